@@ -1,0 +1,1 @@
+"""The front door: data frames in, labelled results out."""

@@ -1,0 +1,1 @@
+"""Simulation studies: estimators run over generated data."""
