@@ -1,0 +1,110 @@
+"""How the library's programs are compiled and cached."""
+
+import functools
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import jax.extend
+import numpy as np
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# XLA's YNNPACK fusions are several times slower than its own loops on arrays as small as ours.
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+def enable_compilation_cache(directory: str | os.PathLike[str] = "~/.cache/sandjax") -> None:
+    """Keep compiled programs in a directory, so that later processes skip compiling them.
+
+    Call it before the first fit. It turns on JAX's persistent cache for the whole process. The
+    directory holds executable code, so it should be writable only by you.
+    """
+    jax.config.update("jax_compilation_cache_dir", os.path.expanduser(directory))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def compiler_options() -> dict[str, Any]:
+    """The options for a top-level `jax.jit`, less any that this version of XLA does not know."""
+    return dict(_accepted_options()) if jax.default_backend() == "cpu" else {}
+
+
+@functools.cache
+def _accepted_options() -> tuple[tuple[str, Any], ...]:
+    def accepted(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda: None).lower().compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return tuple(item for item in _CPU_OPTIONS.items() if accepted(dict([item])))
+
+
+def is_eager() -> bool:
+    """Whether we are outside every JAX transformation."""
+    with jax.extend.core.take_current_trace() as trace:
+        return type(trace).__name__ == "EvalTrace"
+
+
+class _Input(NamedTuple):
+    """Marks an output that is the input at this position, and so need not be copied."""
+
+    position: int
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Frame:
+    """A pytree without its arrays, which are None in `leaves`."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+
+def stage(function: Callable[P, R]) -> Callable[P, R]:
+    """Jit a function of pytrees, treating every leaf but the arrays as static.
+
+    Called eagerly, a stage is a program of its own, compiled once with our options and shared
+    by all its callers. Under a transformation it becomes part of the caller's program.
+    """
+
+    def flat(arrays: list[Any], frame: _Frame) -> tuple[list[Any], _Frame]:
+        args, kwargs = _join(arrays, frame, [])
+        inputs = {id(array): _Input(position) for position, array in enumerate(arrays)}
+        return _separate(function(*args, **kwargs), inputs)
+
+    flat.__name__ = flat.__qualname__ = function.__name__
+    nested = jax.jit(flat)
+    alone = functools.cache(lambda: jax.jit(flat, compiler_options=compiler_options()))
+
+    @functools.wraps(function)
+    def staged(*args: P.args, **kwargs: P.kwargs) -> R:
+        arrays, frame = _separate((args, kwargs), {})
+        return _join(*(alone() if is_eager() else nested)(arrays, frame), arrays)
+
+    return staged
+
+
+def _separate(tree: Any, inputs: dict[int, _Input]) -> tuple[list[Any], _Frame]:
+    leaves, structure = jax.tree.flatten(tree)
+    arrays, rest = [], []
+    for leaf in leaves:
+        if id(leaf) not in inputs and isinstance(leaf, jax.Array | np.ndarray | np.generic):
+            arrays.append(leaf)
+            rest.append(None)
+        else:
+            rest.append(inputs.get(id(leaf), leaf))
+    return arrays, _Frame(structure, tuple(rest))
+
+
+def _join(arrays: list[Any], frame: _Frame, inputs: list[Any]) -> Any:
+    remaining = iter(arrays)
+    leaves = [
+        next(remaining) if leaf is None else inputs[leaf.position] if type(leaf) is _Input else leaf
+        for leaf in frame.leaves
+    ]
+    return jax.tree.unflatten(frame.structure, leaves)

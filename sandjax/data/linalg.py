@@ -1,0 +1,105 @@
+"""Linear algebra for very many small matrices.
+
+A LAPACK call per cluster costs more than the arithmetic it does, so these routines are written
+with elementwise operations, which XLA fuses and vectorises across the batch.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+_UNROLLED_PIVOTS = 2
+_FUSED_ROWS = 32
+
+
+def epsilon(like: Any, power: float = 1.0) -> float:
+    """A power of the machine epsilon of an array's dtype. Every tolerance derives from it."""
+    return float(jnp.finfo(like.dtype).eps) ** power
+
+
+def cross(a: Float[Array, "n j"], b: Float[Array, "n k"]) -> Float[Array, "j k"]:
+    """aᵀb."""
+    if a.shape[0] > _FUSED_ROWS and a.shape[1] * b.shape[1] > 16:
+        return a.T @ b
+    return (a[:, :, None] * b[:, None, :]).sum(0)
+
+
+def outer(a: Float[Array, " j"], b: Float[Array, " k"]) -> Float[Array, "j k"]:
+    """abᵀ."""
+    return a[:, None] * b[None, :]
+
+
+def matvec(a: Float[Array, "*batch j k"], v: Float[Array, "..."]) -> Float[Array, "*batch j"]:
+    """av, for one vector or one per matrix."""
+    return (a * jnp.broadcast_to(v[..., None, :], a.shape)).sum(-1)
+
+
+def weighted_sum(weights: Float[Array, " m"], a: Float[Array, "m *rest"]) -> Float[Array, "*rest"]:
+    """Σ wᵢaᵢ over the leading axis."""
+    if a.size > 4 * len(weights):
+        return jnp.tensordot(weights, a, 1)
+    return (weights.reshape(-1, *[1] * (a.ndim - 1)) * a).sum(0)
+
+
+def inverse(
+    a: Float[Array, "p p"], floor: Float[Array, " p"] | None = None, fill: ArrayLike = jnp.nan
+) -> Float[Array, "p p"]:
+    """Invert a nearly positive definite matrix by Gauss-Jordan sweeps, outside autodiff.
+
+    The reciprocal of a pivot at or below its `floor` is replaced by `fill`: NaN reports a
+    singular matrix, and zero gives the generalized inverse that leaves that column out.
+    """
+    a, floor = jax.lax.stop_gradient((a, floor))
+    index = jnp.arange(a.shape[0])
+
+    def sweep(k: Any, a: Array) -> Array:
+        row, column, here = a[k], a[:, k], index == k
+        scale = 1 / row[k] if floor is None else jnp.where(row[k] > floor[k], 1 / row[k], fill)
+        row = jnp.where(here, 1, row) * scale
+        rest = jnp.where(here[None, :], 0, a) - outer(column, row)
+        return jnp.where(here[:, None], row[None, :], rest)
+
+    if len(index) > _UNROLLED_PIVOTS:
+        return jax.lax.fori_loop(0, len(index), sweep, a)
+    for k in range(len(index)):
+        a = sweep(k, a)
+    return a
+
+
+def pivot_floor(a: Float[Array, "p p"]) -> Float[Array, " p"]:
+    """The pivots below which `a`, or what is left of it after a deletion, counts as singular."""
+    return epsilon(a, 0.7) * jnp.abs(jnp.diagonal(a))
+
+
+def solve(
+    a: Float[Array, "p p"], b: Float[Array, " p"], floor: Float[Array, " p"]
+) -> Float[Array, " p"]:
+    """Solve a positive definite system, with NaN if it is singular.
+
+    Derivatives of every order reuse the one inverse, at O(p²) each.
+    """
+    if a.shape[0] == 1:
+        return b / jnp.where(a[0] > floor, a[0], jnp.nan)
+    inverted = inverse(a, floor)
+    return jax.lax.custom_linear_solve(
+        lambda v: matvec(a, v), b, lambda _, v: matvec(inverted, v), symmetric=True
+    )
+
+
+def whiten(
+    a: Float[Array, "k k"], b: Float[Array, "k j"]
+) -> tuple[Float[Array, "k j"], Float[Array, ""]]:
+    """L⁻¹b and log det a, where a = LLᵀ. Both are NaN unless a is positive definite."""
+    if a.shape[0] > 4:
+        factor = jnp.linalg.cholesky(a)
+        white = jax.scipy.linalg.solve_triangular(factor, b, lower=True)
+        return white, 2 * jnp.log(jnp.diagonal(factor)).sum()
+    rows, logdet = [], jnp.zeros((), a.dtype)
+    while a.size:
+        pivot, ratios = a[0, 0], a[1:, 0] / a[0, 0]
+        rows.append(b[0] * jax.lax.rsqrt(pivot))
+        logdet += jnp.log(pivot)
+        a, b = a[1:, 1:] - outer(ratios, a[0, 1:]), b[1:] - outer(ratios, b[0])
+    return jnp.stack(rows), logdet

@@ -1,0 +1,50 @@
+"""Helpers for pytrees whose leaves may be NumPy arrays, JAX arrays or tracers."""
+
+import copy
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+T = TypeVar("T")
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, so that its value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for concrete values, which keeps float64 and compiles nothing, else `jax.numpy`."""
+    return jnp if is_traced(trees) else np
+
+
+def as_float(value: Any) -> Any:
+    """A value as a floating-point array, in float64 unless it is traced."""
+    return jnp.asarray(value) * 1.0 if is_traced(value) else np.asarray(value, np.float64)
+
+
+def replace(module: T, **fields: Any) -> T:
+    """A copy of a module with some fields changed, static ones included."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
+    """`jnp.where` over two pytrees of the same structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def detach(tree: T) -> T:
+    """A pytree through which no derivative flows."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
+
+
+def all_finite(*trees: Any) -> jax.Array:
+    """Whether every entry of every leaf is finite."""
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)]).all()

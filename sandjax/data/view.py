@@ -1,0 +1,55 @@
+"""One cluster, as a working covariance sees it."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Grid(eqx.Module):
+    """Times that every cluster of a bucket follows until it ends. The first `size` are real."""
+
+    time: Float[Array, " n"]
+    size: Int[Array, ""]
+
+    @property
+    def mask(self) -> Bool[Array, " n"]:
+        return jnp.arange(len(self.time)) < self.size
+
+
+class Cluster(eqx.Module):
+    """The rows of one cluster, in time order. The response is not among them, by design.
+
+    The arrays may end in valid filler rows, whose entries of P the library discards. A formula
+    for the entry of two rows therefore needs no care; one that counts or averages over the rows
+    uses `size` and `mask`.
+
+    Attributes:
+        x: the covariates.
+        time: the time of each row; 0, 1, 2, … if none was given.
+        mean: the fitted mean μ.
+        variance: the family's variance v(μ)/w.
+        features: the extra columns that the covariance names, each an (n, k) matrix.
+        size: the number of real rows.
+    """
+
+    x: Float[Array, "n p"]
+    time: Float[Array, " n"]
+    mean: Float[Array, " n"]
+    variance: Float[Array, " n"]
+    features: dict[str, Float[Array, "n _"]]
+    size: Int[Array, ""]
+    _grid: Grid | None = None
+
+    @property
+    def mask(self) -> Bool[Array, " n"]:
+        """True on the real rows, which come first."""
+        return jnp.arange(self.time.shape[-1]) < self.size
+
+    @property
+    def _gaps(self) -> Float[Array, " n-1"]:
+        """The time from each row to the next, and 1 in the filler.
+
+        On a shared grid it is the same for all clusters, so vmap computes what follows once.
+        """
+        frame = self if self._grid is None else self._grid
+        return jnp.where(frame.mask[1:], jnp.diff(frame.time), 1)

@@ -1,0 +1,176 @@
+"""The built-in families. Each takes `link=`, as a name or a `Link`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import xlog1py, xlogy
+
+from ..names import choose
+from .base import Family, with_slope
+from .links import Link, Rows, snake_case
+
+
+class Gaussian(Family):
+    """v(μ) = 1, by default with the identity link."""
+
+    def variance(self, mean: Rows) -> Rows:
+        return jnp.ones_like(mean)
+
+    def quasi_loglik(self, y: Rows, mean: Rows) -> Rows:
+        return -((y - mean) ** 2) / 2
+
+
+class Binomial(Family):
+    """v(μ) = μ(1 − μ), for 0/1 responses or proportions with the trials as weights. Logit link."""
+
+    default_link = "logit"
+    support = "numbers from 0 to 1"
+
+    def variance(self, mean: Rows) -> Rows:
+        return mean * (1 - mean)
+
+    def supports(self, y: Any) -> Any:
+        return (y >= 0) & (y <= 1)
+
+    def quasi_loglik(self, y: Rows, mean: Rows) -> Rows:
+        return xlogy(y, mean) + xlog1py(1 - y, -mean)
+
+    def _standardise(self, eta: Rows, y: Rows) -> tuple[Rows, Rows]:
+        # Written in the log odds, neither term cancels. The cap keeps their squares finite, and
+        # leaves their product, which is the row's score, unchanged to working precision.
+        log_odds, slope = with_slope(self.link.log_odds, eta)
+        cap = 0.4 * math.log(jnp.finfo(eta.dtype).max)
+        capped = jnp.where(jnp.abs(log_odds) > cap, jnp.sign(log_odds) * cap, log_odds)
+        up = jnp.exp(capped / 2)
+        down = 1 / up
+        return slope / (up + down), y * down - (1 - y) * up
+
+
+class _Positive(Family):
+    """A family whose mean is positive."""
+
+    default_link = "log"
+    support = "numbers that are zero or more"
+
+    def supports(self, y: Any) -> Any:
+        return (y >= 0) & (y < np.inf)
+
+    def _admits(self, mean: Rows) -> Any:
+        return mean > 0
+
+
+class Poisson(_Positive):
+    """v(μ) = μ, by default with the log link."""
+
+    def variance(self, mean: Rows) -> Rows:
+        return mean
+
+    def quasi_loglik(self, y: Rows, mean: Rows) -> Rows:
+        return xlogy(y, mean) - mean
+
+
+class _StrictlyPositive(_Positive):
+    support = "positive numbers"
+
+    def supports(self, y: Any) -> Any:
+        return (y > 0) & (y < np.inf)
+
+
+class Gamma(_StrictlyPositive):
+    """v(μ) = μ², by default with the inverse link."""
+
+    default_link = "inverse"
+
+    def variance(self, mean: Rows) -> Rows:
+        return mean**2
+
+    def quasi_loglik(self, y: Rows, mean: Rows) -> Rows:
+        return -y / mean - jnp.log(mean)
+
+
+class InverseGaussian(_StrictlyPositive):
+    """v(μ) = μ³, by default with the link 1/μ²."""
+
+    default_link = "inverse_squared"
+
+    def variance(self, mean: Rows) -> Rows:
+        return mean**3
+
+    def quasi_loglik(self, y: Rows, mean: Rows) -> Rows:
+        return 1 / mean - y / (2 * mean**2)
+
+
+class NegativeBinomial(_Positive):
+    """v(μ) = μ + αμ² for a given α > 0, by default with the log link."""
+
+    alpha: float = eqx.field(static=True)
+
+    def __init__(self, alpha: float = 1.0, link: str | Link | None = None) -> None:
+        if not alpha > 0:
+            raise ValueError(f"alpha must be positive, not {alpha}. For zero, use Poisson().")
+        super().__init__(link)
+        self.alpha = float(alpha)
+
+    def variance(self, mean: Rows) -> Rows:
+        return mean + self.alpha * mean**2
+
+    def quasi_loglik(self, y: Rows, mean: Rows) -> Rows:
+        return xlogy(y, mean) - (y + 1 / self.alpha) * jnp.log1p(self.alpha * mean)
+
+
+class Tweedie(_Positive):
+    """v(μ) = μᵏ for a given power k ≥ 1, by default with the log link."""
+
+    power: float = eqx.field(static=True)
+
+    def __init__(self, power: float = 1.5, link: str | Link | None = None) -> None:
+        if not power >= 1:
+            raise ValueError(f"power must be at least 1, not {power}. For others, use Quasi.")
+        super().__init__(link)
+        self.power = float(power)
+
+    def variance(self, mean: Rows) -> Rows:
+        return mean**self.power
+
+    def quasi_loglik(self, y: Rows, mean: Rows) -> Rows:
+        def integral(k: float) -> Rows:
+            return jnp.log(mean) if k == 0 else mean**k / k
+
+        return y * integral(1 - self.power) - integral(2 - self.power)
+
+
+class Quasi(Family):
+    """The user's own variance function, by default with the identity link.
+
+    >>> float(Quasi(lambda mean: 1 + mean**2, link="log").variance(jnp.array(2.0)))
+    5.0
+    """
+
+    _function: Callable[[Rows], Rows]
+
+    def __init__(self, variance: Callable[[Rows], Rows], link: str | Link | None = None) -> None:
+        super().__init__(link)
+        self._function = variance
+
+    def variance(self, mean: Rows) -> Rows:
+        return jnp.broadcast_to(self._function(mean), mean.shape).astype(mean.dtype)
+
+
+FAMILIES: dict[str, type[Family]] = {
+    snake_case(family): family
+    for family in (Gaussian, Binomial, Poisson, Gamma, InverseGaussian, NegativeBinomial, Tweedie)
+}
+
+
+def as_family(family: str | Family) -> Family:
+    """A family, from itself or its lower-case name."""
+    if isinstance(family, type):
+        raise TypeError(f"Pass a family, not its class: {family.__name__}().")
+    if isinstance(family, Family):
+        return family
+    joined = {name.replace("_", ""): name for name in FAMILIES}
+    return FAMILIES[choose(joined.get(family, family), FAMILIES, "family")]()
