@@ -1,0 +1,42 @@
+"""The lower-case names of the built-in covariances."""
+
+from ..names import choose
+from .ar1 import AR1, ContinuousAR1
+from .arma import ARMA
+from .base import Covariance
+from .exchangeable import Exchangeable, Independence
+from .garch import ARMAGARCH, GARCH
+from .nested import Nested
+from .random_effects import MultiplicativeEffect, RandomEffects
+from .variance import LogLinearVariance, PowerVariance
+from .visits import Toeplitz, Unstructured
+
+COVARIANCES: dict[str, type[Covariance]] = {
+    "independence": Independence,
+    "exchangeable": Exchangeable,
+    "ar1": AR1,
+    "continuous_ar1": ContinuousAR1,
+    "arma": ARMA,
+    "toeplitz": Toeplitz,
+    "unstructured": Unstructured,
+    "random_effects": RandomEffects,
+    "nested": Nested,
+    "multiplicative_effect": MultiplicativeEffect,
+    "log_linear_variance": LogLinearVariance,
+    "power_variance": PowerVariance,
+    "garch": GARCH,
+    "arma_garch": ARMAGARCH,
+}
+
+
+def as_covariance(covariance: str | Covariance) -> Covariance:
+    """A covariance, from itself or its lower-case name."""
+    if isinstance(covariance, type):
+        raise TypeError(f"Pass a covariance, not its class: {covariance.__name__}().")
+    if isinstance(covariance, Covariance):
+        return covariance
+    joined = {name.replace("_", ""): name for name in COVARIANCES}
+    name = choose(joined.get(covariance, covariance), COVARIANCES, "covariance")
+    if name == "log_linear_variance":
+        raise ValueError('This covariance needs a formula, as in LogLinearVariance("age").')
+    return COVARIANCES[name]()
