@@ -1,0 +1,150 @@
+"""The result of an estimator, and the variances that go into it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..compilation import stage
+from ..covariances import Covariance, Independence
+from ..data.linalg import cross
+from ..data.trees import all_finite, replace
+from ..status import Status, first_of, is_ok
+from .deletion import Deletions
+from .newton import Optimum
+from .objectives import Likelihood, log_likelihood
+from .problem import Problem
+from .working_fit import WorkingFit
+
+Matrix = Float[Array, "p p"]
+Changes = Float[Array, "clusters p"]
+
+
+class Estimate(eqx.Module):
+    """What an `Estimator` returns. Whatever a failure has spoilt is NaN.
+
+    Attributes:
+        beta, vcov: the coefficients and their covariance matrix, None without a variance.
+        target, se, df: each target's estimate, standard error and degrees of freedom.
+        covariance: the working covariance at the chosen γ.
+        loss: the sandwich loss L there, whichever method chose it.
+        status: a `Status` code.
+        variance: the variance estimator that was used.
+        scale: the dispersion φ = Σ rᵀP⁻¹r / (N − p).
+        model_vcov: φ(ΣM)⁻¹, which is right only if the working covariance is.
+        leverage: each cluster's tr((ΣM)⁻¹Mᵢ); they sum to p.
+        leave_one_out: β̂ without each cluster, from the jackknife or else to first order.
+        loglik: the Gaussian log-likelihood, for "eqml" and "reml".
+        history: the objective at each step of an optax optimiser, NaN after the last.
+        baseline_beta, baseline_vcov: on request, the unweighted estimate, with its jackknife
+            variance beside a jackknife and its CR3 otherwise.
+    """
+
+    beta: Float[Array, "*batch p"]
+    vcov: Float[Array, "*batch p p"] | None
+    target: Float[Array, "*batch k"]
+    se: Float[Array, "*batch k"] | None
+    df: Float[Array, "*batch k"]
+    covariance: Covariance
+    loss: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    variance: str | None = eqx.field(static=True)
+    scale: Float[Array, "*batch"]
+    model_vcov: Float[Array, "*batch p p"]
+    leverage: Float[Array, "*batch clusters"]
+    leave_one_out: Float[Array, "*batch clusters p"]
+    loglik: Float[Array, "*batch"] | None = None
+    history: Float[Array, "*batch steps"] | None = None
+    baseline_beta: Float[Array, "*batch p"] | None = None
+    baseline_vcov: Float[Array, "*batch p p"] | None = None
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether the status is an ordinary outcome."""
+        return is_ok(self.status)
+
+
+@stage
+def assemble(
+    problem: Problem, optimum: Optimum, variance: str | None, deletions: Deletions | None
+) -> Estimate:
+    """The estimate at an optimum."""
+    model, clusters = problem.model, problem.model.clusters
+    # Evaluated at the pilot, a failed fit can still tell a bad covariance from a bad solve.
+    solved = all_finite(optimum.beta)
+    fit = problem.fit(optimum.z, jnp.where(solved, optimum.beta, model.pilot))
+    changes = -fit.influence if deletions is None else deletions.beta - fit._beta[None, :]
+    scale = fit._total_quadratic / (fit.n_rows - fit._rank)
+    vcov, df = _variance(fit, variance, changes, scale)
+    status = _status(fit, optimum, vcov, deletions)
+
+    estimable = True if model.estimable is None else model.estimable.targets_without.all(0)
+    se = None if vcov is None else jnp.sqrt(((fit.contrasts @ vcov) * fit.contrasts).sum(1))
+    objective = problem.objective
+    numbers = {
+        "beta": fit.beta,
+        "vcov": vcov,
+        "target": model.target.value(fit.beta),
+        "se": None if se is None else jnp.where(estimable, se, jnp.nan),
+        "df": df,
+        "loss": jnp.where(jnp.all(estimable), jnp.exp(fit.log_loss), jnp.nan),
+        "scale": scale,
+        "model_vcov": scale * fit._bread,
+        "leverage": clusters._by_id(fit._leverage),
+        "leave_one_out": clusters._by_id(fit.beta[None, :] + changes),
+        "loglik": log_likelihood(objective, fit) if isinstance(objective, Likelihood) else None,
+    }
+    spoilt = jnp.where(status <= Status.VARIANCE_FAILED, 1, jnp.nan).astype(fit.beta.dtype)
+    numbers: Any = {name: None if a is None else a * spoilt for name, a in numbers.items()}
+    return Estimate(**numbers, covariance=fit.covariance, status=status, variance=variance)
+
+
+def sum_of_squares(fit: WorkingFit, changes: Changes, jackknife: bool = False) -> Matrix:
+    """Σ ωᵢ changeᵢ changeᵢᵀ, times (I − 1)/I for a jackknife."""
+    changes = jnp.where(fit._weights[:, None] > 0, changes, 0)
+    total = cross(fit._weights[:, None] * changes, changes)
+    return total * (1 - 1 / fit.n_clusters) if jackknife else total
+
+
+@stage
+def unweighted(problem: Problem, betas: Changes | None, jackknife: bool) -> tuple[Array, Matrix]:
+    """The unweighted estimate and its variance, from its deletions or else to first order."""
+    model = replace(problem.model, summaries=None)
+    fit = WorkingFit(model, Independence(), model.attach(Independence(), model.pilot))
+    changes = fit.influence if betas is None else betas - fit._beta[None, :]
+    return fit.beta, sum_of_squares(fit, changes, jackknife)
+
+
+def _variance(
+    fit: WorkingFit, variance: str | None, changes: Changes, scale: Array
+) -> tuple[Matrix | None, Float[Array, " k"]]:
+    df = jnp.full(len(fit.contrasts), fit.n_clusters - 1)
+    if variance is None:
+        return None, df
+    if variance == "model":
+        return scale * fit._bread, df
+    if variance == "CR0":
+        return sum_of_squares(fit, fit.score @ fit._bread), df
+    if variance == "CR2":
+        from .cr2 import cr2
+
+        return cr2(fit._beta, fit.covariance, fit._model.clusters, fit._model.family, fit.contrasts)
+    return sum_of_squares(fit, changes, jackknife=variance != "CR3"), df
+
+
+def _status(
+    fit: WorkingFit, optimum: Optimum, vcov: Matrix | None, deletions: Deletions | None
+) -> Int[Array, ""]:
+    model, solved = fit._model, all_finite(optimum.beta)
+    unsettled = False if deletions is None else (deletions.status == Status.TUNING_FAILED).any()
+    fragile = ~all_finite(fit.influence) & (len(optimum.z) > 0)
+    return first_of(
+        (model.status != Status.CONVERGED, model.status),
+        (~all_finite(fit._total_gram), Status.INVALID_COVARIANCE),
+        (~solved & fragile, Status.SINGULAR),
+        (~solved, Status.BETA_FAILED),
+        (vcov is not None and ~all_finite(vcov) | (fit.n_clusters <= 1), Status.VARIANCE_FAILED),
+        (unsettled, Status.TUNING_FAILED),
+        otherwise=optimum.status,
+    )

@@ -1,0 +1,179 @@
+"""The whole method as one function of the data."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..covariances import Covariance, Exchangeable, as_covariance
+from ..covariances.space import count_parameters
+from ..data import Clusters
+from ..data.trees import as_float, replace
+from ..families import Family, Gaussian, as_family
+from ..names import choose
+from .crossfit import cross_fit
+from .deletion import Progress, delete_each, each_cluster
+from .estimate import Estimate, assemble, unweighted
+from .objectives import Objective, Sandwich, as_objective
+from .pilot import fit_pilot
+from .problem import Problem
+from .tuner import MOST_NEWTON_PARAMETERS, Tuner, build_model, default_optimizer
+
+JACKKNIVES = ("jackknife", "jackknife-exact", "jackknife-linear", "refit")
+VARIANCES = (*JACKKNIVES, "CR0", "CR2", "CR3", "model")
+MOST_EXACT_CLUSTERS = 300
+
+
+class Estimator(eqx.Module):
+    """Tune γ, solve for β and estimate its variance. Call it on `Clusters` for an `Estimate`.
+
+    The call is pure, so it can be jitted, vmapped and differentiated. A failure is a status.
+
+    Args:
+        family: a `Family` or its name.
+        covariance: a `Covariance` or its name. Its values are a start, or γ itself for "fixed".
+        target: a vector or matrix of contrasts, or a JAX function of β; by default every
+            coefficient. Several targets are tuned by the geometric mean of their variances.
+        method: "sandwich", "stabilized", "asymptotic", "gee", "eqml", "reml", "fixed", or an
+            `Objective`.
+        variance: "jackknife" tunes γ again without each cluster, as "jackknife-exact" does up to
+            300 clusters and "jackknife-linear" beyond. "refit" searches globally each time.
+            "CR0", "CR2", "CR3" and "model" hold γ fixed. None skips the variance.
+        steps: the jackknife's Newton steps; by default as many as convergence takes. One step is
+            the paper's, with no safeguard but the box.
+        optimizer: an optax optimiser to use, from the covariance's values, in place of Newton's
+            method. Above 100 parameters the default is L-BFGS.
+        max_steps: stop tuning after this many steps.
+        search: "global" scans for starts; "local" descends from the covariance's values.
+        folds: cross-fit over this many folds. The jackknife is then the pooled equation's CR3.
+        estimable_only: allow coefficients that one or two clusters alone identify. `vcov` is then
+            meaningful only for the contrasts that survive every deletion.
+
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(30, 4, 1))
+    >>> clusters = Clusters.from_balanced(2 * x[..., 0] + rng.normal(size=(30, 4)), x)
+    >>> estimate = Estimator(variance="CR3")(clusters)
+    >>> bool(estimate.ok), round(float(estimate.beta[0]))
+    (True, 2)
+    """
+
+    family: Family
+    covariance: Covariance
+    target: Any
+    method: str = eqx.field(static=True)
+    variance: str | None = eqx.field(static=True)
+    steps: int | None = eqx.field(static=True)
+    optimizer: Any = eqx.field(static=True)
+    max_steps: int | None = eqx.field(static=True)
+    search: str = eqx.field(static=True)
+    folds: int | None = eqx.field(static=True)
+    estimable_only: bool = eqx.field(static=True)
+    _objective: Objective | None = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        family: Family | str = Gaussian(),  # noqa: B008
+        covariance: Covariance | str = Exchangeable(),  # noqa: B008
+        target: Any = None,
+        method: Objective | str = "sandwich",
+        variance: str | None = "jackknife",
+        *,
+        steps: int | None = None,
+        optimizer: Any = None,
+        max_steps: int | None = None,
+        search: str = "global",
+        folds: int | None = None,
+        estimable_only: bool = False,
+    ) -> None:
+        self.family, self.covariance = as_family(family), as_covariance(covariance)
+        self.target = as_float(target) if isinstance(target, list | tuple) else target
+        self._objective = as_objective(method)
+        self.method = "fixed" if self._objective is None else self._objective.name
+        self.variance = None if variance is None else choose(variance, VARIANCES, "variance")
+        self.steps, self.max_steps = _count(steps, "steps", 1), _count(max_steps, "max_steps", 1)
+        self.search = choose(search, ("global", "local"), "search")
+        self.folds, self.estimable_only = _count(folds, "folds", 2), estimable_only
+        if optimizer is not None and not hasattr(optimizer, "update"):
+            raise TypeError(f"optimizer must be like optax.adam(0.01), not {optimizer!r}.")
+        self.optimizer = optimizer
+
+    def __hash__(self) -> int:
+        """By identity, so that `jax.jit(estimator)` works although it holds arrays."""
+        return id(self)
+
+    def __call__(
+        self, clusters: Clusters, *, progress: Progress = None, baseline: bool = False
+    ) -> Estimate:
+        """Fit. Outside jit, the jackknife calls `progress(done, total)` after each cluster.
+
+        `baseline` adds the unweighted estimate and its variance to the result.
+        """
+        return self._run(clusters, progress, baseline)[0]
+
+    def _run(self, clusters: Clusters, progress: Progress, baseline: bool) -> tuple[Estimate, Any]:
+        """The estimate, and the working fit's problem and optimum."""
+        model, covariance = build_model(
+            self.covariance, clusters, self.family, self.target, self.estimable_only
+        )
+        covariance = covariance.hold() if self._objective is None else covariance
+        tuner, variance = self._plan(count_parameters(covariance), clusters.n_clusters)
+        if self.folds is None:
+            problem, starts = tuner.prepare(model, covariance, self._objective or Sandwich())
+            tuned = tuner.run(problem, starts)
+        else:
+            local = Tuner(search="local")
+            problem, starts = local.prepare(model, covariance, self._objective or Sandwich())
+            problem, tuned = cross_fit(problem, tuner, self.folds, progress)
+
+        deletions = None
+        if variance in JACKKNIVES:
+            deletions = delete_each(variance, problem, starts, tuned, tuner, self.steps, progress)
+        estimate = assemble(problem, tuned.optimum, _kind(variance), deletions)
+        estimate = replace(estimate, variance=variance, history=tuned.history)
+        if self._objective is None or self.folds is not None:
+            estimate = replace(estimate, covariance=estimate.covariance.inner)  # pyright: ignore[reportAttributeAccessIssue]
+        if baseline:
+            beta, vcov = self._baseline(problem, variance)
+            estimate = replace(estimate, baseline_beta=beta, baseline_vcov=vcov)
+        return estimate, (problem, tuned.optimum)
+
+    def _plan(self, parameters: int, clusters: int) -> tuple[Tuner, str | None]:
+        """The tuner and the variance estimator that suit a problem of this size."""
+        optimizer, variance = self.optimizer, self.variance
+        if self.folds is not None:
+            if self.folds > clusters:
+                raise ValueError(f"folds={self.folds} is more than the {clusters} clusters.")
+            variance = "CR3" if variance in JACKKNIVES else variance
+        if parameters > MOST_NEWTON_PARAMETERS:
+            optimizer = optimizer or default_optimizer()
+            if variance in JACKKNIVES:
+                raise ValueError(
+                    f"The covariance has {parameters} parameters, and the jackknife takes at most "
+                    f"{MOST_NEWTON_PARAMETERS}: beyond that the loss overfits and its Hessian is "
+                    "singular. Cross-fit with folds=5, which gives valid intervals."
+                )
+        if variance == "jackknife":
+            variance = "jackknife-exact" if clusters <= MOST_EXACT_CLUSTERS else "jackknife-linear"
+        return Tuner(optimizer, self.max_steps, self.search), variance
+
+    def _baseline(self, problem: Problem, variance: str | None) -> Any:
+        model, betas = problem.model, None
+        if variance in ("jackknife-exact", "refit") and not model.linear:
+
+            def delete(slot: Any) -> Any:
+                return fit_pilot(
+                    model.clusters, model.family, False, self.estimable_only, slot
+                ).pilot
+
+            betas = each_cluster(delete, model.clusters, model.pilot, None)
+        return unweighted(problem, betas, variance in JACKKNIVES)
+
+
+def _kind(variance: str | None) -> str | None:
+    return "jackknife" if variance in JACKKNIVES else variance
+
+
+def _count(value: Any, name: str, least: int) -> int | None:
+    if value is not None and (not isinstance(value, int | np.integer) or value < least):
+        raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    return None if value is None else int(value)

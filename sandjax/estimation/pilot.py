@@ -1,0 +1,109 @@
+"""The unweighted fit, from which everything else starts."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..compilation import stage
+from ..covariances import Covariance, Independence, MultiplicativeEffect, PowerVariance
+from ..covariances.dense import reads
+from ..covariances.parameters import descendants
+from ..data import Cluster, Clusters
+from ..data.bucket import Bucket
+from ..data.linalg import cross, epsilon, inverse, matvec, pivot_floor
+from ..data.trees import all_finite, detach, replace
+from ..families import Family, Gaussian
+from ..families.links import Identity
+from ..status import Status, first_of
+from . import equation
+from .estimable import Estimable, design_grams, keep, restrict
+from .model import Model, leave_out
+from .roots import Metric
+
+WHOLE = np.int32(-1)
+
+
+def is_linear(family: Family, covariance: Covariance, clusters: Clusters) -> bool:
+    """Whether β̃(γ) is a weighted least-squares estimate."""
+    if type(family) is not Gaussian or type(family.link) is not Identity:
+        return False
+    if covariance._builtin:
+        parts = descendants(covariance)
+        return not any(isinstance(part, MultiplicativeEffect | PowerVariance) for part in parts)
+    bucket = clusters._buckets[0]
+    x = bucket.x if bucket.covariates is None else bucket.covariates
+    y, x, features = jax.tree.map(
+        lambda a: np.zeros(a.shape[1:], a.dtype), (bucket.y, x, bucket.features)
+    )
+    return "mean" not in reads(covariance, Cluster(x, y, y, y, features, np.int32(1)))  # pyright: ignore[reportArgumentType]
+
+
+@stage
+def fit_pilot(
+    clusters: Clusters, family: Family, linear: bool, estimable_only: bool, slot: Int[Array, ""]
+) -> Model:
+    """The model with its unweighted estimate, less the cluster in `slot` unless that is `WHOLE`."""
+    data = detach(clusters._with_frequency(leave_out(clusters._frequency, slot)))
+    zero = jnp.zeros(clusters.n_coefficients, clusters.dtype)
+    estimable = None
+    if estimable_only:
+        estimable = Estimable.of(design_grams(data), data._frequency, zero[None, :])
+    start, safe, metric = _least_squares(
+        data, family, None if estimable is None else estimable.columns
+    )
+    deficient = False if estimable is None else ~estimable.columns.all()
+
+    if linear:
+        clusters = replace(clusters, _buckets=tuple(_centre(b, start) for b in clusters._buckets))
+        origin, pilot = start, zero
+    else:
+        model = Model(data, family, zero, safe, metric, jnp.int32(0), False, estimable=estimable)
+        origin, pilot = zero, model.root(Independence(), start, warm=False).value
+    status = first_of(
+        (~_valid(data, family), Status.INVALID_DATA),
+        (jnp.isfinite(metric.matrix).all() & ~all_finite(start) | deficient, Status.SINGULAR),
+        (~all_finite(origin + pilot), Status.BETA_FAILED),
+    )
+    return Model(clusters, family, origin, pilot, metric, status, linear, estimable=estimable)
+
+
+def _centre(bucket: Bucket, beta: Float[Array, " p"]) -> Bucket:
+    return replace(bucket, y=bucket.y - bucket.predictor(beta), offset=None)
+
+
+def _valid(clusters: Clusters, family: Family) -> Bool[Array, ""]:
+    valid = all_finite(clusters._buckets) & (clusters._frequency >= 0).all()
+    for bucket in clusters._buckets:
+        valid &= family.supports(bucket.y).all()
+        valid &= bucket.weights is None or (bucket.weights > 0).all()
+    return valid
+
+
+def _least_squares(
+    clusters: Clusters, family: Family, columns: Bool[Array, " p"] | None
+) -> tuple[Float[Array, " p"], Float[Array, " p"], Metric]:
+    """One reweighted least-squares step from the responses, and one toward their mean.
+
+    The second is the more likely to keep every mean inside the family's support.
+    """
+    p, mean = clusters.n_coefficients, clusters._row_mean(lambda b: b.y[:, :, None])[0]
+    gram = sum(_working_gram(bucket, family, mean) for bucket in clusters._buckets)
+    information, rows = restrict(gram[:p, :p], columns), clusters._frequency @ clusters._sizes
+    inverted = inverse(information, pivot_floor(information))
+    start, safe = (matvec(inverted, keep(gram[:p, j], columns)) for j in (p, p + 1))
+    # Rounding limits how well the working residuals are known, and so how small a step can be.
+    squares = jnp.fmax(gram[p, p] - start @ gram[:p, p], 0) + 16 * epsilon(gram) * gram[p, p]
+    return start, safe, Metric(information * rows / jnp.where(squares > 0, squares, 1), rows)
+
+
+def _working_gram(bucket: Bucket, family: Family, mean: Float[Array, ""]) -> Array:
+    constant = family.link(mean)
+    eta = family.link((bucket.y + mean) / 2)
+    eta = jnp.where(jnp.isfinite(eta), eta, constant)
+    slope, residual = equation.standardise(bucket, family, eta)
+    offset = 0 if bucket.offset is None else bucket.offset
+    responses = jnp.stack([slope * (eta - offset) + residual, slope * (constant - offset)], axis=2)
+    working = jnp.concatenate([slope[:, :, None] * bucket.x, responses], axis=2)
+    working = (working * jnp.sqrt(bucket.frequency)[:, None, None]).reshape(bucket.y.size, -1)
+    return cross(working, working)

@@ -1,0 +1,125 @@
+"""Finding the root of an estimating equation, and differentiating it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..data.linalg import epsilon, matvec
+
+_MOST_ITERATIONS = 80
+# Fisher scoring can crawl, so after this many iterations Newton's method takes over regardless.
+_MOST_FISHER_ITERATIONS = 25
+# Newton's method takes over once a step moves the means by a tenth of a standard deviation.
+_NEAR = 0.1**2
+
+Vector = Float[Array, " p"]
+Matrix = Float[Array, "p p"]
+
+
+class Root(NamedTuple):
+    """A root of ψ, NaN if none was found, and the inverse of −∂ψ/∂β there."""
+
+    value: Vector
+    inverse: Matrix
+
+
+class Metric(NamedTuple):
+    """Measures a step in β by the squared change in the means, in standard deviations."""
+
+    matrix: Matrix
+    rows: Float[Array, ""]
+
+    def size(self, step: Vector) -> Float[Array, ""]:
+        return (step * matvec(self.matrix, step)).sum()
+
+
+class _State(NamedTuple):
+    beta: Vector
+    anchor: Vector
+    size: Float[Array, ""]
+    exact: Bool[Array, ""]
+    inverse: Matrix
+    converged: Bool[Array, ""]
+    iteration: Int[Array, ""]
+
+
+def find_root(
+    system: Callable[[Vector, Bool[Array, ""]], tuple[Vector, Matrix]],
+    start: Vector,
+    fallback: Vector,
+    metric: Metric,
+    warm: bool,
+) -> Root:
+    """Fisher scoring with step halving, finished by Newton steps on the true Jacobian.
+
+    Args:
+        system: gives ψ(β) and the inverse of −∂ψ/∂β if `exact`, or else of the information.
+        fallback: a β inside the family's support, toward which a bad start retreats.
+        warm: whether the start is likely to be near enough for Newton's method.
+    """
+    tolerance = epsilon(start, 2 / 3)
+
+    def iterate(state: _State) -> _State:
+        psi, inverse = system(state.beta, state.exact)
+        step = matvec(inverse, psi)
+        size = metric.size(step)
+        near = (size < _NEAR * metric.rows) | (state.iteration >= _MOST_FISHER_ITERATIONS)
+        sound = size < 4 * state.size + tolerance
+        advance = sound & (near | ~state.exact)
+        stay_or_halve = jnp.where(sound, state.beta, (state.anchor + state.beta) / 2)
+        return _State(
+            beta=jnp.where(advance, state.beta + step, stay_or_halve),
+            anchor=jnp.where(advance, state.beta, state.anchor),
+            size=jnp.where(advance, size, 2 * state.size),
+            exact=sound & near,
+            inverse=inverse,
+            converged=advance & state.exact & (size < tolerance),
+            iteration=jnp.where(_hopeless(state, size), _MOST_ITERATIONS, state.iteration + 1),
+        )
+
+    infinity = jnp.array(jnp.inf, start.dtype)
+    state = _State(
+        start, fallback, infinity, jnp.array(warm), metric.matrix, jnp.array(False), jnp.int32(0)
+    )
+    state = jax.lax.while_loop(
+        lambda state: ~state.converged & (state.iteration < _MOST_ITERATIONS), iterate, state
+    )
+    return Root(jnp.where(state.converged, state.beta, jnp.nan), state.inverse)
+
+
+def _hopeless(state: _State, size: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether Fisher scoring fails with nowhere left to retreat to."""
+    return jnp.isnan(size) & ~state.exact & ~(jnp.abs(state.beta - state.anchor) > 0).any()
+
+
+@eqx.filter_custom_jvp
+def implicit_root(
+    arguments: Any, root: Vector, *, residual: Callable[[Vector, Any], Vector]
+) -> Vector:
+    """Return `root`, a known zero of `residual(root, arguments)`, with its true derivatives.
+
+    The rule is written in terms of this function itself, so it holds to every order, in forward
+    and in reverse mode.
+    """
+    return root
+
+
+@implicit_root.def_jvp
+def _implicit_root_jvp(
+    primals: Any, tangents: Any, *, residual: Callable[[Vector, Any], Vector]
+) -> tuple[Vector, Vector]:
+    arguments, root = primals[0], implicit_root(*primals, residual=residual)
+    if not jax.tree.leaves(tangents[0]):
+        return root, jnp.zeros_like(root)
+    moving = jax.tree.map(lambda a, t: t is not None, arguments, tangents[0], is_leaf=_is_none)
+    varied, held = eqx.partition(arguments, moving, is_leaf=_is_none)
+    push = jax.jvp(lambda a: residual(root, eqx.combine(a, held)), (varied,), (tangents[0],))[1]
+    return root, -jnp.linalg.solve(jax.jacfwd(residual)(root, arguments), push)
+
+
+def _is_none(leaf: Any) -> bool:
+    return leaf is None
