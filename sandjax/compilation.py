@@ -13,12 +13,8 @@ import numpy as np
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_CPU_OPTIONS: dict[str, Any] = {
-    # YNNPACK's fusions are several times slower than XLA's own loops on arrays as small as ours.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    # The older emitters, where they still exist, compile faster and run no slower.
-    "xla_cpu_use_fusion_emitters": False,
-}
+# XLA's YNNPACK fusions are several times slower than its own loops on arrays as small as ours.
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def enable_compilation_cache(directory: str | os.PathLike[str] = "~/.cache/sandjax") -> None:

@@ -1,0 +1,1 @@
+"""Turn a TOML file into the cells of a study."""

@@ -1,0 +1,143 @@
+"""Expand a config into cells: one study for each design and point of its grid."""
+
+import dataclasses
+import fnmatch
+import itertools
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import jax
+import numpy as np
+
+from ..errors import StudyError, require_integer, require_known
+from ..program import Program
+from ..task import Fitter, Task
+from .objects import build_estimator, build_generator
+from .reading import Table, located
+
+_DEFAULTS = {"seed": 0, "replicates": 1000, "dtype": "float64", "level": 0.95}
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    """One design at one point of its grid. `settings` includes all that the design inherits."""
+
+    design: str
+    point: Table
+    settings: Table
+    task: Task
+
+    @property
+    def label(self) -> str:
+        """The cell's name, which also selects it: "linear,n_clusters=20"."""
+        return ",".join([self.design, *self._assignments()])
+
+    @property
+    def truth(self) -> dict[str, Any]:
+        """The true value of each estimator's target."""
+        tables = self.settings["estimators"].items()
+        return {name: table.get("truth", self.settings.get("truth")) for name, table in tables}
+
+    def directory(self, out: Path) -> Path:
+        """Where the cell's study is stored."""
+        return out / "cells" / quote(self.label, safe=",=").replace("..", ".%2E")
+
+    def program(self) -> Program:
+        """The cell's program, not yet compiled."""
+        return Program(self.task, self.settings.get("batch_size"))
+
+    def matches(self, pattern: str) -> bool:
+        """Whether every part of a pattern such as "linear*,n_clusters=20" is true of the cell."""
+        parts = [self.design, *self._assignments()]
+        terms = (term.strip() for term in pattern.split(","))
+        return pattern == self.label or all(fnmatch.filter(parts, term) for term in terms)
+
+    def _assignments(self) -> list[str]:
+        return [f"{name}={spell(value)}" for name, value in self.point.items()]
+
+
+def spell(value: Any) -> str:
+    """A grid value, as it appears in a label."""
+    return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+
+
+def expand(config: Table, root: Path) -> list[Cell]:
+    """Every cell of a config, with its generator and estimators built. Files start at `root`."""
+    cells = []
+    for name, design in config["designs"].items():
+        with located(f"[designs.{name}]"), jax.enable_x64(True):
+            cells += _design_cells(name, _inherit(config, design), root)
+    return cells
+
+
+def select(cells: Sequence[Cell], patterns: Sequence[str]) -> list[Cell]:
+    """The cells that match any pattern. A pattern that matches none is a mistake."""
+    for pattern in patterns:
+        if not any(cell.matches(str(pattern)) for cell in cells):
+            require_known([pattern], (cell.label for cell in cells), "cell")
+    return [cell for cell in cells if any(map(cell.matches, patterns))]
+
+
+def _inherit(config: Table, design: Table) -> Table:
+    """Lay a design over the top level. It may fix what that varies, or vary what that fixes."""
+    shared = {k: v for k, v in config.items() if k not in ("designs", "quick", "figures")}
+    settings = _DEFAULTS | shared | design
+    for key, rival in (("arguments", "grid"), ("grid", "arguments")):
+        kept = {k: v for k, v in shared.get(key, {}).items() if k not in design.get(rival, {})}
+        settings[key] = kept | design.get(key, {})
+    common, own = shared.get("estimators", {}), design.get("estimators", {})
+    excluded = settings.pop("exclude", [])
+    require_known(excluded, common | own, "estimator to exclude")
+    names = (name for name in common | own if name not in excluded)
+    settings["estimators"] = {name: common.get(name, {}) | own.get(name, {}) for name in names}
+    return settings
+
+
+def _design_cells(name: str, settings: Table, root: Path) -> Iterator[Cell]:
+    _check(settings)
+    estimators = {}
+    for label, table in settings["estimators"].items():
+        with located(f"estimator {label}"):
+            estimators[label] = build_estimator(table, settings, root)
+            _check_truth((settings | table).get("truth"), estimators[label])
+    grid = settings.pop("grid")
+    for values in itertools.product(*grid.values()):
+        point = dict(zip(grid, values, strict=True))
+        arguments = settings["arguments"] | point
+        generate = build_generator(settings["generator"], arguments, root)
+        task = Task(generate, estimators, settings["seed"], settings["dtype"])
+        yield Cell(name, point, settings | {"arguments": arguments}, task)
+
+
+def _check(settings: Table) -> None:
+    if "generator" not in settings:
+        raise StudyError('Name a generator, such as generator = "linear".')
+    if not settings["estimators"]:
+        raise StudyError("There is no estimator. Add a table such as [estimators.sandwich].")
+    if "baseline" in settings:
+        require_known([settings["baseline"]], settings["estimators"], "baseline")
+    if not 0 < settings["level"] < 1:
+        raise StudyError(f"level must lie between 0 and 1, not {settings['level']}.")
+    for key in ("replicates", "chunk_size", "batch_size"):
+        require_integer(key, settings.get(key, 1))
+    for axis, values in settings["grid"].items():
+        if not isinstance(values, list) or not values or len(set(map(spell, values))) < len(values):
+            raise StudyError(f"grid.{axis} must be a list of distinct values, not {values!r}.")
+        if axis in settings["arguments"]:
+            raise StudyError(f"{axis} is in both arguments and grid. Keep one.")
+
+
+def _check_truth(truth: Any, estimator: Fitter) -> None:
+    if truth is None:
+        raise StudyError("Give the target's true value, such as truth = 1.0.")
+    values = np.asarray(truth, float)
+    if values.ndim > 1 or not np.isfinite(values).all():
+        raise StudyError(f"truth must be a finite number or a list of them, not {truth}.")
+    target = getattr(estimator, "target", None)
+    if values.ndim and isinstance(target, np.ndarray | jax.Array):
+        targets = len(np.atleast_2d(target))
+        if len(values) != targets:
+            raise StudyError(f"truth has {len(values)} values, for {targets} target(s).")

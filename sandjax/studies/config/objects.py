@@ -1,0 +1,138 @@
+"""Build generators and estimators from a config's tables."""
+
+import functools
+import inspect
+import operator
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import optax
+
+from ... import estimation
+from ...covariances import COVARIANCES
+from ...families import FAMILIES
+from .. import designs
+from ..errors import StudyError
+from ..task import Fitter, Generator
+from .reading import OPTIONS, SELECTOR_OPTIONS, Table, located
+from .references import call, check_arguments, resolve
+
+_GENERATORS = {
+    "linear": designs.Linear,
+    "binomial_exchangeable": designs.BinomialExchangeable,
+    "binomial_arma": designs.BinomialARMA,
+    "longitudinal": designs.Longitudinal,
+    "divergent": designs.Divergent,
+}
+_OPTIMIZERS = {name: getattr(optax, name) for name in ("adam", "adamw", "lbfgs", "rmsprop", "sgd")}
+
+
+def build_generator(name: str, arguments: Table, root: Path) -> Generator:
+    """A class is built from the arguments. A function receives them after the key."""
+    found = resolve(name, _GENERATORS, "generator", root)
+    if isinstance(found, type):
+        return call(found, (), arguments)
+    check_arguments(found, ["key"], arguments)
+    return functools.partial(found, **arguments) if arguments else found
+
+
+def build_estimator(own: Table, inherited: Table, root: Path) -> Fitter:
+    """An `Estimator`, a `Selector` among `candidates`, or whatever a `factory` returns."""
+    options = {key: value for key, value in (inherited | own).items() if key in OPTIONS}
+    if "factory" in own:
+        _forbid(own, ["candidates", *SELECTOR_OPTIONS], "does not go with factory")
+        return _from_factory(own, options, root)
+    _forbid(own, ["arguments"], "needs a factory")
+    if "candidates" in own:
+        return _selector(own, options, root)
+    _forbid(own, list(SELECTOR_OPTIONS), "needs candidates")
+    return estimation.Estimator(**_build_options(options, root))
+
+
+def _forbid(table: Table, keys: list[str], reason: str) -> None:
+    for key in filter(table.__contains__, keys):
+        raise StudyError(f"{key} {reason}.")
+
+
+def _from_factory(own: Table, options: Table, root: Path) -> Fitter:
+    """The factory gets its own options, and those inherited ones that its signature names."""
+    factory = resolve(own["factory"], {}, "factory", root)
+    named = inspect.signature(factory).parameters
+    wanted = {key: value for key, value in options.items() if key in named or key in own}
+    return call(factory, (), _build_options(wanted, root) | own.get("arguments", {}))
+
+
+def _selector(own: Table, options: Table, root: Path) -> Fitter:
+    candidates = {}
+    for name, table in own["candidates"].items():
+        with located(f"candidate {name}"):
+            candidates[name] = build_estimator(table, options, root)
+    keywords = {key: own[key] for key in SELECTOR_OPTIONS if key in own}
+    return estimation.Selector(candidates, **keywords)
+
+
+def _build_options(options: Table, root: Path) -> Table:
+    built = {}
+    for key, value in options.items():
+        with located(key):
+            built[key] = _build_option(key, value, root)
+    return built
+
+
+def _build_option(key: str, value: Any, root: Path) -> Any:
+    match key, value:
+        case _, "none":
+            return None
+        case "family", _:
+            return _build(value, FAMILIES, key, root)
+        case "covariance", _:
+            return _covariance(value, root)
+        case "optimizer", _:
+            return _build(value, _OPTIMIZERS, key, root)
+        case "target", str():
+            return resolve(value, {}, key, root)
+        case "target", list():
+            return np.array(value, float)
+        case "target", int() | float():
+            raise StudyError(f"Give one weight for each coefficient, such as [1, 0], not {value}.")
+        case ("method" | "target", dict()):
+            return _build(value, {}, key, root)
+        case "method", str() if ":" in value:
+            return _build(value, {}, key, root)
+    return value
+
+
+def _covariance(value: Any, root: Path) -> Any:
+    """A list is a sum. A table or a `correlation` among the arguments is a covariance too."""
+    if isinstance(value, list) and value:
+        return functools.reduce(operator.add, (_covariance(term, root) for term in value))
+    if isinstance(value, dict) and "hold" in value:
+        rest = {key: part for key, part in value.items() if key != "hold"}
+        return _covariance(rest, root).hold(*_held(value["hold"]))
+    if isinstance(value, dict):
+        inner = (key for key, part in value.items() if key == "correlation" or _is_named(part))
+        value = value | {key: _covariance(value[key], root) for key in inner}
+    return _build(value, COVARIANCES, "covariance", root)
+
+
+def _held(names: Any) -> list[str]:
+    if names is not True and not (isinstance(names, list) and names):
+        raise StudyError(f"hold must be true or a list of parameters' names, not {names!r}.")
+    return [] if names is True else names
+
+
+def _is_named(value: Any) -> bool:
+    return isinstance(value, dict) and "name" in value
+
+
+def _build(value: Any, built_in: Mapping[str, Any], what: str, root: Path) -> Any:
+    """From a name, or a table of a `name`, keyword arguments and positional `args`."""
+    keywords = dict(value) if isinstance(value, dict) else {"name": value}
+    name, args = keywords.pop("name", None), keywords.pop("args", [])
+    if not isinstance(name, str) or not isinstance(args, list):
+        raise StudyError(f'Give a name, or a table such as {{ name = "...", ... }}, not {value!r}.')
+    found = resolve(name, built_in, what, root)
+    is_maker = isinstance(found, type | functools.partial) or inspect.isfunction(found)
+    return call(found, args, keywords) if is_maker or args or keywords else found

@@ -1,0 +1,86 @@
+"""Draw a summary table: a panel for each design, and a line for each estimator."""
+
+import io
+import itertools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .files import write_atomically
+
+_LABELS = {
+    "bias": "bias",
+    "mse": "mean squared error",
+    "relative_mse": "MSE relative to the baseline",
+    "coverage": "coverage",
+    "width": "mean interval width",
+    "variance_ratio": "mean estimated over true variance",
+}
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+_COLOURS = ("#555555", "#0072B2", "#56B4E9", "#009E73", "#D55E00", "#CC79A7", "#E69F00")
+_MARKERS = "osD^vP"
+
+
+def write_figure(
+    summary: pd.DataFrame, measure: str, axes: Sequence[str], level: float | None, path: Path
+) -> None:
+    """Plot `measure` against the first of `axes`, with bars of two Monte Carlo errors."""
+    from matplotlib.figure import Figure
+
+    table = summary.dropna(subset=measure)
+    by = ["design", *axes[1:], *(["target"] if any(table["target"]) else [])]
+    panels = [rows for _, rows in table.groupby(by, sort=False)]
+    columns = min(len(panels), max(3, math.isqrt(len(panels))))
+    n_rows = math.ceil(len(panels) / columns)
+    figure = Figure(figsize=(3.7 * columns + 1.2, 2.9 * n_rows + 0.3), layout="constrained")
+    looks = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
+    styles = dict(zip(summary["estimator"].unique(), looks, strict=False))
+    ideal = {"bias": 0, "relative_mse": 1, "coverage": level, "variance_ratio": 1}.get(measure)
+    legend = {}
+    for number, rows in enumerate(panels, 1):
+        panel = figure.add_subplot(n_rows, columns, number)
+        panel.set_title(_title(rows.iloc[0].to_dict(), by), fontsize=10)
+        if ideal is not None:
+            panel.axhline(ideal, color="0.8", linewidth=1)
+        legend |= _draw(panel, rows, measure, axes[0] if axes else "design", styles)
+    figure.supylabel(_LABELS[measure], fontsize=10)
+    figure.legend(legend.values(), legend.keys(), loc="outside right upper", frameon=False)
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=120)
+    write_atomically(path, content.getvalue())
+
+
+def _title(row: dict[str, Any], by: list[str]) -> str:
+    return ", ".join(
+        [str(row["design"]), *(f"{key}={row[key]}" for key in by[1:] if row[key] != "")]
+    )
+
+
+def _draw(
+    panel: Any, rows: pd.DataFrame, measure: str, axis: str, styles: dict[str, tuple[str, str]]
+) -> dict[str, Any]:
+    """Draw one panel, and return its lines by estimator."""
+    ticks = list(dict.fromkeys(rows[axis]))
+    numbers = np.asarray(pd.to_numeric(ticks, errors="coerce"), float)
+    ordered = len(ticks) > 1 and np.isfinite(numbers).all()
+    place = dict(zip(ticks, numbers if ordered else range(len(ticks)), strict=True))
+    lines = {}
+    for number, (name, (colour, marker)) in enumerate(styles.items()):
+        own = rows.loc[rows["estimator"] == name]
+        own = own.assign(_x=own[axis].map(place)).sort_values("_x")
+        shift = 0 if ordered else 0.6 * ((number + 0.5) / len(styles) - 0.5)
+        look = {"color": colour, "marker": marker, "markersize": 4, "linewidth": 1.2}
+        if len(own):
+            values = own["_x"] + shift, own[measure], 2 * own[f"{measure}_mcse"]
+            lines[name] = panel.errorbar(*values, linestyle="-" if ordered else "", **look)
+    if ordered and 0 < 8 * numbers.min() <= numbers.max():
+        panel.set_xscale("log")
+        panel.minorticks_off()
+    panel.set_xticks(list(place.values()), ticks)
+    panel.set_xlabel(axis if any(ticks) else "")
+    panel.spines[["top", "right"]].set_visible(False)
+    return lines

@@ -1,0 +1,156 @@
+"""Compile a task into one program that generates and fits many replicates.
+
+Each device loops over small vmapped batches. A batch's loops run as long as its slowest replicate
+needs, and a large batch leaves the CPU's cache, so many small batches beat one large one. The
+number of batches is an argument: one compilation serves every chunk, seed and study length.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, PyTree, UInt32
+
+from ..compilation import compiler_options
+from .chunks import Chunk, Outcomes, merge, split
+from .description import describe, digest
+from .errors import StudyError, require_integer
+from .task import Task, data_size, run_replicate
+
+_BATCHES_PER_CALL = 32
+# The most replicates in a batch, and the most numbers in their data.
+_CPU_BATCH = (32, 2**15)
+_ACCELERATOR_BATCH = (1024, 2**21)
+
+
+class Program:
+    """Runs any range of a task's replicates. It compiles when first called."""
+
+    def __init__(
+        self, task: Task, batch_size: int | None = None, devices: Sequence[Any] | None = None
+    ) -> None:
+        self.task = task
+        self.requested_batch_size = batch_size
+        self.devices = tuple(jax.local_devices() if devices is None else devices)
+        if not self.devices:
+            raise StudyError("devices is empty. Leave it out to use every local device.")
+        with task.precision():
+            default = _default_batch_size(data_size(task.generate), self.devices[0].platform)
+        self.batch_size = require_integer(
+            "batch_size", default if batch_size is None else batch_size
+        )
+        functions = (task.generate, tuple(task.estimators.values()))
+        self._arrays, static = eqx.partition(functions, eqx.is_array)
+        self._compiled = _compile(_Static.of(static), self.batch_size, self.devices)
+
+    @property
+    def capacity(self) -> int:
+        """The most replicates that one call of the compiled program runs."""
+        return _BATCHES_PER_CALL * self.batch_size * len(self.devices)
+
+    def __call__(self, replicates: range) -> Chunk:
+        calls = [self._call(span) for span in split([replicates], self.capacity)]
+        return merge(calls, replicates.stop)
+
+    def _call(self, span: range) -> Chunk:
+        """Share `span` among the devices, rounding it up to whole batches."""
+        n_devices = len(self.devices)
+        batches = -(-len(span) // (n_devices * self.batch_size))
+        share = batches * self.batch_size
+        starts = (span.start + share * np.arange(n_devices)).astype(np.uint32)
+        seed = np.array(divmod(int(self.task.seed), 2**32), np.uint32)
+        with self.task.precision(), jax.default_device(self.devices[0]):
+            results = self._compiled(self._arrays, seed, np.uint32(batches), starts)
+
+        def filled(buffer: Array) -> np.ndarray:
+            by_device = np.asarray(buffer).reshape(n_devices, -1, *buffer.shape[2:])
+            return np.concatenate(by_device[:, :share])[: len(span)]
+
+        outcomes = tuple(Outcomes(*map(filled, fields)) for fields in results)
+        return Chunk(np.arange(span.start, span.stop), outcomes)
+
+
+def _default_batch_size(size: int, platform: str) -> int:
+    most, numbers = _CPU_BATCH if platform == "cpu" else _ACCELERATOR_BATCH
+    return min(most, 2 ** (max(numbers // size, 1).bit_length() - 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    """The part of a task that is not arrays, as a key to compiled programs.
+
+    The key includes the description, so a generator whose globals have changed is traced again.
+    """
+
+    tree: PyTree = dataclasses.field(compare=False)
+    key: Hashable
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "_Static":
+        leaves, structure = jax.tree.flatten(tree)
+        keys = tuple(leaf if type(leaf) in (bool, int, float, str) else id(leaf) for leaf in leaves)
+        return cls(tree, (keys, structure, digest(describe(tree))))
+
+
+@functools.lru_cache(maxsize=32)
+def _compile(static: _Static, batch_size: int, devices: tuple[Any, ...]) -> Callable[..., PyTree]:
+    def run(
+        arrays: PyTree,
+        seed: UInt32[Array, "2"],
+        batches: UInt32[Array, ""],
+        start: UInt32[Array, "1"],
+    ) -> PyTree:
+        generate, estimators = eqx.combine(arrays, static.tree)
+        root = jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+        def replicate(index: UInt32[Array, ""]) -> PyTree:
+            return run_replicate(generate, estimators, jax.random.fold_in(root, index))
+
+        offsets = jnp.arange(_BATCHES_PER_CALL * batch_size, dtype=jnp.uint32)
+        return _map_first(batches, _batched(replicate), (start + offsets).reshape(-1, batch_size))
+
+    options = compiler_options() if devices[0].platform == "cpu" else None
+    return jax.jit(_sharded(run, devices), compiler_options=options)
+
+
+def _batched(function: Callable[[Array], PyTree]) -> Callable[[Array], PyTree]:
+    """`vmap`, except that a batch of one is spared its cost of taking both sides of each branch."""
+
+    def run(batch: Array) -> PyTree:
+        if len(batch) > 1:
+            return jax.vmap(function)(batch)
+        return jax.tree.map(lambda leaf: leaf[None], function(batch[0]))
+
+    return run
+
+
+def _map_first(count: Array, function: Callable[[Array], PyTree], rows: Array) -> PyTree:
+    """`lax.map` over the first `count` rows. The results of the other rows are zero."""
+    function = jax.jit(function)  # so that finding the shapes and building the loop share a trace
+    shapes = jax.eval_shape(function, rows[0])
+    empty = jax.tree.map(lambda leaf: jnp.zeros((len(rows), *leaf.shape), leaf.dtype), shapes)
+
+    def fill(at: Array, results: PyTree) -> PyTree:
+        return jax.tree.map(lambda old, new: old.at[at].set(new), results, function(rows[at]))
+
+    return jax.lax.fori_loop(jnp.zeros_like(count), count, fill, empty)
+
+
+def _sharded(run: Callable[..., PyTree], devices: tuple[Any, ...]) -> Callable[..., PyTree]:
+    """Give each device its own first replicate. The devices never wait for one another."""
+    if len(devices) == 1:
+        return run
+    shared, each = PartitionSpec(), PartitionSpec("replicates")
+    return jax.shard_map(
+        run,
+        mesh=Mesh(np.array(devices), ("replicates",)),
+        in_specs=(shared, shared, shared, each),
+        out_specs=each,
+        check_vma=False,
+    )

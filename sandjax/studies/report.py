@@ -1,0 +1,73 @@
+"""Gather the stored cells of a config into tidy tables."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from ..status import Status
+from .chunks import merge
+from .config.cells import Cell, spell
+from .config.reading import located
+from .errors import StudyError
+from .files import write_atomically
+from .performance import MEASURES
+from .store import Store
+from .study import Study
+
+_COLUMNS = ("design", "estimator", "target", "replicates", "failures", "status", "failed", "count")
+
+
+def axes_of(cells: Sequence[Cell]) -> list[str]:
+    """The arguments that some cell's grid varies. Each becomes a column of the tables."""
+    axes = list(dict.fromkeys(axis for cell in cells for axis in cell.point))
+    for axis in axes:
+        if axis.removesuffix("_mcse") in (*_COLUMNS, *MEASURES):
+            raise StudyError(f"grid.{axis} has the name of a column of results. Rename it.")
+    return axes
+
+
+def write_tables(cells: Sequence[Cell], out: Path) -> pd.DataFrame:
+    """Write summary.csv and statuses.csv for all that `out` holds, and return the summary."""
+    summaries, statuses = [], []
+    for cell in cells:
+        if study := _stored(cell, out):
+            with located(cell.label):
+                summaries.append(_labelled(_summary(cell, study), cell, axes_of(cells)))
+            statuses.append(_labelled(count_statuses(study), cell, axes_of(cells)))
+    summary = pd.concat(summaries, ignore_index=True)
+    for name, table in {"summary": summary, "statuses": pd.concat(statuses)}.items():
+        write_atomically(out / f"{name}.csv", table.to_csv(index=False).encode())
+    return summary
+
+
+def count_statuses(study: Study) -> pd.DataFrame:
+    """How many of each estimator's fits ended in each way."""
+    fits = study.to_frame().query("target == 0")
+    names = {status.value: status.name for status in Status}
+    counts = fits.groupby(["estimator", "status", "failed"], sort=False).size()
+    table = counts.to_frame("count").reset_index()
+    return table.assign(status=[names.get(code, str(code)) for code in table["status"]])
+
+
+def _stored(cell: Cell, out: Path) -> Study | None:
+    """The cell's replicates so far, up to the number in the config."""
+    store = Store(cell.directory(out))
+    header = store.header()
+    chunks = store.chunks(header["identity"]) if header else []
+    return Study(merge(chunks, cell.settings["replicates"]), header) if header and chunks else None
+
+
+def _summary(cell: Cell, study: Study) -> pd.DataFrame:
+    baseline, level = cell.settings.get("baseline"), cell.settings["level"]
+    table = study.summary(cell.truth, baseline=baseline, level=level).reset_index()
+    if "target" not in table:
+        table.insert(1, "target", 0)
+    return table
+
+
+def _labelled(table: pd.DataFrame, cell: Cell, axes: list[str]) -> pd.DataFrame:
+    """Put the design and its arguments in front. They stay as they were written: 5, not 5.0."""
+    values = {axis: cell.settings["arguments"].get(axis, "") for axis in axes}
+    labels = {"design": cell.design} | {axis: spell(value) for axis, value in values.items()}
+    return pd.concat([pd.DataFrame(labels, index=table.index), table], axis=1)

@@ -1,0 +1,121 @@
+"""Run a config: check all of it, run the chosen cells, and report on all that are stored."""
+
+import dataclasses
+import importlib.util
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .config.cells import Cell, expand, select
+from .config.reading import Table, located, read_config
+from .description import describe
+from .errors import require_integer, require_known
+from .figures import write_figure
+from .performance import MEASURES
+from .program import Program
+from .remote import connect
+from .report import axes_of, count_statuses, write_tables
+from .simulation import run_study
+from .store import Store
+
+_FIGURES = ["relative_mse", "coverage", "variance_ratio"]
+_QUICK_REPLICATES = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """All the cells of a config, those to run now, and the most replicates to run of each."""
+
+    cells: list[Cell]
+    programs: list[tuple[Cell, Program]]
+    limit: int
+    figures: list[str]
+
+
+def plan(path: Path, *, quick: bool, only: Sequence[str], replicates: int | None) -> Plan:
+    """Read and check a config, and choose the cells to run."""
+    with located(str(path)):
+        config = read_config(path)
+        figures = config.get("figures", _FIGURES)
+        require_known(figures, MEASURES, "figure")
+        cells = expand(config, path.parent)
+        axes_of(cells)
+        if replicates is not None:
+            cells = [_lengthened(cell, replicates) for cell in cells]
+        with located("[quick]"):
+            small, limit = _quick(config.get("quick", {}), cells)
+        chosen = select(cells, only) if only else small if quick else cells
+        programs = [(cell, _program(cell)) for cell in chosen]
+    return Plan(cells, programs, limit if quick else sys.maxsize, figures)
+
+
+def carry_out(plan: Plan, out: Path, scheduler: str | None, quiet: bool) -> pd.DataFrame:
+    """Run or resume the plan's cells, write tables and figures, and return the summary."""
+    for cell in plan.cells:
+        Store(cell.directory(out)).check(cell.task.identity())
+    with connect(scheduler) as client:
+        for number, (cell, program) in enumerate(plan.programs, 1):
+            if not quiet:
+                _say(f"[{number}/{len(plan.programs)}] {cell.label}")
+            with located(cell.label):
+                _run_cell(cell, program, plan.limit, out, client, quiet)
+    summary = write_tables(plan.cells, out)
+    _write_figures(plan, summary, out)
+    return summary
+
+
+def _lengthened(cell: Cell, replicates: int) -> Cell:
+    change = {"replicates": require_integer("--replicates", replicates)}
+    return dataclasses.replace(cell, settings=cell.settings | change)
+
+
+def _quick(table: Table, cells: list[Cell]) -> tuple[list[Cell], int]:
+    """The cells and replicates of a quick run: by default, a few of each design's first cell."""
+    firsts = {cell.design: cell for cell in reversed(cells)}
+    first = [cell for cell in cells if cell is firsts[cell.design]]
+    replicates = require_integer("replicates", table.get("replicates", _QUICK_REPLICATES))
+    return select(cells, table["only"]) if table.get("only") else first, replicates
+
+
+def _program(cell: Cell) -> Program:
+    with located(cell.label):
+        return cell.program()
+
+
+def _run_cell(
+    cell: Cell, program: Program, limit: int, out: Path, client: Any, quiet: bool
+) -> None:
+    started = time.perf_counter()
+    study = run_study(
+        program,
+        min(cell.settings["replicates"], limit),
+        out=cell.directory(out),
+        chunk_size=cell.settings.get("chunk_size"),
+        client=client,
+        progress=not quiet,
+        config=describe({"design": cell.design} | cell.settings),
+    )
+    if not quiet:
+        _say(f"  done in {time.perf_counter() - started:.1f} s")
+    for row in count_statuses(study).query("failed").to_dict("records"):
+        count = f"{row['count']} of {study.replicates}"
+        _say(f"  {cell.label}: {row['estimator']} failed {count} times ({row['status']})")
+
+
+def _write_figures(plan: Plan, summary: pd.DataFrame, out: Path) -> None:
+    measures = [measure for measure in plan.figures if any(summary[measure].notna())]
+    if measures and importlib.util.find_spec("matplotlib") is None:
+        _say("Figures need matplotlib. Install 'sandjax[plot]' and run this again.")
+        return
+    levels = {cell.settings["level"] for cell in plan.cells}
+    level = levels.pop() if len(levels) == 1 else None
+    for measure in measures:
+        write_figure(summary, measure, axes_of(plan.cells), level, out / f"{measure}.png")
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,109 @@
+"""Run a study: find what is left to do, do it here or on a cluster, and keep it."""
+
+import contextlib
+from collections.abc import Generator as Stream
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jax.typing import DTypeLike
+
+from .chunks import Chunk, merge, missing, split
+from .errors import StudyError, require_integer
+from .program import Program
+from .remote import run_remotely
+from .store import Store, make_header
+from .study import Study
+from .task import Fitter, Generator, Task
+
+
+def simulate(
+    generate: Generator,
+    estimators: Mapping[str, Fitter],
+    replicates: int = 1000,
+    seed: int = 0,
+    *,
+    out: str | Path | None = None,
+    chunk_size: int | None = None,
+    batch_size: int | None = None,
+    dtype: DTypeLike = "float64",
+    devices: Sequence[Any] | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> Study:
+    """Run estimators on simulated data sets, as one compiled program.
+
+    Every estimator sees the same data. Replicate `i` is generated from
+    `jax.random.fold_in(jax.random.key(seed), i)`, so how the work is divided changes no result
+    beyond rounding. A fit that fails is recorded as such, and the study goes on.
+
+    Args:
+        generate: A JAX function from a random key to `Clusters`.
+        estimators: By name, each an `Estimator`, a `Selector`, or any JAX function of `Clusters`
+            whose result has `.target` and, optionally, `.se`, `.df` and `.status`.
+        replicates: How many data sets to generate.
+        seed: A non-negative integer.
+        out: A directory that receives each chunk as it finishes. The same call resumes from it,
+            and one with more `replicates` extends it.
+        chunk_size: Replicates in each stored file, or Dask task. By default 32 batches a device.
+        batch_size: Replicates fitted at once on a device, which bounds the memory used. By default
+            it follows from the size of a data set.
+        dtype: "float64", whatever JAX's global setting, or "float32".
+        devices: The JAX devices that share each chunk. By default, every local one.
+        client: A Dask `Client`, or a scheduler's address, whose workers run the chunks.
+        progress: Show a progress bar, with the time left.
+
+    Example:
+        >>> import jax, sandjax as sj
+        >>> def generate(key):
+        ...     x, noise = jax.random.normal(key, (2, 30, 4))
+        ...     return sj.Clusters.from_balanced(x + noise, x[..., None])
+        >>> study = sj.simulate(generate, {"gee": sj.Estimator(method="gee", variance="CR3")}, 200)
+        >>> int(study.summary(truth=1.0).loc["gee", "failures"])
+        0
+    """
+    if client is not None and devices is not None:
+        raise StudyError("Give devices or client, not both: each Dask worker uses its own devices.")
+    program = Program(Task(generate, estimators, seed, np.dtype(dtype).name), batch_size, devices)
+    return run_study(
+        program, replicates, out=out, chunk_size=chunk_size, client=client, progress=progress
+    )
+
+
+def run_study(
+    program: Program,
+    replicates: int,
+    *,
+    out: str | Path | None,
+    chunk_size: int | None,
+    client: Any,
+    progress: bool,
+    config: Any = None,
+) -> Study:
+    """`simulate`, for a program already put together. `config` is stored with the results."""
+    from tqdm import tqdm
+
+    replicates = require_integer("replicates", replicates)
+    size = require_integer("chunk_size", program.capacity if chunk_size is None else chunk_size)
+    header = make_header(program.task.identity(), replicates, config)
+    store = None if out is None else Store(out)
+    chunks = store.resume(header) if store else []
+    spans = split(missing(chunks, replicates), size)
+    done = replicates - sum(map(len, spans))
+    with (
+        tqdm(total=replicates, initial=done, unit=" replicates", disable=not progress) as bar,
+        contextlib.closing(_run(program, spans, client)) as finished,
+    ):
+        for chunk in finished:
+            if store:
+                store.write(chunk, header)
+            chunks.append(chunk)
+            bar.update(len(chunk.replicate))
+    return Study(merge(chunks, replicates), header)
+
+
+def _run(program: Program, spans: list[range], client: Any) -> Stream[Chunk, None, None]:
+    if client is None or not spans:
+        return (program(span) for span in spans)
+    return run_remotely(program, spans, client)

@@ -1,0 +1,169 @@
+"""A study on disk: `study.json`, and one `.npz` file for each chunk of replicates.
+
+Every chunk carries a copy of the header, so it can be checked, and understood, on its own.
+"""
+
+import functools
+import io
+import itertools
+import json
+import platform
+import warnings
+import zipfile
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .chunks import Chunk, Outcomes
+from .description import differences
+from .errors import StudyError
+from .files import write_atomically
+
+FORMAT_VERSION = 1
+
+Header = dict[str, Any]
+
+
+class DamagedChunkError(StudyError):
+    """A chunk's file is cut short or fails its checksum."""
+
+
+def make_header(identity: dict[str, Any], replicates: int, config: Any = None) -> Header:
+    """What is stored about a study beside its results."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "replicates": replicates,
+        "identity": identity,
+        "config": config,
+        "versions": _versions(),
+    }
+
+
+class Store:
+    """The directory of one study."""
+
+    def __init__(self, directory: str | Path) -> None:
+        self.directory = Path(directory).expanduser()
+        self._header_path = self.directory / "study.json"
+
+    def header(self) -> Header | None:
+        """The stored header, or None where no study has been started."""
+        if not self._header_path.exists():
+            return None
+        try:
+            header = json.loads(self._header_path.read_bytes())
+            _check_format(header, self._header_path)
+            return {name: header[name] for name in make_header({}, 0)}
+        except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
+            raise StudyError(
+                f"{self._header_path} is damaged. Remove it and run the study again: "
+                "its chunks will be checked and kept."
+            ) from error
+
+    def check(self, identity: dict[str, Any]) -> None:
+        """Refuse a directory that holds results of some other study."""
+        stored = self.header()
+        if stored is not None and self._chunk_paths():
+            _check_identity(stored["identity"], identity, self.directory)
+
+    def chunks(self, identity: dict[str, Any]) -> list[Chunk]:
+        """Every stored chunk. Raises if one is damaged."""
+        return [_read_chunk(path, identity) for path in self._chunk_paths()]
+
+    def resume(self, header: Header) -> list[Chunk]:
+        """Start or continue the study of `header`, and return its sound chunks."""
+        self.check(header["identity"])
+        chunks = []
+        for path in self._chunk_paths():
+            try:
+                chunks.append(_read_chunk(path, header["identity"]))
+            except DamagedChunkError:
+                aside = path.replace(path.with_suffix(".damaged"))
+                message = f"{path} is damaged. It is kept as {aside.name}, and will be run again."
+                warnings.warn(message, stacklevel=4)
+        self._update_header(header, started=bool(chunks))
+        return chunks
+
+    def write(self, chunk: Chunk, header: Header) -> None:
+        """Add a chunk of consecutive replicates."""
+        arrays: dict[str, Any] = {"header": np.bytes_(json.dumps(header))}
+        arrays["replicate"] = chunk.replicate
+        for number, outcomes in enumerate(chunk.outcomes):
+            arrays |= {f"{name}_{number}": array for name, array in outcomes._asdict().items()}
+        content = io.BytesIO()
+        np.savez(content, **arrays)
+        name = f"chunk-{chunk.replicate[0]:09d}-{chunk.replicate[-1]:09d}.npz"
+        write_atomically(self.directory / name, content.getvalue())
+
+    def _update_header(self, header: Header, started: bool) -> None:
+        """Keep the longest length asked for, and the versions that the study began with."""
+        stored = self.header()
+        if stored is not None and started:
+            for change in differences(stored["versions"], header["versions"]):
+                warnings.warn(f"Since {self.directory} was begun, {change}.", stacklevel=5)
+            replicates = max(stored["replicates"], header["replicates"])
+            header = header | {"replicates": replicates, "versions": stored["versions"]}
+        if header != stored:
+            write_atomically(self._header_path, json.dumps(header, indent=1).encode() + b"\n")
+
+    def _chunk_paths(self) -> list[Path]:
+        return sorted(self.directory.glob("chunk-*.npz"))
+
+
+def _read_chunk(path: Path, identity: dict[str, Any]) -> Chunk:
+    content = io.BytesIO(path.read_bytes())
+    try:
+        arrays = _read_archive(content)
+        header = json.loads(arrays["header"].item())
+        _check_format(header, path)
+        _check_identity(header["identity"], identity, path)
+        outcomes = tuple(
+            Outcomes(*(arrays[f"{name}_{number}"] for name in Outcomes._fields))
+            for number in range(len(identity["names"]))
+        )
+        return Chunk(arrays["replicate"], outcomes)
+    except StudyError:
+        raise
+    except Exception as error:  # damage surfaces from zipfile, NumPy and json in many forms
+        raise DamagedChunkError(
+            f"{path} is damaged ({error}). Run the study again to replace it."
+        ) from error
+
+
+def _read_archive(content: io.BytesIO) -> dict[str, np.ndarray]:
+    """Read each member to its end, which is when its checksum is verified."""
+    with zipfile.ZipFile(content) as archive:
+        members = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
+    return {name: np.load(io.BytesIO(data), allow_pickle=False) for name, data in members.items()}
+
+
+def _check_format(header: Header, path: Path) -> None:
+    if header["format_version"] != FORMAT_VERSION:
+        raise StudyError(
+            f"{path} has format version {header['format_version']}, and this sandjax reads "
+            f"version {FORMAT_VERSION}. Upgrade sandjax."
+        )
+
+
+def _check_identity(stored: dict[str, Any], wanted: dict[str, Any], path: Path) -> None:
+    changes = list(itertools.islice(differences(stored, wanted), 5))
+    if changes:
+        raise StudyError(
+            f"{path} holds results of a different study: {'; '.join(changes)}. "
+            "Undo the change, or use another directory. Nothing was overwritten."
+        )
+
+
+def _versions() -> dict[str, str | None]:
+    packages = ("sandjax", "jax", "jaxlib", "equinox", "numpy")
+    return {"python": platform.python_version()} | {name: _version(name) for name in packages}
+
+
+@functools.cache
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:  # a source checkout that is not installed
+        return None

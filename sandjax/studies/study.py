@@ -1,0 +1,139 @@
+"""A study's results, as tables."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .chunks import Chunk, Outcomes, merge
+from .errors import StudyError, require_known
+from .performance import performance
+from .store import Header, Store
+
+
+class Study:
+    """The results of `simulate` or `load_study`.
+
+    Attributes:
+        estimators: The estimators' names.
+        replicates: How many replicates it holds, failed ones included.
+        seed: Replicate `i` was generated from `jax.random.fold_in(jax.random.key(seed), i)`.
+        config: For a study run by the `sandjax` command, its settings; otherwise None.
+        versions: The versions of Python and of the libraries with which it was begun.
+    """
+
+    def __init__(self, results: Chunk, header: Header) -> None:
+        self.estimators: tuple[str, ...] = tuple(header["identity"]["names"])
+        self.replicates: int = len(results.replicate)
+        self.seed: int = header["identity"]["seed"]
+        self.config: dict[str, Any] | None = header["config"]
+        self.versions: dict[str, str | None] = header["versions"]
+        self._replicate = results.replicate
+        self._outcomes = dict(zip(self.estimators, results.outcomes, strict=True))
+
+    def __repr__(self) -> str:
+        failures = {name: int(fits.failed.sum()) for name, fits in self._outcomes.items()}
+        return f"Study(replicates={self.replicates}, seed={self.seed}, failures={failures})"
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each replicate, estimator and target, failed fits included.
+
+        The columns are `replicate`, `estimator`, `target` (0, 1, ...), `estimate`, `se`, `df`,
+        `status` (the value of a `Status`) and `failed`. A fit has failed if its status says so,
+        or if an estimate or standard error is not finite.
+        """
+        frames = [self._frame(name, outcomes) for name, outcomes in self._outcomes.items()]
+        return pd.concat(frames).sort_values("replicate", kind="stable", ignore_index=True)
+
+    def summary(
+        self,
+        truth: ArrayLike | Mapping[str, ArrayLike],
+        *,
+        baseline: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """How well each estimator did, over the replicates on which it did not fail.
+
+        Args:
+            truth: The target's true value, one value for each target, or a dict of either by
+                estimator.
+            baseline: The estimator that `relative_mse` compares with; by default the first.
+            level: The nominal coverage of the t intervals.
+
+        Returns:
+            A table indexed by estimator, and also by target if any estimator has several. Beside
+            `replicates` and `failures` it has `bias`, `mse`, `relative_mse` (on the replicates
+            where the baseline too succeeded), `coverage`, `width` and `variance_ratio` (the mean
+            of se² over the variance of the estimates). Each has its Monte Carlo standard error
+            in a column ending `_mcse`.
+        """
+        baseline = self.estimators[0] if baseline is None else baseline
+        require_known([baseline], self.estimators, "baseline")
+        if not 0 < level < 1:
+            raise StudyError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
+        error = {name: self._errors(name, truth) for name in self.estimators}
+        rows = {}
+        for name, fits in self._outcomes.items():
+            comparable = error[name].shape == error[baseline].shape
+            base = error[baseline] if comparable else np.full_like(error[name], np.nan)
+            for k, columns in enumerate(zip(error[name], fits.se.T, fits.df.T, base, strict=True)):
+                rows[name, k] = performance(*columns, level=level)
+        index = pd.MultiIndex.from_tuples(list(rows), names=["estimator", "target"])
+        table = pd.DataFrame(list(rows.values()), index=index)
+        return table.droplevel("target") if len(rows) == len(self.estimators) else table
+
+    def _errors(self, name: str, truth: ArrayLike | Mapping[str, ArrayLike]) -> np.ndarray:
+        """Estimate minus truth, one row a target, and NaN where the fit failed."""
+        if isinstance(truth, Mapping) and name not in truth:
+            raise StudyError(f"truth has no entry for estimator {name!r}.")
+        values = np.asarray(truth[name] if isinstance(truth, Mapping) else truth, float)
+        fits = self._outcomes[name]
+        targets = fits.estimate.shape[1]
+        if values.shape not in ((), (targets,)) or not np.isfinite(values).all():
+            raise StudyError(
+                f"Estimator {name!r} has {targets} target(s), so truth must be one finite number "
+                f"or {targets} of them, not {values.tolist()}."
+            )
+        return np.where(fits.failed[:, None], np.nan, fits.estimate - np.atleast_1d(values)).T
+
+    def _frame(self, name: str, outcomes: Outcomes) -> pd.DataFrame:
+        targets = outcomes.estimate.shape[1]
+        columns = {
+            "replicate": self._replicate.repeat(targets),
+            "estimator": name,
+            "target": np.tile(np.arange(targets), self.replicates),
+            "estimate": outcomes.estimate.ravel(),
+            "se": outcomes.se.ravel(),
+            "df": outcomes.df.ravel(),
+            "status": outcomes.status.repeat(targets),
+            "failed": outcomes.failed.repeat(targets),
+        }
+        return pd.DataFrame(columns)
+
+
+def load_study(directory: str | Path, *, partial: bool = False) -> Study:
+    """Read back a study stored by `simulate` or by the `sandjax` command. This runs no code.
+
+    Args:
+        directory: The directory that holds `study.json`.
+        partial: Accept an unfinished study, and return the replicates that it has so far.
+    """
+    store = Store(directory)
+    header = store.header()
+    if header is None:
+        found = next(store.directory.rglob("study.json"), None)
+        hint = f" There is one in {found.parent}." if found else ""
+        raise StudyError(f"{directory} holds no study.json.{hint}")
+    chunks = store.chunks(header["identity"])
+    if not chunks:
+        raise StudyError(f"{directory} holds no results yet. Run the study again to resume it.")
+    study = Study(merge(chunks, header["replicates"]), header)
+    if study.replicates < header["replicates"] and not partial:
+        raise StudyError(
+            f"{directory} holds {study.replicates} of {header['replicates']} replicates. "
+            "Run the study again to resume it, or pass partial=True."
+        )
+    return study

@@ -1,0 +1,169 @@
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from studies import toys
+
+import sandjax as sj
+from sandjax.studies.designs import BinomialARMA, Linear
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def compilations():
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize("seed", [0, 2**40 + 7])
+def test_every_estimator_sees_the_data_of_the_documented_key(seed):
+    frame = toys.run(50, seed=seed).to_frame()
+    beta, se = toys.least_squares(seed, 50)
+    ols = frame.query("estimator == 'ols'")
+    np.testing.assert_array_equal(ols["replicate"], np.arange(50))
+    np.testing.assert_allclose(ols["estimate"], beta, rtol=1e-11)
+    np.testing.assert_allclose(ols["se"], se, rtol=1e-10)
+    second = frame.query("estimator == 'doubled' and target == 1")
+    np.testing.assert_allclose(second["estimate"], 2 * beta, rtol=1e-11)
+    assert second["se"].isna().all()
+    assert not frame["failed"].any()
+
+
+@pytest.mark.parametrize("options", [{"chunk_size": 7}, {"batch_size": 1, "chunk_size": 39}])
+def test_how_work_is_divided_changes_nothing(options):
+    toys.assert_same(toys.run(**options), toys.run())
+
+
+def test_a_second_study_compiles_nothing(compilations):
+    sj.simulate(Linear(7), {"ols": toys.OLS}, 3, progress=False)
+    assert compilations
+    compilations.clear()
+    same = sj.Estimator(covariance=sj.Independence(), method="fixed", variance="CR0")
+    study = sj.simulate(Linear(7, 3.0, 0.9), {"a": same}, 2000, 5, chunk_size=1500, progress=False)
+    assert study.replicates == 2000
+    assert not compilations
+
+
+def test_a_generator_whose_constants_changed_is_not_served_from_the_cache():
+    settings = {"slope": 1.0}
+
+    def generate(key):
+        x = jax.random.normal(key, (5, 2))
+        return sj.Clusters.from_balanced(settings["slope"] * x, x[..., None])
+
+    for slope in (1.0, 3.0):
+        settings["slope"] = slope
+        frame = sj.simulate(generate, {"mine": toys.doubled}, 2, progress=False).to_frame()
+        np.testing.assert_allclose(frame.query("target == 0")["estimate"], slope)
+
+
+def test_failed_replicates_are_counted_and_spare_the_others():
+    def generate(key):
+        y, x = toys.draw(key)
+        y, x = jnp.where(x[0, 0] > 1, jnp.nan, y), jnp.where(x[0, 0] < -1, 0.0, x)
+        return sj.Clusters.from_balanced(y, x[..., None])
+
+    def unaware(clusters):
+        return toys.Result(toys.OLS(clusters).target / 0)
+
+    study = sj.simulate(generate, {"ols": toys.OLS, "unaware": unaware}, 60, progress=False)
+    keys = (jax.random.fold_in(jax.random.key(0), i) for i in range(60))
+    first = np.array([toys.draw(key)[1][0, 0] for key in keys])
+    ols, spoilt = study.to_frame().query("estimator == 'ols'"), np.abs(first) > 1
+    np.testing.assert_array_equal(ols["failed"], spoilt)
+    assert set(ols["status"][first > 1]) == {sj.Status.INVALID_DATA}
+    assert set(ols["status"][first < -1]) == {sj.Status.SINGULAR}
+    beta = toys.least_squares(0, 60)[0][~spoilt]
+    summary = study.summary(truth=1.0)
+    assert summary["failures"].tolist() == [spoilt.sum(), 60]
+    assert summary.loc["ols", "mse"] == pytest.approx(np.mean((beta - 1) ** 2), rel=1e-10)
+    assert np.isnan(summary.loc["unaware", "mse"])
+
+
+def test_float64_does_not_depend_on_the_global_flag():
+    with jax.enable_x64(False):
+        study = toys.run()
+        assert not jax.config.jax_enable_x64
+    toys.assert_same(study, toys.run(), exact=True)
+
+
+def test_float32_is_a_choice():
+    frame = toys.run(dtype=np.float32).to_frame().query("estimator == 'ols'")
+    with jax.enable_x64(False):
+        beta, _ = toys.least_squares(0, 40)
+    assert frame["estimate"].dtype == np.float32
+    np.testing.assert_allclose(frame["estimate"], beta, rtol=1e-5)
+
+
+def test_the_progress_bar_shows_the_time_left(capsys):
+    toys.run(progress=True)
+    shown = capsys.readouterr().err
+    assert "40/40" in shown
+    assert "<00:00" in shown
+
+
+def test_several_devices_share_the_work(tmp_path):
+    script = f"""
+import jax, sandjax as sj
+from sandjax.studies.designs import Linear
+
+def device(clusters):
+    return type("Result", (), {{"target": jax.lax.axis_index("replicates")}})
+
+estimators = {{"gee": sj.Estimator(method="gee", variance="CR3")}}
+sj.simulate(Linear(8), estimators, 50, batch_size=4, out={str(tmp_path)!r})
+where = sj.simulate(Linear(8), {{"device": device}}, 24, batch_size=4).to_frame()
+assert where["estimate"].tolist() == [0] * 8 + [1] * 8 + [2] * 8
+"""
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-c", script], env=os.environ | flags, cwd=ROOT, check=True)
+    estimators = {"gee": sj.Estimator(method="gee", variance="CR3")}
+    alone = sj.simulate(Linear(8), estimators, 50, progress=False)
+    toys.assert_same(sj.load_study(tmp_path), alone)
+
+
+def test_generation_and_fitting_lower_for_cuda():
+    estimator = sj.Estimator(family=sj.Binomial(), covariance=sj.AR1())
+    replicates = jax.jit(jax.vmap(lambda key: estimator(BinomialARMA(10)(key)).se))
+    keys = jax.random.split(jax.random.key(0), 4)
+    exported = jax.export.export(replicates, platforms=["cuda"])(keys)
+    assert exported.platforms == ("cuda",)
+    assert exported.out_avals[0].shape == (4, 1)
+    assert "lapack" not in exported.mlir_module()
+    assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"replicates": 0}, "replicates must lie between 1 and"),
+        ({"replicates": 1e3}, "replicates must be an integer"),
+        ({"seed": -1}, "seed must lie between 0 and"),
+        ({"chunk_size": 0}, "chunk_size"),
+        ({"batch_size": 0}, "batch_size"),
+        ({"dtype": "float16"}, "Unknown dtype"),
+        ({"devices": []}, "devices is empty"),
+        ({"estimators": {}}, "dict from names to estimators"),
+        ({"estimators": {"gee": "gee"}}, "'gee' must be a callable"),
+        ({"estimators": {"bare": lambda clusters: jnp.ones(1)}}, "no `.target`"),
+        ({"generate": toys.draw}, "returned tuple, not Clusters"),
+    ],
+)
+def test_bad_arguments_are_named(change, message):
+    simulate = functools.partial(sj.simulate, generate=toys.generate, estimators=toys.ESTIMATORS)
+    with pytest.raises(ValueError, match=message):
+        simulate(progress=False, **change)
