@@ -18,6 +18,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree, UInt32
 
 from ..compilation import compiler_options
+from ..families import Family, Gaussian
 from .chunks import Chunk, Outcomes, merge, split
 from .description import describe, digest
 from .errors import StudyError, require_integer
@@ -26,6 +27,8 @@ from .task import Task, data_size, run_replicate
 _BATCHES_PER_CALL = 32
 # The most replicates in a batch, and the most numbers in their data.
 _CPU_BATCH = (32, 2**15)
+# Outside the linear model every step of γ has its own loop for β, and batches wait at each.
+_CPU_BATCH_ITERATIVE = (32, 2**9)
 _ACCELERATOR_BATCH = (1024, 2**21)
 
 
@@ -41,7 +44,7 @@ class Program:
         if not self.devices:
             raise StudyError("devices is empty. Leave it out to use every local device.")
         with task.precision():
-            default = _default_batch_size(data_size(task.generate), self.devices[0].platform)
+            default = _default_batch_size(task, self.devices[0].platform)
         self.batch_size = require_integer(
             "batch_size", default if batch_size is None else batch_size
         )
@@ -76,9 +79,13 @@ class Program:
         return Chunk(np.arange(span.start, span.stop), outcomes)
 
 
-def _default_batch_size(size: int, platform: str) -> int:
-    most, numbers = _CPU_BATCH if platform == "cpu" else _ACCELERATOR_BATCH
-    return min(most, 2 ** (max(numbers // size, 1).bit_length() - 1))
+def _default_batch_size(task: Task, platform: str) -> int:
+    """The largest power of two within the limits for this device and these families."""
+    parts = jax.tree.leaves(dict(task.estimators), is_leaf=lambda part: isinstance(part, Family))
+    linear = all(isinstance(part, Gaussian) for part in parts if isinstance(part, Family))
+    on_cpu = _CPU_BATCH if linear else _CPU_BATCH_ITERATIVE
+    most, numbers = on_cpu if platform == "cpu" else _ACCELERATOR_BATCH
+    return min(most, 2 ** (max(numbers // data_size(task.generate), 1).bit_length() - 1))
 
 
 @dataclasses.dataclass(frozen=True)
