@@ -1,1 +1,23 @@
-"""The front door: data frames in, labelled results out."""
+"""The front door: formulas and data frames in, labelled results out."""
+
+from .errors import (
+    ConvergenceWarning,
+    DataWarning,
+    FitError,
+    InferenceWarning,
+    InputError,
+    SandjaxWarning,
+)
+from .fitting import fit
+from .results.fit import Fit
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "Fit",
+    "FitError",
+    "InferenceWarning",
+    "InputError",
+    "SandjaxWarning",
+    "fit",
+]

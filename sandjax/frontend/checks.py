@@ -1,0 +1,113 @@
+"""Whether the clusters can support the model and its target, judged before fitting."""
+
+from typing import Any
+
+import numpy as np
+
+from ..covariances import AR1, Exchangeable, RandomEffects
+from ..families import Gaussian
+from . import limits
+from .errors import InferenceWarning, InputError, counted, listing, quote, warn
+from .inputs.quantities import Linear, Nonlinear, coefficients, read_quantities
+from .inputs.sample import Sample
+from .model import Model
+
+_FEW_CLUSTERS = 5
+
+
+def check_model(sample: Sample, model: Model, clustered: bool) -> None:
+    """Refuse what cannot work."""
+    count = len(sample.labels)
+    least = 2 if model.method == "fixed" else 3
+    if count < least:
+        raise InputError(
+            f"There are too few clusters: the data have {count}, and method={model.method!r} "
+            f"needs at least {least}. Check that cluster= names the independent units."
+        )
+    covariance = model.estimator.get().covariance
+    if (folds := model.estimator.get().folds or 0) > count:
+        raise InputError(f"folds={folds} is more than the {count} clusters.")
+    if not clustered and isinstance(covariance, (Exchangeable, AR1, RandomEffects)):
+        raise InputError(
+            f"{model.covariance_name} describes the rows within a cluster, but without cluster= "
+            "each row is its own. Name the column of cluster ids."
+        )
+    if model.variance == "CR2":
+        sizes = np.bincount(sample.codes)
+        limits.check_cr2(quote(sample.labels[sizes.argmax()]), int(sizes.max()))
+    if isinstance(model.family.get(), Gaussian) and model.link_name == "identity":
+        _check_noise(sample)
+
+
+def read_target(spec: Any, sample: Sample, model: Model) -> Linear | Nonlinear:
+    """The target; by default every coefficient that survives each deletion of a cluster."""
+    if spec is not None:
+        target = read_quantities(spec, sample.names)
+        if isinstance(target, Linear):
+            check_target(target, sample, model)
+        return target
+    lost = sample.identification.lost(sample.transform)
+    if lost.all():
+        raise InputError(
+            "There are too few clusters for this model: no coefficient could have a standard "
+            f"error. {_alone(sample, coefficients(sample.names))} Use fewer terms."
+        )
+    return coefficients(sample.names, ~lost)
+
+
+def check_target(target: Linear, sample: Sample, model: Model) -> None:
+    """Refuse to tune for a quantity whose variance between clusters cannot be seen."""
+    if (
+        model.tunes_for_target
+        and sample.identification.lost(target.in_basis(sample.transform)).any()
+    ):
+        raise InputError(
+            f"The target has no standard error to minimise. {_alone(sample, target)} Choose "
+            "another target, or merge rare levels."
+        )
+
+
+def warn_of_weak_support(sample: Sample) -> list[str]:
+    """Warn of coefficients without a standard error and of few clusters; return the messages."""
+    lost = sample.identification.lost(sample.transform)
+    count, width = len(sample.labels), int((~lost).sum())
+    messages = []
+    if lost.any():
+        messages.append(
+            f"{_alone(sample, coefficients(sample.names))} The variance between clusters cannot be "
+            "seen in one cluster, so no standard error is given there. The others are valid."
+        )
+    if count <= width or count < _FEW_CLUSTERS:
+        messages.append(
+            f"There are too few clusters for reliable standard errors: {count} for "
+            f"{counted(width, 'coefficient')}. Intervals are rough, and a joint test can have at "
+            f"most {counted(count - 1, 'constraint')}."
+        )
+    for message in messages:
+        warn(message, InferenceWarning)
+    return messages
+
+
+def _alone(sample: Sample, quantities: Linear) -> str:
+    """Say which clusters alone identify which quantities."""
+    needs = sample.identification.needs(quantities.in_basis(sample.transform))
+    owners, names = sample.identification.owners, np.array(quantities.names)
+    clusters = np.unique(owners[needs.any(axis=0)])
+    clauses = [
+        f"Cluster {quote(sample.labels[cluster])} alone identifies "
+        f"{listing(names[needs[:, owners == cluster].any(axis=1)], 4)}."
+        for cluster in clusters[:3]
+    ]
+    if len(clusters) > 3:
+        clauses.append(f"The same holds of {counted(len(clusters) - 3, 'other cluster')}.")
+    return " ".join(clauses)
+
+
+def _check_noise(sample: Sample) -> None:
+    y = sample.y if sample.offset is None else sample.y - sample.offset
+    residual = y - sample.z @ (y @ sample.z / len(y))
+    if np.linalg.norm(residual) <= 1e-13 * np.linalg.norm(y):
+        raise InputError(
+            f"The terms fit {sample.response!r} exactly, so there is no variance to estimate. "
+            "Check that the response is not also among the covariates."
+        )

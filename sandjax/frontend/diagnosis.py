@@ -1,0 +1,82 @@
+"""Explaining, in the user's terms, an estimate that failed or looks wrong."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..estimation import Estimate
+from ..families import Binomial, Family
+from ..status import Status
+from .errors import ConvergenceWarning, FitError, InferenceWarning, InputError, listing, quote, warn
+from .inputs.sample import Sample
+from .inputs.separation import separating_columns
+from .results.rowwise import moments
+
+_EXTREME = 1e-6
+_SUSPECTS = 3
+_SURVIVABLE = (Status.TUNING_FAILED, Status.VARIANCE_FAILED)
+
+
+def diagnose(estimate: Estimate, sample: Sample, family: Family) -> list[str]:
+    """Raise if there is no valid estimate; otherwise warn of what is amiss, and return that."""
+    status = Status(int(estimate.status))
+    failed = not status.ok and status not in _SURVIVABLE
+    if failed or _is_extreme(sample, family, np.asarray(estimate.beta)):
+        _refuse_separation(sample, family)
+    if failed:
+        raise FitError(f"The fit did not converge. {status.message}")
+    culprit = _pivotal_cluster(estimate, sample, family)
+    messages = [status.message] * (not status.ok) + [culprit] * bool(culprit)
+    if messages:
+        warn(" ".join(messages), InferenceWarning if status.ok else ConvergenceWarning)
+    return messages
+
+
+def _sides(sample: Sample, family: Family) -> Float[np.ndarray, " rows"]:
+    """-1 or 1 where the response is a limit that the mean reaches only as η runs off."""
+    if family.link.name in ("identity", "sqrt"):
+        return np.zeros(len(sample.y))
+    top = isinstance(family, Binomial) and family.link.name != "log"
+    bottom = not np.asarray(family.supports(np.array([-0.5])))[0]
+    return 1.0 * (top & (sample.y == 1)) - 1.0 * (bottom & (sample.y == 0))
+
+
+def _is_extreme(sample: Sample, family: Family, theta: Float[np.ndarray, " p"]) -> bool:
+    """The cheap sign of separation: a fitted mean that has all but reached such a response."""
+    side = _sides(sample, family)
+    if not side.any():
+        return False
+    eta = sample.predictor(theta)
+    means = moments(family, np.array([eta.min(), eta.max()]))[0]
+    gap = min(means.min() / sample.y.mean(), 1 - means.max() if side.max() > 0 else 1)
+    return not gap > _EXTREME
+
+
+def _separating(sample: Sample, family: Family, rows: Bool[np.ndarray, " rows"]) -> str:
+    columns = separating_columns(sample.x[rows], _sides(sample, family)[rows])
+    return "" if columns is None else listing(np.array(sample.names)[columns])
+
+
+def _refuse_separation(sample: Sample, family: Family) -> None:
+    names = _separating(sample, family, np.ones(len(sample.y), dtype=bool))
+    if names:
+        raise InputError(
+            f"The data show separation: {names} can predict {sample.response!r} exactly in some "
+            "rows, so the estimate is infinite. Remove the term, merge its levels, or drop those "
+            "rows."
+        )
+
+
+def _pivotal_cluster(estimate: Estimate, sample: Sample, family: Family) -> str:
+    """Name a cluster without which the data are separated, if a deletion moved β very far."""
+    if estimate.vcov is None or not _sides(sample, family).any():
+        return ""
+    shifts = np.asarray(estimate.leave_one_out)[: len(sample.labels)] - np.asarray(estimate.beta)
+    distance = np.nan_to_num(np.linalg.norm(shifts, axis=1), nan=np.inf)
+    far = np.flatnonzero(distance > 1)
+    for cluster in far[np.argsort(-distance[far])][:_SUSPECTS]:
+        if names := _separating(sample, family, sample.codes != cluster):
+            return (
+                f"Without cluster {quote(sample.labels[cluster])} the data show separation by "
+                f"{names}, so standard errors that involve these terms are not reliable."
+            )
+    return ""

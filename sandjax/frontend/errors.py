@@ -1,0 +1,74 @@
+"""The front door's errors and warnings, and the phrases that they share."""
+
+import difflib
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
+
+
+class InputError(ValueError):
+    """The data, formula or options cannot be used as they are. The message says what to change."""
+
+
+class FitError(RuntimeError):
+    """The input is well formed, but no estimate could be found."""
+
+
+class SandjaxWarning(UserWarning):
+    """The base of every warning from sandjax."""
+
+
+class DataWarning(SandjaxWarning):
+    """The data were used as given, but look like a mistake."""
+
+
+class ConvergenceWarning(SandjaxWarning):
+    """The coefficients are valid, but tuning or the variance did not finish."""
+
+
+class InferenceWarning(SandjaxWarning):
+    """The clusters cannot support some of the standard errors."""
+
+
+def warn(message: str, category: type[SandjaxWarning]) -> None:
+    """Warn, from the first line on the stack that is the user's."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def quote(value: object) -> str:
+    """A name or label as the user would type it."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(quote, value))})"
+    return repr(str(value)) if isinstance(value, str) else str(value)
+
+
+def listing(values: Iterable[object], most: int = 5) -> str:
+    """The first few values, and how many more there are."""
+    values = list(values)
+    shown = ", ".join(map(quote, values[:most]))
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 row" or "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def unknown(kind: str, name: object, choices: Iterable[object], hint: str = "") -> InputError:
+    """The error for a name that is not among the choices, which suggests the nearest."""
+    choices = list(choices)
+    folded = {str(choice).casefold(): choice for choice in choices}
+    wanted = str(name).casefold()
+    near = [key for key in folded if key == wanted or key.startswith(f"{wanted}[")]
+    near = near or difflib.get_close_matches(wanted, folded, n=1, cutoff=0.5)
+    suggestion = f" Did you mean {listing(folded[key] for key in near)}?" if near else ""
+    return InputError(
+        f"Unknown {kind} {quote(name)}.{suggestion} The choices are {listing(choices, 12)}.{hint}"
+    )

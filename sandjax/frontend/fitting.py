@@ -1,0 +1,123 @@
+"""`fit`: from a formula and a data frame to a `Fit`."""
+
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+
+from ..covariances import Covariance, Exchangeable, Independence
+from ..estimation import Estimate
+from ..estimation.cr2 import adjust
+from ..families import Family
+from .checks import check_model, check_target, read_target, warn_of_weak_support
+from .diagnosis import diagnose
+from .inputs.quantities import Linear, Nonlinear
+from .inputs.sample import read_sample
+from .inputs.scope import caller_scope
+from .model import Model, Options, read_dtype, read_model, request_for
+from .problem import Problem
+from .progress import progress_bar
+from .results.fit import Fit
+from .results.inference import Inference
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    cluster: Any = None,
+    time: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    family: str | Family = "gaussian",
+    covariance: str | Covariance | None = None,
+    target: Any = None,
+    method: Any = "sandwich",
+    variance: str | None = "jackknife",
+    dtype: Any = "float64",
+    progress: bool = True,
+    **options: Unpack[Options],
+) -> Fit:
+    """Fit a marginal regression, with the working covariance tuned for a target.
+
+    Rows with a missing value in any column used, or of weight zero, are dropped; the gaps that
+    they leave in time are kept.
+
+    Args:
+        formula: "response ~ terms", in formulaic's language. It is run as Python code, so it
+            must come from someone you trust.
+        data: a pandas or polars data frame, or a dict of columns.
+        cluster: the independent units: a column, a list of columns, or an array. Without it each
+            row is its own cluster.
+        time: a column or array; by default each row's position in its cluster.
+        weights: prior weights w, so that the variance is proportional to v(μ)/w: a column, an
+            expression or an array.
+        offset: a column, an expression such as "log(exposure)", or an array.
+        family: a family or its name.
+        covariance: a working covariance or its name; by default `Exchangeable()`, or
+            `Independence()` without `cluster`.
+        target: what to estimate precisely: anything that `Fit.contrast` takes. By default every
+            coefficient.
+        method: how γ is chosen: "sandwich", "stabilized", "asymptotic", "gee", "eqml", "reml",
+            "fixed", or an `Objective`.
+        variance: "jackknife", "jackknife-exact", "jackknife-linear", "refit", "CR0", "CR2",
+            "CR3", "model", or None.
+        dtype: "float64" or "float32", whatever JAX's global setting.
+        progress: whether a jackknife that takes more than two seconds shows a bar.
+        **options: `steps`, `optimizer`, `max_steps`, `search` and `folds`, as for `Estimator`.
+
+    Raises:
+        InputError: the data, formula or options cannot be used as they are.
+        FitError: no estimate was found.
+
+    >>> import sandjax as sj
+    >>> result = sj.fit("Reaction ~ Days", sj.datasets.sleepstudy(), cluster="Subject",
+    ...                 method="fixed", variance="CR3")
+    >>> result.coef.round(2).to_dict()
+    {'Intercept': 251.41, 'Days': 10.47}
+    """
+    if covariance is None:
+        covariance = Independence() if cluster is None else Exchangeable()
+    model, dtype = read_model(family, covariance, method, variance, options), read_dtype(dtype)
+    request = request_for(
+        [model], formula, cluster=cluster, time=time, weights=weights, offset=offset
+    )
+    sample = read_sample(data, request, caller_scope())
+    check_model(sample, model, clustered=cluster is not None)
+    quantities = read_target(target, sample, model)
+    problem = Problem.of(sample, [model], dtype)
+    estimator = problem.estimator(model, quantities.in_basis(sample.transform))
+    baseline = variance is not None and not isinstance(estimator.covariance, Independence)
+    with progress_bar("jackknife", progress) as report:
+        estimate = problem.run(
+            [model], lambda clusters: estimator(clusters, progress=report, baseline=baseline)
+        )
+    return conclude(problem, model, quantities, estimate)
+
+
+def conclude(problem: Problem, model: Model, target: Linear | Nonlinear, estimate: Estimate) -> Fit:
+    """Judge the core's estimate, and label it."""
+    sample = problem.sample
+    notes = diagnose(estimate, sample, model.family.get())
+    inference = _inference(problem, model, estimate)
+    tangent = target.linearise(inference.beta)
+    check_target(tangent, sample, model)
+    notes += warn_of_weak_support(sample)
+    return Fit(problem, model, tangent, estimate, inference, notes)
+
+
+def _inference(problem: Problem, model: Model, estimate: Estimate) -> Inference:
+    sample, adjustment = problem.sample, None
+    if model.variance == "CR2":
+        with problem.clusters() as clusters:
+            adjustment = adjust(estimate.beta, estimate.covariance, clusters, model.family.get())
+            adjustment = jax.device_get(adjustment)
+    vcov = np.full_like(sample.transform, np.nan) if estimate.vcov is None else estimate.vcov
+    return Inference(
+        theta=np.asarray(estimate.beta, dtype=np.float64),
+        covariance=np.asarray(vcov, dtype=np.float64),
+        transform=sample.transform,
+        identification=sample.identification,
+        residual_df=len(sample.labels) - 1,
+        adjustment=adjustment,
+    )

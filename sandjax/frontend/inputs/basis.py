@@ -1,0 +1,58 @@
+"""An orthonormal basis for the design, in which every computation is well conditioned."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from ..errors import InputError, counted, listing
+
+_BLOCK = 2048
+_COLLINEAR = 1e-11
+
+
+def orthonormalise(
+    x: Float[np.ndarray, "rows p"], names: Sequence[str]
+) -> tuple[Float[np.ndarray, "rows p"], Float[np.ndarray, "p p"]]:
+    """Z = XT with ZᵀZ = rows × identity, and T, which maps Z's coefficients to X's."""
+    rows, width = x.shape
+    if width == 0:
+        raise InputError("The formula has no terms, not even an intercept.")
+    if rows <= width:
+        raise InputError(
+            f"The model has {counted(width, 'coefficient')} and only {counted(rows, 'row')}. "
+            "Use fewer terms."
+        )
+    triangle = _triangle(x)
+    norms = np.linalg.norm(triangle, axis=0)
+    triangle = triangle / np.where(norms > 0, norms, 1)
+    _check_rank(triangle, names)
+    triangle *= np.sign(np.diag(triangle))[:, None]
+    transform = np.linalg.inv(triangle) * (np.sqrt(rows) / norms[:, None])
+    return x @ transform, transform
+
+
+def _triangle(x: Float[np.ndarray, "rows p"]) -> Float[np.ndarray, "p p"]:
+    """R of the QR decomposition, from blocks of rows that fit in the cache."""
+    step = max(_BLOCK, 8 * x.shape[1])
+    blocks = [np.linalg.qr(x[start : start + step], mode="r") for start in range(0, len(x), step)]
+    return np.asarray(blocks[0] if len(blocks) == 1 else _triangle(np.concatenate(blocks)))
+
+
+def _check_rank(triangle: Float[np.ndarray, "p p"], names: Sequence[str]) -> None:
+    """Name the first column that the earlier ones span, and those among them that it needs."""
+    dependent = np.abs(np.diag(triangle)) < _COLLINEAR
+    if not dependent.any():
+        return
+    first = int(dependent.argmax())
+    if not triangle[:, first].any():
+        raise InputError(
+            f"The column {names[first]!r} is zero in every row used. Remove it, or if it is an "
+            "empty cell of an interaction, merge levels."
+        )
+    weights = np.abs(np.linalg.solve(triangle[:first, :first], triangle[:first, first]))
+    partners = np.array(names[:first])[weights > 1e-7 * weights.max()]
+    raise InputError(
+        f"The columns are collinear: {names[first]!r} is a linear combination of "
+        f"{listing(partners, 8)}. Remove one; if they are powers of one variable, centre it."
+    )

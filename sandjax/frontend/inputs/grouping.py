@@ -1,0 +1,112 @@
+"""Cluster ids and times."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+from pandas.api import types
+
+from ..errors import InputError, quote
+from .table import Table, numbers, plain, refuse_dates, refuse_rows
+from .text import warn_of_lookalikes
+
+_ID_REMEDY = "Fill in the ids or drop those rows: no cluster can be assumed for them."
+
+
+def read_clusters(
+    table: Table, cluster: Any, keep: Bool[np.ndarray, " rows"]
+) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
+    """A code for every row, -1 where its id is missing, and the label of each code."""
+    if cluster is None:
+        return np.arange(len(table)), table.index
+    several = isinstance(cluster, (list, tuple)) and all(isinstance(c, str) for c in cluster)
+    if several and cluster and (len(cluster) != len(table) or set(cluster) <= set(table.names)):
+        parts = [_factorize(table.column(name), keep, table.index) for name in cluster]
+    else:
+        parts = [_factorize(table.argument(cluster, "cluster"), keep, table.index)]
+    return parts[0] if len(parts) == 1 else _combine(parts)
+
+
+def renumber(
+    codes: Int[np.ndarray, " rows"], labels: pd.Index
+) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
+    """Codes and labels without the clusters that have no row."""
+    used = np.bincount(codes, minlength=len(labels)) > 0
+    return (codes, labels) if used.all() else ((np.cumsum(used) - 1)[codes], labels[used])
+
+
+def positions(codes: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+    """0, 1, 2, … down the rows of each cluster."""
+    order = np.argsort(codes, kind="stable")
+    ordered = codes[order]
+    result = np.empty(len(codes))
+    result[order] = np.arange(len(codes)) - np.searchsorted(ordered, ordered)
+    return result
+
+
+def read_time(
+    column: pd.Series, labels: pd.Index, whole: bool
+) -> tuple[Float[np.ndarray, " rows"], str]:
+    """Times as numbers, and a description of them. `whole` is for covariances that count steps."""
+    name = str(column.name)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        steps = column.astype(np.int64).to_numpy(dtype=np.float64)
+        return steps - steps.min(), f"{name}, in periods"
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if categorical and column.cat.ordered and not types.is_numeric_dtype(column.cat.categories):
+        return column.cat.codes.to_numpy(dtype=np.float64), f"{name}, one step for each level"
+    column = plain(column)
+    if column.dtype.kind in "mM":
+        if whole:
+            raise refuse_dates(column)
+        days = (column - column.min()) / pd.Timedelta(days=1)
+        return days.to_numpy(dtype=np.float64), f"{name}, in days"
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind == "O":
+        raise InputError(
+            f"The time {name!r} holds text, such as {quote(column.iloc[0])}, whose order is not "
+            "known. Convert it with pd.to_numeric or pd.to_datetime, or to an ordered categorical."
+        )
+    return numbers(column, labels), name
+
+
+def _factorize(
+    ids: pd.Series, keep: Bool[np.ndarray, " rows"], index: pd.Index
+) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
+    if ids.dtype == object and types.infer_dtype(ids) in ("mixed", "mixed-integer"):
+        kinds = sorted({type(value).__name__ for value in ids.dropna()})
+        if len(kinds) > 1:
+            raise InputError(
+                f"The cluster ids in {quote(ids.name)} mix {' and '.join(kinds)}, so that 1 and "
+                "'1' would be two clusters. Convert them to one type, as with .astype(str)."
+            )
+    codes, labels = pd.factorize(ids, sort=True)
+    labels = pd.Index(np.asarray(labels), name=ids.name, tupleize_cols=False)
+    if labels.inferred_type == "string":
+        text = labels.tolist()
+        blank = np.array([not label.strip() for label in text] + [True])
+        codes = np.where(blank[codes], -1, codes)
+        used = np.unique(codes[keep & (codes >= 0)])
+        warn_of_lookalikes([text[code] for code in used], f"The cluster ids in {quote(ids.name)}")
+    elif labels.dtype.kind == "f":
+        infinite = np.append(np.isinf(labels.to_numpy()), False)[codes]
+        refuse_rows(
+            infinite & keep, index, f"The cluster id {quote(ids.name)} is infinite", _ID_REMEDY
+        )
+    refuse_rows(
+        (codes < 0) & keep, index, f"The cluster id {quote(ids.name)} is missing", _ID_REMEDY
+    )
+    return codes, labels
+
+
+def _combine(parts: list[tuple[np.ndarray, pd.Index]]) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
+    combined = np.zeros(len(parts[0][0]), dtype=np.int64)
+    for codes, labels in parts:
+        combined = pd.factorize(combined * (len(labels) + 1) + codes + 1, sort=True)[0]
+    first = np.unique(combined, return_index=True)[1]
+    index = pd.MultiIndex(
+        levels=[labels for _, labels in parts],
+        codes=[codes[first] for codes, _ in parts],
+        names=[labels.name for _, labels in parts],
+    )
+    return combined, index

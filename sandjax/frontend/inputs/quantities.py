@@ -1,0 +1,154 @@
+"""Targets and contrasts: linear combinations of the coefficients, or a JAX function of them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from ...compilation import stage
+from ..errors import InputError, unknown
+from .linear import read_linear
+
+
+@dataclass(frozen=True)
+class Linear:
+    """The named quantities `matrix @ beta + constant`."""
+
+    names: list[str]
+    matrix: Float[np.ndarray, "k p"]
+    constant: Float[np.ndarray, " k"]
+
+    def linearise(self, beta: Float[np.ndarray, " p"]) -> "Linear":
+        """Itself."""
+        return self
+
+    def in_basis(self, transform: Float[np.ndarray, "p p"]) -> Float[np.ndarray, "k p"]:
+        """The target for the core, which works in another basis."""
+        return self.matrix @ transform
+
+
+@dataclass(frozen=True)
+class Nonlinear:
+    """The named values of a JAX function of the coefficients."""
+
+    names: list[str]
+    function: Callable[[Array], Any]
+
+    def linearise(self, beta: Float[np.ndarray, " p"]) -> Linear:
+        """The tangent at `beta`, by automatic differentiation."""
+        with jax.enable_x64():
+            identity = np.eye(len(beta))
+            value, jacobian = map(np.asarray, _tangent(self.in_basis(identity), beta))
+        if not (np.isfinite(value).all() and np.isfinite(jacobian).all()):
+            raise InputError(
+                f"The function {self.names[0]!r}, or its gradient, is not finite at the estimate."
+            )
+        return Linear(self.names, jacobian, value - jacobian @ beta)
+
+    def in_basis(self, transform: Float[np.ndarray, "p p"]) -> "_InBasis":
+        """The target for the core, which works in another basis."""
+        return _InBasis(self.function, transform)
+
+
+class _InBasis(eqx.Module):
+    function: Callable[[Array], Any]
+    transform: Float[np.ndarray, "p p"]
+
+    def __call__(self, theta: Float[Array, " p"]) -> Float[Array, " k"]:
+        beta = jnp.asarray(self.transform, theta.dtype) @ theta
+        return jnp.ravel(jnp.asarray(self.function(beta)))
+
+
+@stage
+def _tangent(function: _InBasis, beta: Any) -> tuple[Array, Array]:
+    return function(beta), jax.jacfwd(function)(beta)
+
+
+def coefficients(names: Sequence[str], which: Any = slice(None)) -> Linear:
+    """Every coefficient, or those at some positions."""
+    chosen = np.arange(len(names))[which]
+    return Linear(
+        [names[int(j)] for j in chosen], np.eye(len(names))[chosen], np.zeros(len(chosen))
+    )
+
+
+def read_quantities(spec: Any, names: list[str]) -> Linear | Nonlinear:
+    """Quantities given as text, a list of texts, weights by name, a matrix or a function."""
+    if callable(spec):
+        return _from_function(spec, len(names))
+    if isinstance(spec, (pd.Index, np.ndarray, tuple)) and np.ndim(spec) == 1:
+        spec = list(spec)
+    if isinstance(spec, str):
+        spec = [spec]
+    if isinstance(spec, list) and spec and all(isinstance(text, str) for text in spec):
+        rows = np.array([row for text in spec for row in read_linear(str(text), names)])
+        return _checked(rows[:, :-1], rows[:, -1], names)
+    if isinstance(spec, (Mapping, pd.Series)):
+        spec = pd.DataFrame([dict(spec)])
+    if isinstance(spec, pd.DataFrame):
+        return _from_frame(spec, names)
+    matrix = _as_matrix(spec, len(names))
+    return _checked(matrix, np.zeros(len(matrix)), names)
+
+
+def _from_frame(frame: pd.DataFrame, names: list[str]) -> Linear:
+    for name in frame.columns.difference(names):
+        raise unknown("coefficient", name, names)
+    matrix = _as_matrix(frame.reindex(columns=names, fill_value=0), len(names))
+    result = _checked(matrix, np.zeros(len(matrix)), names)
+    if isinstance(frame.index, pd.RangeIndex):
+        return result
+    return Linear([str(label) for label in frame.index], result.matrix, result.constant)
+
+
+def _as_matrix(spec: Any, width: int) -> Float[np.ndarray, "k p"]:
+    try:
+        matrix = np.atleast_2d(np.asarray(spec, dtype=np.float64))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Cannot read {spec!r} as coefficients' names, contrasts or a function."
+        ) from None
+    if matrix.ndim != 2 or matrix.shape[1] != width or not len(matrix):
+        raise InputError(
+            f"A contrast needs one weight for each of the {width} coefficients, but its shape is "
+            f"{np.shape(spec)}."
+        )
+    return matrix
+
+
+def _checked(matrix: np.ndarray, constant: np.ndarray, names: list[str]) -> Linear:
+    if not (np.isfinite(matrix).all() and matrix.any(axis=1).all()):
+        raise InputError("Each contrast must have finite weights, and not all of them zero.")
+    labels = [_label(row, shift, names) for row, shift in zip(matrix, constant, strict=True)]
+    return Linear(labels, matrix, constant)
+
+
+def _label(weights: Float[np.ndarray, " p"], constant: float, names: list[str]) -> str:
+    parts = [
+        (weight, name if abs(weight) == 1 else f"{abs(weight):g} * {name}")
+        for weight, name in zip(weights, names, strict=True)
+        if weight
+    ]
+    parts += [(constant, f"{abs(constant):g}")] if constant else []
+    text = " ".join(f"{'-' if sign < 0 else '+'} {part}" for sign, part in parts)
+    return text[2:] if text[0] == "+" else f"-{text[2:]}"
+
+
+def _from_function(function: Any, width: int) -> Nonlinear:
+    beta = jax.ShapeDtypeStruct((width,), np.float64)
+    try:
+        with jax.enable_x64():
+            size = jax.eval_shape(lambda b: _InBasis(function, np.eye(width))(b), beta).size
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        raise InputError(
+            f"The function must map a JAX array of the {width} coefficients, indexed by position, "
+            f"to numbers, using jax.numpy. It failed with: {str(error).splitlines()[0]}"
+        ) from None
+    name = getattr(function, "__name__", "f").replace("<lambda>", "f")
+    return Nonlinear([name] if size == 1 else [f"{name}[{j}]" for j in range(size)], function)

@@ -1,0 +1,71 @@
+"""The response as numbers that the family supports."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from ...families import Binomial, Family
+from ..errors import InputError, listing, quote
+from .table import numbers, plain, refuse_rows
+from .terms import Columns, Terms
+from .text import check_factor
+
+
+def read_response(
+    terms: Terms, columns: Columns, labels: pd.Index, family: Family
+) -> tuple[Float[np.ndarray, " rows"], str | None]:
+    """The response, and the level that counts as 1 if it is Boolean or two-level text."""
+    key = terms.columns.get(terms.text)
+    if key is None:
+        y, event = _computed(terms, columns, labels), None
+    else:
+        y, event = _coded(plain(columns[key]), labels, family)
+    _check(y, terms.text, labels, family)
+    return y, event
+
+
+def _computed(terms: Terms, columns: Columns, labels: pd.Index) -> Float[np.ndarray, " rows"]:
+    matrix = terms.learn(columns, labels)
+    if matrix.shape[1] != 1:
+        raise InputError(
+            f"The response {terms.text!r} gives the columns {listing(terms.names)}, and one is "
+            'needed. For a binary response write a comparison, such as I(y == "yes").'
+        )
+    return matrix[:, 0]
+
+
+def _coded(
+    column: pd.Series, labels: pd.Index, family: Family
+) -> tuple[Float[np.ndarray, " rows"], str | None]:
+    if column.dtype.kind == "b":
+        return column.to_numpy(dtype=np.float64), "True"
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        numeric = pd.Series(pd.to_numeric(levels.astype(str), errors="coerce")).notna()
+        if len(levels) == 2 and (isinstance(family, Binomial) or not numeric.any()):
+            if not numeric.all():
+                check_factor(column)
+            return column.cat.codes.to_numpy(dtype=np.float64), quote(levels[1])
+        if len(levels) <= 10 and not numeric.any():
+            raise InputError(
+                f"The response {quote(column.name)} has the levels {listing(levels)}, and text "
+                "must have exactly two. Recode it, or write a comparison such as "
+                f"I({column.name} == {quote(levels[-1])})."
+            )
+    return numbers(column, labels), None
+
+
+def _check(y: Float[np.ndarray, " rows"], name: str, labels: pd.Index, family: Family) -> None:
+    outside = ~np.asarray(family.supports(y))
+    remedy = "Correct these values or choose another family."
+    if isinstance(family, Binomial):
+        remedy = "For counts, use the proportion as the response and the trials as weights=."
+    fault = (
+        f"The {family.name} family needs a response that is {family.support}, but {name!r} has "
+        f"values such as {y[outside.argmax()]:g}"
+    )
+    refuse_rows(outside, labels, fault, remedy)
+    if y.min() == y.max():
+        raise InputError(
+            f"The response {name!r} is {y[0]:g} in every row, so nothing can be fitted."
+        )

@@ -1,0 +1,157 @@
+"""Columns of a pandas or polars frame, by name and in plain types."""
+
+import unicodedata
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from pandas.api import types
+
+from ..errors import InputError, counted, quote, unknown
+from .text import refuse_text
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+
+
+class Table:
+    """A read-only view of the user's data. Its columns come out with a positional index."""
+
+    def __init__(self, data: Any) -> None:
+        self._data = _as_frame(data)
+        self._pandas = isinstance(self._data, pd.DataFrame)
+        self.names: list[Any] = list(self._data.columns)
+        self.index: pd.Index = self._data.index if self._pandas else pd.RangeIndex(len(self._data))
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def find(self, name: Hashable) -> Hashable | None:
+        """The column of this name, allowing for Python's normalising of accents in code."""
+        if name in self.names:
+            return name
+        wanted = _normalise(name)
+        return next((column for column in self.names if _normalise(column) == wanted), None)
+
+    def column(self, name: Hashable) -> pd.Series:
+        """One column, by name."""
+        found = self.find(name)
+        if found is None:
+            hint = " It is in the index: call reset_index()." if name in self.index.names else ""
+            raise unknown("column", name, self.names, hint)
+        if self.names.count(found) > 1:
+            raise InputError(f"The data have several columns named {quote(found)}. Rename them.")
+        return _as_series(self._data[found]).rename(found)
+
+    def argument(self, value: Any, role: str) -> pd.Series:
+        """The column that an argument names, or the array that it is."""
+        if isinstance(value, (str, int)):
+            return self.column(value)
+        if np.shape(value) != (len(self),):
+            raise InputError(
+                f"{role}= takes a column's name or one value for each of the {len(self):,} rows, "
+                f"not something of shape {np.shape(value)}."
+            )
+        if self._pandas and isinstance(value, pd.Series) and not value.index.equals(self.index):
+            raise InputError(
+                f"The Series given as {role}= has another index than the data. Make it a column, "
+                "or pass its .to_numpy() to match rows by position."
+            )
+        return _as_series(value).rename(role)
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """A column without missing values, as NumPy numbers or as a factor of the levels it uses."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        unused = np.bincount(column.cat.codes, minlength=len(column.cat.categories)) == 0
+        return column.cat.remove_unused_categories() if unused.any() else column
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "bfiumM":
+        return column
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = column.astype(object)
+    kind = types.infer_dtype(column)
+    if kind in _NUMBERS or kind == "boolean":
+        return column.astype({"integer": np.int64, "boolean": bool}.get(kind, np.float64))
+    if kind in ("date", "datetime", "datetime64"):
+        return pd.to_datetime(column)
+    if kind in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(column)
+    codes, levels = pd.factorize(column if kind == "string" else column.astype(str), sort=True)
+    return pd.Series(pd.Categorical.from_codes(codes, levels, validate=False), name=column.name)
+
+
+def numbers(column: pd.Series, labels: pd.Index) -> Float[np.ndarray, " rows"]:
+    """A column without missing values, as finite floats."""
+    column = plain(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        if not types.is_numeric_dtype(column.cat.categories):
+            raise refuse_text(column)
+    elif column.dtype.kind not in "bfiu":
+        raise refuse_dates(column)
+    values = column.to_numpy(dtype=np.float64)
+    refuse_rows(np.isinf(values), labels, f"{quote(column.name)} is infinite", FINITE_REMEDY)
+    return values
+
+
+FINITE_REMEDY = "Correct these values, or set them to missing so that their rows are dropped."
+
+
+def refuse_dates(column: pd.Series) -> InputError:
+    """The error for dates or durations where numbers are needed."""
+    name = f"data[{quote(column.name)}]"
+    elapsed = name if column.dtype.kind == "m" else f"({name} - {name}.min())"
+    return InputError(
+        f"{quote(column.name)} holds dates or durations, and numbers are needed. Convert it in "
+        f"the unit you mean, such as {elapsed} / pd.Timedelta(days=7) for weeks."
+    )
+
+
+def refuse_rows(bad: Bool[np.ndarray, " rows"], labels: pd.Index, fault: str, remedy: str) -> None:
+    """Raise if any row is bad, naming the first by its label in the user's index."""
+    if bad.any():
+        where = f"{counted(int(bad.sum()), 'row')}, first at index {quote(labels[bad.argmax()])}"
+        raise InputError(f"{fault} in {where}. {remedy}")
+
+
+def _as_frame(data: Any) -> Any:
+    if isinstance(data, pd.DataFrame) or (_is_polars(data) and hasattr(data, "height")):
+        return data
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(dict(data))
+        except ValueError as error:
+            raise InputError(f"The data must map names to equally long columns: {error}") from None
+    hint = " Call its .collect() first." if hasattr(data, "collect") else ""
+    raise InputError(
+        "The data must be a pandas or polars DataFrame, or a dict of columns, not "
+        f"{type(data).__name__}.{hint}"
+    )
+
+
+def _as_series(values: Any) -> pd.Series:
+    if _is_polars(values):
+        return _from_polars(values)
+    if not isinstance(values, pd.Series):
+        keeps_type = isinstance(values, (list, tuple, pd.Index, pd.Categorical))
+        values = pd.Series(values if keeps_type else np.asarray(values))
+    if isinstance(values.dtype, (pd.ArrowDtype, pd.Float32Dtype, pd.Float64Dtype)):
+        values = values.astype(np.float64) if values.dtype.kind == "f" else values
+    return values.reset_index(drop=True)
+
+
+def _from_polars(values: Any) -> pd.Series:
+    if type(values.dtype).__name__ == "Enum":
+        levels = values.dtype.categories.to_list()
+        return pd.Series(pd.Categorical(values.to_list(), levels, ordered=True))
+    if values.dtype.is_integer() and values.null_count():
+        return pd.Series(values.to_list(), dtype="Int64")
+    return pd.Series(values.to_numpy())
+
+
+def _is_polars(value: object) -> bool:
+    return type(value).__module__.startswith("polars.")
+
+
+def _normalise(name: object) -> str:
+    return unicodedata.normalize("NFKC", str(name))

@@ -1,0 +1,42 @@
+"""Sizes past which the front door refuses at once, rather than exhausting memory."""
+
+from .errors import InputError
+
+MAX_COEFFICIENTS = 1_000
+MAX_DESIGN_ENTRIES = 500_000_000  # rows × coefficients
+MAX_GRAM_ENTRIES = 500_000_000  # clusters × coefficients²
+MAX_CR2_ROWS = 2_000  # in one cluster
+
+
+def check_levels(name: str, levels: int, rows: int) -> None:
+    """Refuse a factor whose dummy columns alone would be too many."""
+    if levels > MAX_COEFFICIENTS or levels * rows > MAX_DESIGN_ENTRIES:
+        raise InputError(
+            f"{name!r} is a factor with {levels:,} levels in {rows:,} rows, past the limit of "
+            f"{MAX_COEFFICIENTS:,} coefficients or {MAX_DESIGN_ENTRIES:,} entries in the design. "
+            "If it identifies the clusters, pass it as cluster=; otherwise merge its levels."
+        )
+
+
+def check_design(rows: int, coefficients: int, clusters: int = 1) -> None:
+    """Refuse a design, or a stack of per-cluster Gram matrices, that is too large."""
+    sizes = (
+        ("coefficients", coefficients, MAX_COEFFICIENTS),
+        ("rows × coefficients", rows * coefficients, MAX_DESIGN_ENTRIES),
+        ("clusters × coefficients²", clusters * coefficients**2, MAX_GRAM_ENTRIES),
+    )
+    for what, size, limit in sizes:
+        if size > limit:
+            raise InputError(
+                f"The model is too large: {what} = {size:,}, and the limit is {limit:,}. "
+                "Use fewer terms, or factors with fewer levels."
+            )
+
+
+def check_cr2(label: str, rows: int) -> None:
+    """Refuse CR2 for a cluster whose n×n matrices would take too long to decompose."""
+    if rows > MAX_CR2_ROWS:
+        raise InputError(
+            f'variance="CR2" decomposes an n×n matrix for each cluster, and cluster {label} has '
+            f'{rows:,} rows; the limit is {MAX_CR2_ROWS:,}. Use "CR3" or "jackknife".'
+        )

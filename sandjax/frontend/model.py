@@ -1,0 +1,110 @@
+"""The options of a fit, checked and gathered into an estimator."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypedDict
+
+import numpy as np
+
+from ..covariances import Covariance, as_covariance
+from ..estimation import Estimator
+from ..families import Family, as_family
+from .errors import InputError, unknown
+from .inputs.sample import Request
+from .portable import Portable
+
+
+class Options(TypedDict, total=False):
+    """The keywords that pass through to `Estimator`."""
+
+    steps: int | None
+    optimizer: Any
+    max_steps: int | None
+    search: str
+    folds: int | None
+
+
+_ARGUMENTS = "cluster time weights offset family covariance target method variance dtype progress"
+_FROM_PEERS = {
+    "id": "cluster",
+    "groups": "cluster",
+    "waves": "time",
+    "corstr": "covariance",
+    "cov_struct": "covariance",
+    "correlation": "covariance",
+    "cov_type": "variance",
+    "exposure": "offset",
+    "maxiter": "max_steps",
+}
+
+
+@dataclass(frozen=True)
+class Model:
+    """An estimator without its target, and the names that outlive it in a pickle."""
+
+    estimator: Portable[Estimator]
+    family: Portable[Family]
+    family_name: str
+    link_name: str
+    covariance_name: str
+    method: str
+    variance: str | None
+
+    @property
+    def tunes_for_target(self) -> bool:
+        """Whether γ depends on the target."""
+        return self.method not in ("gee", "eqml", "reml", "fixed")
+
+
+def read_model(
+    family: Any, covariance: Any, method: Any, variance: Any, options: Mapping[str, Any]
+) -> Model:
+    """Build the estimator, with the core's objections as input errors."""
+    for name in sorted(options.keys() - Options.__annotations__.keys()):
+        if name in _FROM_PEERS:
+            raise InputError(f"Unknown option {name!r}. Did you mean {_FROM_PEERS[name]!r}?")
+        raise unknown("option", name, [*_ARGUMENTS.split(), *Options.__annotations__])
+    try:
+        family, covariance = as_family(family), as_covariance(covariance)
+        estimator = Estimator(
+            family=family, covariance=covariance, method=method, variance=variance, **options
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(str(error)) from None
+    if variance == "CR2" and estimator.folds is not None:
+        raise InputError('variance="CR2" needs one γ for all clusters. With folds=, use "CR3".')
+    return Model(
+        estimator=Portable("the estimator", estimator),
+        family=Portable("the family", family),
+        family_name=family.name,
+        link_name=family.link.name,
+        covariance_name=type(covariance).__name__,
+        method=estimator.method,
+        variance=variance,
+    )
+
+
+def read_dtype(dtype: Any) -> np.dtype:
+    """float64 or float32."""
+    for candidate in (np.dtype(np.float64), np.dtype(np.float32)):
+        if dtype is not None and candidate == dtype:
+            return candidate
+    raise InputError(f'dtype= must be "float64" or "float32", not {dtype!r}.')
+
+
+def request_for(models: Sequence[Model], formula: Any, **columns: Any) -> Request:
+    """What the models need from the data, so that they all use the same rows."""
+    if not isinstance(formula, str):
+        raise InputError(
+            f'The first argument is a formula such as "y ~ x", not {type(formula).__name__}.'
+        )
+    covariances: list[Covariance] = [model.estimator.get().covariance for model in models]
+    needs: dict[str, str] = {}
+    for name, kind in (need for covariance in covariances for need in covariance._needs().items()):
+        if needs.setdefault(name, kind) != kind:
+            raise InputError(
+                f"Two covariances read {name!r} in different ways. Spell one of them differently, "
+                f'such as "1 + {name}" for random effects.'
+            )
+    timings = frozenset(c._timing for c in covariances if c._timing is not None)
+    return Request(formula, family=models[0].family.get(), needs=needs, timings=timings, **columns)
