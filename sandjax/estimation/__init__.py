@@ -1,18 +1,24 @@
 """Solving for β, choosing γ, and estimating the variance."""
 
+from .checking import CovarianceReport, check_covariance
 from .estimate import Estimate
 from .estimator import Estimator
 from .functions import Solution, estimating_equation, jackknife, sandwich_loss, solve_beta, tune
 from .objectives import Objective, Stabilized
+from .selection import Selection, Selector
 from .working_fit import WorkingFit
 
 __all__ = [
+    "CovarianceReport",
     "Estimate",
     "Estimator",
     "Objective",
+    "Selection",
+    "Selector",
     "Solution",
     "Stabilized",
     "WorkingFit",
+    "check_covariance",
     "estimating_equation",
     "jackknife",
     "sandwich_loss",

@@ -1,7 +1,6 @@
 """β̂ without each cluster in turn, with γ tuned again (the paper's Algorithm 2)."""
 
 from collections.abc import Callable
-from dataclasses import replace as changed
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +15,7 @@ from ..status import Status
 from .model import leave_out
 from .newton import Optimum
 from .problem import Beta, Gamma, Problem
-from .starts import Starts
-from .tuner import Slot, Tuned, Tuner
+from .tuner import Run, Slot, Tuned, Tuner
 
 # The linear-time jackknife treats this many clusters exactly, at most: those whose leverage
 # or whose step in γ is too large for a first-order formula.
@@ -69,35 +67,33 @@ def each_cluster(
     return for_each(function, slots, _live(clusters), filler, progress)
 
 
-def delete_each(
-    kind: str,
-    problem: Problem,
-    starts: Starts,
-    tuned: Tuned,
-    tuner: Tuner,
-    steps: int | None,
-    progress: Progress,
-) -> Deletions:
+def retune(run: Run, problem: Problem, slot: Slot, steps: int | None = None) -> Tuned:
+    """Tune again without a cluster: from γ̂, for at most `steps` Newton steps if given."""
+    tuner = run.tuner
+    if steps is None and (tuner.optimizer is not None or tuner.max_steps is not None):
+        # A search that may stop early defines the estimator by its whole path.
+        return tuner.run(problem, run.starts, slot)
+    return Tuner(max_steps=steps).run(problem, run.tuned.resume, slot)
+
+
+def delete_each(run: Run, steps: int | None, progress: Progress) -> Deletions:
     """The deletions for "refit", "jackknife-exact" or "jackknife-linear"."""
-    optimum = tuned.optimum
+    problem, optimum = run.problem, run.tuned.optimum
+    bare = steps == 1 and problem.space.size and run.variance != "refit"
+    gradient = _gradient(problem, optimum) if bare else None
 
     def delete(slot: Slot) -> Deletions:
-        if kind == "refit":
-            found = tuner.rerun(problem, _leave_out(problem.model.clusters, slot)).optimum
-        elif steps == 1 and problem.space.size:
-            return _paper_step(problem, optimum.z, optimum.beta, _gradient(problem, optimum), slot)
-        elif steps is None and (tuner.optimizer is not None or tuner.max_steps is not None):
-            # A search that may stop early defines the estimator by its whole path.
-            found = tuner.run(problem, starts, slot).optimum
+        if gradient is not None:
+            return _paper_step(problem, optimum.z, optimum.beta, gradient, slot)
+        if run.variance == "refit":
+            found = run.tuner.rerun(problem, _leave_out(problem.model.clusters, slot)).optimum
         else:
-            found = changed(tuner, optimizer=None, max_steps=steps).run(
-                problem, tuned.resume, slot
-            )[0]
+            found = retune(run, problem, slot, steps).optimum
         return Deletions(found.beta, found.status)
 
-    filler = Deletions(optimum.beta, np.int32(Status.CONVERGED))  # pyright: ignore[reportArgumentType]
+    filler = Deletions(optimum.beta, optimum.status)
     first_order_is_exact = problem.model.linear and not problem.space.size
-    if kind != "jackknife-linear" and not first_order_is_exact:
+    if run.variance != "jackknife-linear" and not first_order_is_exact:
         return each_cluster(delete, problem.model.clusters, filler, progress)
     approximate, slots, hard = _first_order(problem, optimum.z, optimum.beta, optimum.status)
     if first_order_is_exact:

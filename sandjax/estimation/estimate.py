@@ -100,11 +100,13 @@ def assemble(
     return Estimate(**numbers, covariance=fit.covariance, status=status, variance=variance)
 
 
-def sum_of_squares(fit: WorkingFit, changes: Changes, jackknife: bool = False) -> Matrix:
+def sum_of_squares(
+    weights: Float[Array, " clusters"], changes: Changes, jackknife: bool = False
+) -> Matrix:
     """Σ ωᵢ changeᵢ changeᵢᵀ, times (I − 1)/I for a jackknife."""
-    changes = jnp.where(fit._weights[:, None] > 0, changes, 0)
-    total = cross(fit._weights[:, None] * changes, changes)
-    return total * (1 - 1 / fit.n_clusters) if jackknife else total
+    changes = jnp.where(weights[:, None] > 0, changes, 0)
+    total = cross(weights[:, None] * changes, changes)
+    return total * (1 - 1 / weights.sum()) if jackknife else total
 
 
 @stage
@@ -113,7 +115,7 @@ def unweighted(problem: Problem, betas: Changes | None, jackknife: bool) -> tupl
     model = replace(problem.model, summaries=None)
     fit = WorkingFit(model, Independence(), model.attach(Independence(), model.pilot))
     changes = fit.influence if betas is None else betas - fit._beta[None, :]
-    return fit.beta, sum_of_squares(fit, changes, jackknife)
+    return fit.beta, sum_of_squares(fit._weights, changes, jackknife)
 
 
 def _variance(
@@ -125,12 +127,12 @@ def _variance(
     if variance == "model":
         return scale * fit._bread, df
     if variance == "CR0":
-        return sum_of_squares(fit, fit.score @ fit._bread), df
+        return sum_of_squares(fit._weights, fit.score @ fit._bread), df
     if variance == "CR2":
         from .cr2 import cr2
 
         return cr2(fit._beta, fit.covariance, fit._model.clusters, fit._model.family, fit.contrasts)
-    return sum_of_squares(fit, changes, jackknife=variance != "CR3"), df
+    return sum_of_squares(fit._weights, changes, jackknife=variance != "CR3"), df
 
 
 def _status(

@@ -17,7 +17,7 @@ from .estimate import Estimate, assemble, unweighted
 from .objectives import Objective, Sandwich, as_objective
 from .pilot import fit_pilot
 from .problem import Problem
-from .tuner import MOST_NEWTON_PARAMETERS, Tuner, build_model, default_optimizer
+from .tuner import MOST_NEWTON_PARAMETERS, Run, Tuner, build_model, default_optimizer
 
 JACKKNIVES = ("jackknife", "jackknife-exact", "jackknife-linear", "refit")
 VARIANCES = (*JACKKNIVES, "CR0", "CR2", "CR3", "model")
@@ -112,30 +112,37 @@ class Estimator(eqx.Module):
 
     def _run(self, clusters: Clusters, progress: Progress, baseline: bool) -> tuple[Estimate, Any]:
         """The estimate, and the working fit's problem and optimum."""
+        run = self._tune(clusters, progress)
+        estimate = self._finish(run, progress)
+        if baseline:
+            beta, vcov = self._baseline(run.problem, run.variance)
+            estimate = replace(estimate, baseline_beta=beta, baseline_vcov=vcov)
+        return estimate, (run.problem, run.tuned.optimum)
+
+    def _tune(self, clusters: Clusters, progress: Progress = None) -> Run:
         model, covariance = build_model(
             self.covariance, clusters, self.family, self.target, self.estimable_only
         )
         covariance = covariance.hold() if self._objective is None else covariance
+        objective = self._objective or Sandwich()
         tuner, variance = self._plan(count_parameters(covariance), clusters.n_clusters)
         if self.folds is None:
-            problem, starts = tuner.prepare(model, covariance, self._objective or Sandwich())
-            tuned = tuner.run(problem, starts)
-        else:
-            local = Tuner(search="local")
-            problem, starts = local.prepare(model, covariance, self._objective or Sandwich())
-            problem, tuned = cross_fit(problem, tuner, self.folds, progress)
+            problem, starts = tuner.prepare(model, covariance, objective)
+            return Run(problem, starts, tuner.run(problem, starts), tuner, variance)
+        problem, starts = Tuner(search="local").prepare(model, covariance, objective)
+        problem, tuned = cross_fit(problem, tuner, self.folds, progress)
+        return Run(problem, starts, tuned, tuner, variance)
 
-        deletions = None
-        if variance in JACKKNIVES:
-            deletions = delete_each(variance, problem, starts, tuned, tuner, self.steps, progress)
-        estimate = assemble(problem, tuned.optimum, _kind(variance), deletions)
-        estimate = replace(estimate, variance=variance, history=tuned.history)
+    def _finish(self, run: Run, progress: Progress = None) -> Estimate:
+        deletions = delete_each(run, self.steps, progress) if run.variance in JACKKNIVES else None
+        kind = run.variance if deletions is None else "jackknife"
+        estimate = assemble(run.problem, run.tuned.optimum, kind, deletions)
+        covariance: Any = estimate.covariance
         if self._objective is None or self.folds is not None:
-            estimate = replace(estimate, covariance=estimate.covariance.inner)  # pyright: ignore[reportAttributeAccessIssue]
-        if baseline:
-            beta, vcov = self._baseline(problem, variance)
-            estimate = replace(estimate, baseline_beta=beta, baseline_vcov=vcov)
-        return estimate, (problem, tuned.optimum)
+            covariance = covariance.inner
+        return replace(
+            estimate, covariance=covariance, variance=run.variance, history=run.tuned.history
+        )
 
     def _plan(self, parameters: int, clusters: int) -> tuple[Tuner, str | None]:
         """The tuner and the variance estimator that suit a problem of this size."""
@@ -167,10 +174,6 @@ class Estimator(eqx.Module):
 
             betas = each_cluster(delete, model.clusters, model.pilot, None)
         return unweighted(problem, betas, variance in JACKKNIVES)
-
-
-def _kind(variance: str | None) -> str | None:
-    return "jackknife" if variance in JACKKNIVES else variance
 
 
 def _count(value: Any, name: str, least: int) -> int | None:

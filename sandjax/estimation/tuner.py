@@ -74,6 +74,16 @@ class Tuner:
         return self.search == "global" and self.optimizer is None
 
 
+class Run(NamedTuple):
+    """A tuned problem, with what it takes to tune it again and the variance that is wanted."""
+
+    problem: Problem
+    starts: Starts
+    tuned: Tuned
+    tuner: Tuner
+    variance: str | None
+
+
 @functools.cache
 def default_optimizer() -> Any:
     """L-BFGS, always the same object so that it is compiled once."""
