@@ -16,14 +16,15 @@ _SUSPECTS = 3
 _SURVIVABLE = (Status.TUNING_FAILED, Status.VARIANCE_FAILED)
 
 
-def diagnose(estimate: Estimate, sample: Sample, family: Family) -> list[str]:
+def diagnose(estimate: Estimate, sample: Sample, family: Family, nonlinear: bool) -> list[str]:
     """Raise if there is no valid estimate; otherwise warn of what is amiss, and return that."""
     status = Status(int(estimate.status))
     failed = not status.ok and status not in _SURVIVABLE
     if failed or _is_extreme(sample, family, np.asarray(estimate.beta)):
         _refuse_separation(sample, family)
     if failed:
-        raise FitError(f"The fit did not converge. {status.message}")
+        hint = " Check too that the target's gradient is finite and not zero." * nonlinear
+        raise FitError(f"The fit did not converge. {status.message}{hint}")
     culprit = _pivotal_cluster(estimate, sample, family)
     messages = [status.message] * (not status.ok) + [culprit] * bool(culprit)
     if messages:

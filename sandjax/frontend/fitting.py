@@ -98,7 +98,7 @@ def fit(
 def conclude(problem: Problem, model: Model, target: Linear | Nonlinear, estimate: Estimate) -> Fit:
     """Judge the core's estimate, and label it."""
     sample = problem.sample
-    notes = diagnose(estimate, sample, model.family.get())
+    notes = diagnose(estimate, sample, model.family.get(), isinstance(target, Nonlinear))
     inference = _inference(problem, model, estimate)
     tangent = target.linearise(inference.beta)
     check_target(tangent, sample, model)

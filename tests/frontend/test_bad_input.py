@@ -48,6 +48,9 @@ OPTIONS = [
     ({"target": [0, 0, 0, 0]}, "not all of them zero"),
     ({"target": "x * x"}, "linear combination"),
     ({"target": lambda beta: np.exp(beta[1])}, "jax.numpy"),
+    ({"target": lambda beta: beta[4]}, "index 4 is out of bounds"),
+    ({"formula": "y ~ C(g, levels=['a', 'b'])"}, "outside of the nominated levels.*'c'"),
+    ({"variance": "CR2", "folds": 3}, "needs one γ"),
     ({"method": "sandwhich"}, "Did you mean 'sandwich'"),
     ({"variance": "cr3"}, "Did you mean 'CR3'"),
     ({"family": "binomal"}, "Did you mean 'binomial'"),
@@ -57,7 +60,7 @@ OPTIONS = [
     ({"weight": "t"}, "Did you mean 'weights'"),
     ({"corstr": "ar1"}, "Did you mean 'covariance'"),
     ({"dtype": int}, "float32"),
-    ({"family": "poisson"}, "zero or more, but 'y' has values such as -"),
+    ({"family": "poisson"}, "zero or more, but the response 'y' has values such as -"),
     ({"family": "gamma", "formula": "b ~ x + g"}, "positive numbers"),
     ({"family": "binomial", "formula": "t ~ x + g"}, "trials as weights"),
 ]

@@ -72,6 +72,21 @@ def test_tuning_cut_short_keeps_the_estimates(run, panel, design, dense):
     assert_allclose(fit.coef, dense(panel, design, fit.dispersion["rho"])["beta"])
 
 
+class Misleading(sj.Objective):
+    """Its gradient points uphill, so that no step is ever accepted."""
+
+    def value(self, fit):
+        return 2 * jax.lax.stop_gradient(fit.log_loss) - fit.log_loss
+
+
+def test_failed_tuning_warns_and_keeps_the_estimates(run, panel, design, dense):
+    with pytest.warns(sj.ConvergenceWarning, match="search for γ did not converge"):
+        fit = run(panel, method=Misleading(), search="local")
+    assert not fit.converged
+    assert "did not converge" in fit.summary()
+    assert_allclose(fit.vcov, dense(panel, design, fit.dispersion["rho"])["vcov"])
+
+
 class Spread(sj.Covariance):
     """Variances from a feature, the user's own design, and the length of the arrays."""
 

@@ -135,7 +135,7 @@ def test_predict_keeps_the_fits_knots_and_the_datas_index(run, panel):
 
 def test_predict_refuses_unseen_levels(run, clean, panel):
     with pytest.raises(sj.InputError, match="did not see: 'z'"):
-        clean.predict({"x": [0], "g": ["z"]})
+        clean.predict({"x": 0, "g": "z"})
     with pytest.raises(sj.InputError, match="Unknown column 'g'"):
         clean.predict({"x": [0]})
     with pytest.raises(sj.InputError, match="7"):

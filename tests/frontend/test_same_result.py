@@ -74,7 +74,7 @@ def test_arrays_as_arguments(run, panel, clean):
 @pytest.mark.parametrize("name", ["dose in mg", "durée", "µg", "poids (kg)", "a.b"])
 def test_awkward_names(name, run, panel, clean):
     data = panel.rename(columns={"x": name, "y": "réponse brute", "id": "n° patient"})
-    for term in (f"`{name}`", f"I(1 * `{name}`)", f"Q('{name}')"):
+    for term in (f"`{name}`", f"I(1 * `{name}`)", f"Q('{name}')", f"I(`{name}`.map(lambda v: v))"):
         assert_same(run(data, f"`réponse brute` ~ {term} + g", cluster="n° patient"), clean)
     fit = run(data, f"`réponse brute` ~ `{name}` + g", cluster="n° patient", target=name)
     assert fit.contrast(f"2 * {name}").estimate.item() == pytest.approx(2 * clean.coef["x"])

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ..errors import InputError, counted, listing
 
-_BLOCK = 2048
+_BLOCK_ENTRIES = 4096
 _COLLINEAR = 1e-11
 
 
@@ -33,10 +33,14 @@ def orthonormalise(
 
 
 def _triangle(x: Float[np.ndarray, "rows p"]) -> Float[np.ndarray, "p p"]:
-    """R of the QR decomposition, from blocks of rows that fit in the cache."""
-    step = max(_BLOCK, 8 * x.shape[1])
-    blocks = [np.linalg.qr(x[start : start + step], mode="r") for start in range(0, len(x), step)]
-    return np.asarray(blocks[0] if len(blocks) == 1 else _triangle(np.concatenate(blocks)))
+    """R of the QR decomposition, from blocks of rows too small for BLAS to start its threads."""
+    width = x.shape[1]
+    step = max(_BLOCK_ENTRIES // width, 8 * width)
+    if len(x) <= step:
+        return np.asarray(np.linalg.qr(x, mode="r"))
+    whole = len(x) - len(x) % step
+    blocks = np.asarray(np.linalg.qr(x[:whole].reshape(-1, step, width), mode="r"))
+    return _triangle(np.concatenate([blocks.reshape(-1, width), x[whole:]]))
 
 
 def _check_rank(triangle: Float[np.ndarray, "p p"], names: Sequence[str]) -> None:

@@ -80,7 +80,10 @@ def _factorize(
                 f"The cluster ids in {quote(ids.name)} mix {' and '.join(kinds)}, so that 1 and "
                 "'1' would be two clusters. Convert them to one type, as with .astype(str)."
             )
-    codes, labels = pd.factorize(ids, sort=True)
+    try:
+        codes, labels = pd.factorize(ids, sort=True)
+    except TypeError as error:
+        raise InputError(f"The values of {quote(ids.name)} cannot be ids: {error}.") from None
     labels = pd.Index(np.asarray(labels), name=ids.name, tupleize_cols=False)
     if labels.inferred_type == "string":
         text = labels.tolist()

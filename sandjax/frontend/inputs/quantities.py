@@ -1,6 +1,7 @@
 """Targets and contrasts: linear combinations of the coefficients, or a JAX function of them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -144,6 +145,7 @@ def _from_function(function: Any, width: int) -> Nonlinear:
     beta = jax.ShapeDtypeStruct((width,), np.float64)
     try:
         with jax.enable_x64():
+            _check_indices(function, width)
             size = jax.eval_shape(lambda b: _InBasis(function, np.eye(width))(b), beta).size
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(
@@ -152,3 +154,9 @@ def _from_function(function: Any, width: int) -> Nonlinear:
         ) from None
     name = getattr(function, "__name__", "f").replace("<lambda>", "f")
     return Nonlinear([name] if size == 1 else [f"{name}[{j}]" for j in range(size)], function)
+
+
+def _check_indices(function: Any, width: int) -> None:
+    """JAX clamps an index that is out of range, so try the function on NumPy, which raises."""
+    with np.errstate(all="ignore"), suppress(TypeError, ValueError, AttributeError):
+        jax.eval_shape(lambda: function(np.ones(width)))

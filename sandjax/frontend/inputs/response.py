@@ -61,7 +61,7 @@ def _check(y: Float[np.ndarray, " rows"], name: str, labels: pd.Index, family: F
     if isinstance(family, Binomial):
         remedy = "For counts, use the proportion as the response and the trials as weights=."
     fault = (
-        f"The {family.name} family needs a response that is {family.support}, but {name!r} has "
+        f"The {family.name} family needs {family.support}, but the response {name!r} has "
         f"values such as {y[outside.argmax()]:g}"
     )
     refuse_rows(outside, labels, fault, remedy)

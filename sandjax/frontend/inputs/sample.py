@@ -96,7 +96,7 @@ def read_sample(data: Any, request: Request, scope: Scope) -> Sample:
     time, time_name = _read_time(request, columns, rows, every_code, keep)
     y, event = read_response(response, columns, rows, request.family)
     x = terms.learn(columns, rows)
-    limits.check_design(*x.shape, len(labels))
+    limits.check_design(len(x), x.shape[1], len(labels))
     z, transform = orthonormalise(x, terms.names)
     return Sample(
         formula=request.formula,

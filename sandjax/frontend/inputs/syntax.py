@@ -96,6 +96,9 @@ def _uses(node: ast.AST, role: Role) -> Iterator[Use]:
             yield from _uses(function, "function")
             for argument in (*node.args, *node.keywords):
                 yield from _uses(argument, "value")
+        case ast.Lambda() | ast.ListComp() | ast.GeneratorExp() | ast.DictComp() | ast.SetComp():
+            inner = (use for child in ast.iter_child_nodes(node) for use in _uses(child, "value"))
+            yield from (use for use in inner if use.name not in _bound_names(node))
         case ast.Attribute(value=owner):
             yield from _uses(owner, "namespace")
         case ast.BinOp(op=ast.BitXor()):
@@ -103,3 +106,10 @@ def _uses(node: ast.AST, role: Role) -> Iterator[Use]:
         case _:
             for child in ast.iter_child_nodes(node):
                 yield from _uses(child, "factor" if role == "factor" else "value")
+
+
+def _bound_names(code: ast.AST) -> set[str]:
+    """The arguments of lambdas and the variables of comprehensions."""
+    nodes = list(ast.walk(code))
+    stored = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    return stored | {node.arg for node in nodes if isinstance(node, ast.arg)}

@@ -73,6 +73,8 @@ def plain(column: pd.Series) -> pd.Series:
     kind = types.infer_dtype(column)
     if kind in _NUMBERS or kind == "boolean":
         return column.astype({"integer": np.int64, "boolean": bool}.get(kind, np.float64))
+    if kind == "complex":
+        raise InputError(f"{quote(column.name)} holds complex numbers. Use their real part.")
     if kind in ("date", "datetime", "datetime64"):
         return pd.to_datetime(column)
     if kind in ("timedelta", "timedelta64"):
@@ -118,8 +120,9 @@ def _as_frame(data: Any) -> Any:
     if isinstance(data, pd.DataFrame) or (_is_polars(data) and hasattr(data, "height")):
         return data
     if isinstance(data, Mapping):
+        one_row = all(map(np.isscalar, data.values()))
         try:
-            return pd.DataFrame(dict(data))
+            return pd.DataFrame([dict(data)] if one_row else dict(data))
         except ValueError as error:
             raise InputError(f"The data must map names to equally long columns: {error}") from None
     hint = " Call its .collect() first." if hasattr(data, "collect") else ""

@@ -16,7 +16,7 @@ from ..errors import InputError, listing, quote
 from .scope import Scope, resolve
 from .syntax import Parsed
 from .table import FINITE_REMEDY, Table, numbers, plain, refuse_dates, refuse_rows
-from .text import check_factor, refuse_text
+from .text import check_factor, is_numeric, refuse_text
 
 Columns = Mapping[Hashable, pd.Series]
 
@@ -66,9 +66,7 @@ class Terms:
         frame = {
             name: self._match(name, columns[key], labels) for name, key in self.columns.items()
         }
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            return self._evaluate(frame, labels)[0]
+        return self._evaluate(frame, labels)[0]
 
     def _learn(self, name: str, raw: pd.Series, labels: pd.Index) -> pd.Series:
         column = plain(raw)
@@ -119,7 +117,8 @@ class Terms:
         data = pd.DataFrame(frame, index=pd.RangeIndex(len(labels)), copy=False)
         context = {name: value.get() for name, value in self._borrowed.items()}
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("error", DataMismatchWarning)
                 result: Any = PandasMaterializer(data, context).get_model_matrix(self._spec)
             matrix = np.asarray(result, dtype=np.float64)
         except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
@@ -132,5 +131,5 @@ class Terms:
     def _explain(self, error: Exception, frame: dict[str, pd.Series]) -> InputError:
         reason = str(error).split(" They are being")[0]
         computed = [name for name in self._levels if name not in self._bare | self._coded]
-        text = [str(refuse_text(frame[name])) for name in computed if name in reason]
+        text = [str(refuse_text(frame[name])) for name in computed if is_numeric(frame[name])]
         return InputError(" ".join([f"Cannot evaluate {self.text!r}: {reason}", *text]))

@@ -18,7 +18,7 @@ def check_factor(factor: pd.Series) -> None:
     numeric = sum(map(_is_number, levels))
     blanks = [level for level in levels if level.strip().casefold() in _MISSING]
     deliberate = f"If it is a factor, write C({_as_code(factor.name)}) in the formula."
-    if len(levels) > _FEW_LEVELS and numeric > len(levels) / 2:
+    if len(levels) > _FEW_LEVELS and is_numeric(factor):
         raise InputError(f"{refuse_text(factor)} {deliberate}")
     if numeric and numeric + len(blanks) == len(levels):
         warn(f"{refuse_text(factor)} It was used as a factor. {deliberate}", DataWarning)
@@ -31,12 +31,18 @@ def check_factor(factor: pd.Series) -> None:
     warn_of_lookalikes(levels, f"The levels of {quote(factor.name)}")
 
 
+def is_numeric(factor: pd.Series) -> bool:
+    """Whether most of a factor's levels are numbers written as text."""
+    levels = factor.cat.categories
+    return sum(isinstance(level, str) and _is_number(level) for level in levels) > len(levels) / 2
+
+
 def refuse_text(factor: pd.Series) -> InputError:
     """The error for text where numbers are needed, which shows the values that do not parse."""
     levels = pd.Series(factor.cat.categories.astype(str))
     unparsed = levels[pd.isna(pd.to_numeric(levels, errors="coerce"))]
     return InputError(
-        f"{quote(factor.name)} holds text, not numbers: {len(levels):,} distinct values, such as "
+        f"{quote(factor.name)} holds text, not numbers, such as "
         f"{listing(unparsed if len(unparsed) else levels, 3)}. Convert it with pd.to_numeric, or "
         "read the file with decimal=, thousands= or na_values=."
     )
