@@ -1,0 +1,1 @@
+"""From an estimate to labelled tables, text and plots."""

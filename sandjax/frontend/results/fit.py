@@ -1,0 +1,191 @@
+"""The result of `fit`, and what can be asked of it."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, unknown
+from ..inputs.quantities import Linear, read_quantities
+from . import plots
+from .inference import WaldTest
+from .layout import Summary
+from .pointwise import predict_pointwise
+from .predict import predict, read_rows, wants_mean
+from .record import Record
+from .report import summarise
+from .rowwise import moments
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Fit(Record):
+    """A fitted model, as `fit` returns it. It holds the rows that it used, and can be pickled.
+
+    Attributes:
+        coef, se, df, vcov: the coefficients and their uncertainty.
+        target: the target's estimate and standard error, beside the unweighted fit's.
+        covariance, dispersion: the tuned working covariance, and its natural-scale parameters.
+        loss: the sandwich loss of the target at the chosen γ, whichever method chose it.
+        scale: the Pearson estimate of the dispersion φ.
+        loglik: the Gaussian log-likelihood, for "eqml" and "reml".
+        history: the objective after each step of an `optimizer`.
+        status, converged: how the fit ended, and whether that is an ordinary outcome.
+        formula, family, method, variance: the model; `variance` names the scheme really used.
+        n_rows, n_clusters, n_dropped: counts of the data.
+        fitted, leave_one_out: the means by row, and the coefficients without each cluster.
+    """
+
+    def __repr__(self) -> str:
+        counts = f"{self.n_rows:,} rows in {self.n_clusters:,} clusters"
+        return f"<Fit {self.formula!r}, method={self.method!r}, {counts}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def summary(self, level: float = 0.95, *, exponentiate: bool = False) -> Summary:
+        """The fit as text, which a notebook shows as tables."""
+        return summarise(self, level, exponentiate)
+
+    def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
+        """A row for each coefficient: estimate, se, t, df, p_value, lower and upper.
+
+        `exponentiate` gives odds or rate ratios, with the delta method's standard errors.
+        """
+        return self._inference.table(self._coefficients, level, exponentiate)
+
+    def conf_int(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
+        """The t interval of each coefficient, as the columns lower and upper."""
+        return self.tidy(level, exponentiate=exponentiate).loc[:, ["lower", "upper"]]
+
+    def contrast(
+        self, quantities: Any, level: float = 0.95, *, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """The columns of `tidy` for functions of the coefficients.
+
+        Args:
+            quantities: text such as "2 * age - urban[T.Y]" or "a = b", or a list of them; weights
+                by name in a dict, Series or DataFrame; a vector or matrix; or a JAX function of
+                the coefficient vector, which gets a delta-method interval.
+            level: the intervals' coverage.
+            exponentiate: whether to report exp of each quantity.
+        """
+        return self._inference.table(self._linear(quantities), level, exponentiate)
+
+    def wald_test(self, hypothesis: Any, value: Any = 0.0) -> WaldTest:
+        """The F test that quantities all equal `value`: statistic, df_num, df_den and p_value.
+
+        The hypothesis is anything that `contrast` takes. A term's name stands for all its columns.
+        """
+        members, names = self._sample.terms.members, self._sample.names
+        texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+        if isinstance(texts, (list, tuple)) and all(isinstance(text, str) for text in texts):
+            terms = {term: [names[j] for j in where] for term, where in members.items()}
+            hypothesis = [part for text in texts for part in terms.get(text, [text])]
+        linear = self._linear(hypothesis)
+        if np.shape(value) not in ((), linear.constant.shape) or not np.isfinite(value).all():
+            raise InputError(f"value= must be a finite number, or {len(linear.names)} of them.")
+        shifted = Linear(linear.names, linear.matrix, linear.constant - np.asarray(value))
+        return self._inference.wald_test(shifted)
+
+    def predict(
+        self, data: Any = None, level: float = 0.95, *, scale: str = "response", offset: Any = None
+    ) -> pd.DataFrame:
+        """The mean at each row, with its se and confidence interval, on the data's index.
+
+        Args:
+            data: new rows, coded with the fit's levels and knots; by default the fit's own.
+            level: the intervals' coverage.
+            scale: "response" or "link".
+            offset: a column, array or number, in place of the fit's offset column or expression.
+        """
+        family = self.family if wants_mean(scale) else None
+        return predict(self._inference, read_rows(self._sample, data, offset), family, level)
+
+    def pointwise(
+        self,
+        data: Any,
+        level: float = 0.95,
+        *,
+        scale: str = "response",
+        offset: Any = None,
+        variance: str | None = None,
+    ) -> pd.DataFrame:
+        """Like `predict`, but with γ tuned anew for each row's own linear predictor.
+
+        The table also has each row's loss, γ on its natural scale, and status. `variance` is by
+        default the fit's; "CR3" is much faster than the jackknife but ignores the tuning.
+        """
+        rows = read_rows(self._sample, data, offset)
+        return predict_pointwise(self._problem, self._model, rows, scale, level, variance)
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The fitted means on the input's index, NaN in the rows that were dropped."""
+        return self._by_row(self._moments()[0], "fitted")
+
+    def residuals(self, kind: str = "response") -> pd.Series:
+        """y − μ, or for "pearson" (y − μ)/√(v(μ)/w), on the input's index."""
+        if kind not in ("response", "pearson"):
+            raise unknown("kind of residual", kind, ("response", "pearson"))
+        sample, (mean, _, variance) = self._sample, self._moments()
+        prior = 1 if sample.weights is None else sample.weights
+        divisor = np.sqrt(variance / prior) if kind == "pearson" else 1
+        return self._by_row((sample.y - mean) / divisor, "residual")
+
+    def influence(self) -> pd.DataFrame:
+        """Each cluster's rows, leverage and share of the target's variance, by its label.
+
+        Leverages sum to the number of coefficients. Shares sum to 1, and are averaged over targets.
+        """
+        squares = (self._without(self._target) - self._inference.value(self._target)) ** 2
+        columns = {
+            "rows": np.bincount(self._sample.codes),
+            "leverage": np.asarray(self._estimate.leverage)[: self.n_clusters],
+            "variance_share": (squares / squares.sum(axis=0)).mean(axis=1),
+        }
+        return pd.DataFrame(columns, self._sample.labels)
+
+    def plot_loss(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        methods: Sequence[str] = ("sandwich", "gee", "eqml"),
+        parameter: int = 0,
+    ) -> "Axes":
+        """The target's sandwich loss along one parameter of γ, with each method's choice marked."""
+        return plots.loss(self, ax, methods, parameter)
+
+    def plot_coefficients(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        terms: Any = None,
+        level: float = 0.95,
+        exponentiate: bool = False,
+    ) -> "Axes":
+        """Estimates and intervals, of `terms` as for `contrast` or else of all but the intercept."""
+        terms = terms if terms is not None else [n for n in self.coef.index if n != "Intercept"]
+        table = self.contrast(terms if np.size(terms) else "Intercept", level, exponentiate=exponentiate)
+        return plots.coefficients(table, ax, level, exponentiate)
+
+    def plot_influence(self, ax: "Axes | None" = None, *, labelled: int = 3) -> "Axes":
+        """Each cluster's share of the variance against its leverage, with the largest named."""
+        return plots.influence(self.influence(), ax, labelled)
+
+    def plot_correlation(self, ax: "Axes | None" = None) -> "Axes":
+        """The working correlation and that of the Pearson residuals, by distance in time."""
+        return plots.correlation(self, ax)
+
+    def _linear(self, quantities: Any) -> Linear:
+        return read_quantities(quantities, self._sample.names).linearise(self._inference.beta)
+
+    def _moments(self) -> np.ndarray:
+        return moments(self.family, self._sample.predictor(self._inference.theta))
+
+    def _by_row(self, values: np.ndarray, name: str) -> pd.Series:
+        full = np.full(len(self._sample.keep), np.nan)
+        full[self._sample.keep] = values
+        return pd.Series(full, self._sample.index, name=name)

@@ -1,0 +1,132 @@
+"""Standard errors, t intervals and Wald tests for linear functions of the coefficients."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import special
+
+from ..errors import InputError, listing
+from ..inputs.identification import Identification
+from ..inputs.quantities import Linear
+
+if TYPE_CHECKING:
+    from ...estimation.cr2 import Adjustment
+
+_CHUNK_ENTRIES = 4_000_000
+
+
+class WaldTest(NamedTuple):
+    """A joint test: `statistic` is referred to the F distribution on (`df_num`, `df_den`)."""
+
+    statistic: float
+    df_num: int
+    df_den: float
+    p_value: float
+
+
+@dataclass(frozen=True)
+class Inference:
+    """An estimate θ in the orthonormal basis, where variances of contrasts lose no digits."""
+
+    theta: Float[np.ndarray, " p"]
+    covariance: Float[np.ndarray, "p p"]
+    transform: Float[np.ndarray, "p p"]
+    identification: Identification
+    residual_df: float
+    adjustment: "Adjustment | None" = None
+
+    @property
+    def beta(self) -> Float[np.ndarray, " p"]:
+        """The coefficients of the user's design."""
+        return self.transform @ self.theta
+
+    def value(self, quantities: Linear) -> Float[np.ndarray, " k"]:
+        """The quantities' estimates."""
+        return quantities.in_basis(self.transform) @ self.theta + quantities.constant
+
+    def vcov(self, quantities: Linear) -> Float[np.ndarray, "k k"]:
+        """Their covariance, NaN for those that one cluster alone identifies."""
+        rows = self._estimable(quantities.in_basis(self.transform))
+        return rows @ self.covariance @ rows.T
+
+    def se(self, rows: Float[np.ndarray, "k p"]) -> Float[np.ndarray, " k"]:
+        """Standard errors of contrasts of θ."""
+        rows = self._estimable(rows)
+        return np.sqrt(np.maximum(np.sum(rows @ self.covariance * rows, axis=1), 0))
+
+    def df(self, rows: Float[np.ndarray, "k p"]) -> Float[np.ndarray, " k"]:
+        """Degrees of freedom of contrasts of θ: Satterthwaite's under CR2."""
+        df = np.where(np.isnan(self.se(rows)), np.nan, self.residual_df)
+        if self.adjustment is not None:
+            wanted = np.flatnonzero(np.isfinite(df) & rows.any(axis=1))
+            step = max(1, _CHUNK_ENTRIES // self.adjustment.spread[..., 0].size)
+            for start in range(0, len(wanted), step):
+                chunk = wanted[start : start + step]
+                df[chunk] = self.adjustment.df(rows[chunk])
+        return df
+
+    def table(self, quantities: Linear, level: float, exponentiate: bool) -> pd.DataFrame:
+        """Estimates with their tests against zero and their intervals."""
+        rows = quantities.in_basis(self.transform)
+        estimate, se, df = self.value(quantities), self.se(rows), self.df(rows)
+        lower, upper = interval(estimate, se, df, level)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            t = estimate / se
+            if exponentiate:
+                estimate, lower, upper = np.exp([estimate, lower, upper])
+                se = estimate * se
+        columns = {"estimate": estimate, "se": se, "t": t, "df": df}
+        columns |= {"p_value": 2 * special.stdtr(df, -np.abs(t)), "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, index=pd.Index(quantities.names, name="term"))
+
+    def wald_test(self, quantities: Linear) -> WaldTest:
+        """The F test that every quantity is zero; under CR2, clubSandwich's "HTZ"."""
+        rows = quantities.in_basis(self.transform)
+        blank = np.isnan(self.se(rows))
+        if blank.any():
+            names = listing(np.array(quantities.names)[blank])
+            raise InputError(f"There is no standard error for {names}, so there is no test.")
+        rows, values = _independent(rows, self.value(quantities))
+        count, variance = len(rows), rows @ self.covariance @ rows.T
+        spectrum = np.linalg.eigvalsh(variance)
+        shrink, df = 1.0, self.residual_df
+        if self.adjustment is not None:
+            hotelling = self.adjustment.joint_df(rows)
+            shrink, df = (hotelling - count + 1) / hotelling, hotelling - count + 1
+        if count > self.residual_df or df <= 0 or spectrum[0] <= 1e-13 * spectrum[-1]:
+            raise InputError(f"There are too few clusters to test {count} constraints jointly.")
+        statistic = float(shrink * values @ np.linalg.solve(variance, values) / count)
+        return WaldTest(statistic, count, float(df), float(special.fdtrc(count, df, statistic)))
+
+    def _estimable(self, rows: Float[np.ndarray, "k p"]) -> Float[np.ndarray, "k p"]:
+        return np.where(self.identification.lost(rows)[:, None], np.nan, rows)
+
+
+def interval(
+    estimate: Float[np.ndarray, " k"], se: Float[np.ndarray, " k"], df: Any, level: float
+) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:
+    """The ends of a t interval."""
+    if not 0 < level < 1:
+        raise InputError(f"level= is a probability between 0 and 1, such as 0.95, not {level!r}.")
+    distinct, inverse = np.unique(df, return_inverse=True)
+    half = special.stdtrit(distinct, (1 + level) / 2)[inverse] * se
+    return estimate - half, estimate + half
+
+
+def _independent(
+    rows: Float[np.ndarray, "k p"], values: Float[np.ndarray, " k"]
+) -> tuple[Float[np.ndarray, "rank p"], Float[np.ndarray, " rank"]]:
+    """The same hypothesis as orthonormal constraints, without those that the others imply."""
+    lengths = np.linalg.norm(rows, axis=1)
+    if not lengths.all():
+        raise InputError("A constraint does not depend on the coefficients.")
+    left, singular, right = np.linalg.svd(rows / lengths[:, None], full_matrices=False)
+    kept = singular > 1e-11 * singular[0]
+    scaled = values / lengths
+    projected = left[:, kept].T @ scaled
+    if np.linalg.norm(scaled - left[:, kept] @ projected) > 1e-8 * np.linalg.norm(scaled) + 1e-14:
+        raise InputError("The constraints contradict each other.")
+    return right[kept], projected / singular[kept]

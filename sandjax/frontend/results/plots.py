@@ -1,0 +1,101 @@
+"""Drawing on matplotlib axes. Users' names are shown as text, never as mathtext."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .correlogram import correlogram
+from .profile import profile
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .fit import Fit
+
+_MARKERS = "osD^vP"
+
+
+def loss(fit: "Fit", ax: "Axes | None", methods: Sequence[str], parameter: int) -> "Axes":
+    """The loss along γ."""
+    curve, ax = profile(fit, methods, parameter), _axes(ax)
+    marks = np.array(list(curve.choices.values()))
+    low = min(np.nanmin(curve.losses), marks[:, 1].min())
+    high = max(min(np.nanmax(curve.losses), 1.5 * low), marks[:, 1].max(), 1.01 * low)
+    margin = 0.08 * (high - low)
+    visible = np.flatnonzero(curve.losses <= high + margin)
+    shown = slice(max(visible[0] - 1, 0), visible[-1] + 2) if len(visible) else slice(None)
+    ax.plot(curve.positions[shown], curve.losses[shown], color="0.25")
+    for number, (name, point) in enumerate(curve.choices.items()):
+        marker = _MARKERS[number % len(_MARKERS)]
+        ax.plot(*point, marker, color=f"C{number}", label=name, markersize=8, mfc="none", mew=2)
+    ax.set_ylim(low - margin, high + margin)
+    ax.set_xlabel(curve.name, parse_math=False)
+    ax.set_ylabel("sandwich loss")
+    ax.legend(frameon=False)
+    return ax
+
+
+def coefficients(table: pd.DataFrame, ax: "Axes | None", level: float, ratios: bool) -> "Axes":
+    """A forest plot."""
+    ax, height = _axes(ax), np.arange(len(table))[::-1]
+    ax.axvline(1 if ratios else 0, color="0.7", linewidth=1)
+    ax.hlines(height, table["lower"], table["upper"], color="C0")
+    ax.plot(table["estimate"], height, "o", color="C0")
+    ax.set_yticks(height, [str(name) for name in table.index], parse_math=False)
+    ax.set_ylim(-0.6, len(table) - 0.4)
+    ax.set_xlabel(f"{'ratio' if ratios else 'estimate'} and {100 * level:g}% interval")
+    if ratios:
+        _ratio_axis(ax)
+    return ax
+
+
+def influence(table: pd.DataFrame, ax: "Axes | None", labelled: int) -> "Axes":
+    """Share of the variance against leverage, with area in proportion to the cluster's size."""
+    ax, rows = _axes(ax), table["rows"].to_numpy()
+    area = 12 + 100 * rows / rows.max() if rows.max() > rows.min() else 30
+    ax.axhline(1 / len(table), color="0.7", linewidth=1)
+    ax.scatter(table["leverage"], table["variance_share"], s=area, alpha=0.6, linewidths=0)
+    for label, _, *point in table.nlargest(labelled, "variance_share").itertuples():
+        text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+        ax.annotate(text, tuple(point), (6, 4), textcoords="offset points", parse_math=False)
+    ax.margins(0.1)
+    ax.set_xlabel("leverage")
+    ax.set_ylabel("share of the target's variance")
+    return ax
+
+
+def correlation(fit: "Fit", ax: "Axes | None") -> "Axes":
+    """Working and empirical correlation by lag, with area in proportion to the pairs."""
+    table, ax = correlogram(fit), _axes(ax)
+    area = 8 + 60 * table["pairs"] / table["pairs"].max()
+    ax.axhline(0, color="0.7", linewidth=1)
+    ax.scatter(table["lag"], table["empirical"], s=area, color="C0", label="residuals")
+    ax.plot(table["lag"], table["working"], ".-", color="C1", label="working")
+    ax.set_xlabel(f"distance in {fit._sample.time_name or 'row order'}", parse_math=False)
+    ax.set_ylabel("correlation")
+    ax.legend(frameon=False)
+    return ax
+
+
+def _ratio_axis(ax: "Axes") -> None:
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    steps = (1,) if high > 300 * low else (1, 2, 5)
+    wide = high > 5 * low
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=steps) if wide else ticker.MaxNLocator(6))
+    ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError('Plots need matplotlib: pip install "sandjax[plot]".') from error
+    return pyplot.subplots(layout="constrained")[1]

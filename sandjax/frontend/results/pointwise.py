@@ -1,0 +1,122 @@
+"""One fit for each row of new data, whose linear predictor is that fit's target."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from ...compilation import stage
+from jaxtyping import Float
+
+from ...covariances import Covariance
+from ...covariances.base import Labels
+from ...data import Clusters
+from ...data.trees import replace
+from ...estimation import Estimator
+from ...status import Status
+from .. import limits
+from ..errors import ConvergenceWarning, InputError, counted, quote, warn
+from ..model import Model, read_model
+from ..problem import Problem
+from ..progress import progress_bar
+from .predict import Rows, on_scale, wants_mean
+from .report import flatten
+
+_BATCH_ENTRIES = 20_000_000
+_MOST_PER_BATCH = 16
+
+
+def predict_pointwise(
+    problem: Problem, model: Model, rows: Rows, scale: str, level: float, variance: str | None
+) -> pd.DataFrame:
+    """The table of `Fit.pointwise`."""
+    family = model.family.get() if wants_mean(scale) else None
+    _check_rows(problem, rows)
+    estimator = problem.estimator(model, None)
+    if variance is not None:
+        checked = read_model(estimator.family, estimator.covariance, "sandwich", variance, {})
+        estimator = replace(estimator, variance=checked.variance)
+    if estimator.variance == "CR2":
+        sizes = np.bincount(problem.sample.codes)
+        limits.check_cr2(quote(problem.sample.labels[sizes.argmax()]), int(sizes.max()))
+    eta, se, df, loss, status, covariances = _run(problem, estimator, rows.z)
+    statuses = [Status(int(code)) for code in status]
+    _warn_of_failures(statuses)
+    eta = np.where(status >= Status.BETA_FAILED, np.nan, eta + rows.offset)
+    natural = natural_scale(covariances, len(eta), problem.sample.feature_labels)
+    return rows.frame(
+        on_scale(eta, se, df, family, level)
+        | {"loss": loss}
+        | {str(name): values.to_numpy() for name, values in natural.items()}
+        | {"status": [each.name.lower() for each in statuses]}
+    )
+
+
+def natural_scale(covariances: Covariance, count: int, labels: Labels) -> pd.DataFrame:
+    """A row of natural-scale parameters for each of a stack of covariances."""
+    with jax.enable_x64():
+        return pd.DataFrame([flatten(_row(covariances, j).dispersion(labels)) for j in range(count)])
+
+
+def _run(problem: Problem, estimator: Estimator, targets: Float[np.ndarray, "k p"]) -> Any:
+    """Vmap over the targets, in equal batches: a large one waits on its slowest member."""
+    sample = problem.sample
+    refits = min(len(sample.labels), 300) if estimator.variance not in ("CR0", "CR3", "model") else 1
+    each = refits * (sample.z.size + 8 * len(sample.labels) * sample.z.shape[1] ** 2)
+    most = int(np.clip(_BATCH_ENTRIES // each, 1, _MOST_PER_BATCH))
+    count = -(-len(targets) // most)
+    size = -(-len(targets) // count)
+    batches = np.resize(targets, (count, size, targets.shape[1])).astype(problem.dtype)
+    results = []
+    with problem.clusters() as clusters, progress_bar("targets", True) as report:
+        for batch in batches:
+            results.append(jax.device_get(_batch(estimator, clusters, batch)))
+            if report is not None:
+                report(len(results), count)
+    arrays, static = zip(*(eqx.partition(result, eqx.is_array) for result in results), strict=True)
+    joined = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(targets)], *arrays)
+    return eqx.combine(joined, static[0])
+
+
+@stage
+def _batch(estimator: Estimator, clusters: Clusters, targets: Any) -> Any:
+    def one(target: Any) -> Any:
+        estimate = replace(estimator, target=target)(clusters)
+        se = estimate.target * np.nan if estimate.se is None else estimate.se
+        numbers = (estimate.target[0], se[0], estimate.df[0], estimate.loss, estimate.status)
+        return *numbers, estimate.covariance
+
+    return eqx.filter_vmap(one)(targets)
+
+
+def _row(tree: Any, index: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, tree)
+
+
+def _check_rows(problem: Problem, rows: Rows) -> None:
+    labels, identification = rows.index[rows.keep], problem.sample.identification
+    needs = identification.needs(rows.z)
+    if needs.any():
+        row, direction = np.argwhere(needs)[0]
+        cluster = problem.sample.labels[identification.owners[direction]]
+        raise InputError(
+            f"The row at index {quote(labels[row])} cannot be a target: cluster {quote(cluster)} "
+            "alone identifies its mean."
+        )
+    empty = ~rows.z.any(axis=1)
+    if empty.any():
+        raise InputError(
+            f"The row at index {quote(labels[empty.argmax()])} cannot be a target: every term is "
+            "zero there."
+        )
+
+
+def _warn_of_failures(statuses: list[Status]) -> None:
+    failures = [status for status in statuses if not status.ok]
+    if failures:
+        warn(
+            f"The fit failed for {counted(len(failures), 'row')}; see the status column. "
+            f"{failures[0].message}",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,136 @@
+"""What a fit's summary says."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ...status import Status
+from ..errors import counted, quote
+from ..inputs.sample import Sample
+from .layout import Block, Facts, Grid, Summary, lay_out, number
+
+if TYPE_CHECKING:
+    from .fit import Fit
+
+_TITLES = {"sandwich": "Sandwich regression", "stabilized": "Stabilized sandwich regression"}
+_MOST_VALUES = 12
+_EDGE = "Tuning ended on the edge of γ's range."
+_UNPAID = "Tuning did not lower the variance below the unweighted estimator's."
+_STABILIZED = 'The fit is valid, but method="stabilized" is often more accurate in such cases.'
+
+
+def summarise(fit: "Fit", level: float, exponentiate: bool) -> Summary:
+    """The model, the coefficients, the target beside the unweighted fit, and any notes."""
+    blocks: list[Block] = [
+        Facts(_model_facts(fit)),
+        _coefficients(fit.tidy(level, exponentiate=exponentiate), level, exponentiate),
+        *_targets(fit),
+        *_notes(fit),
+    ]
+    title = _TITLES.get(fit.method, "Estimating equations")
+    return lay_out(f"{title}: {fit.formula}", blocks)
+
+
+def flatten(dispersion: dict[str, Any]) -> dict[str, float]:
+    """Natural-scale parameters as named numbers, with an index for each entry of an array."""
+    flat = {}
+    for name, value in dispersion.items():
+        for index, entry in np.ndenumerate(np.asarray(value, dtype=np.float64)):
+            flat[f"{name}[{', '.join(map(str, index))}]" if index else name] = float(entry)
+    return flat
+
+
+def _model_facts(fit: "Fit") -> list[tuple[str, str]]:
+    sample, model = fit._sample, fit._model
+    loglik = "" if fit.loglik is None else f", log-likelihood {fit.loglik:.2f}"
+    facts = {
+        "Family": f"{model.family_name}, {model.link_name} link, scale {number(fit.scale)}",
+        "Response": sample.event and f"{sample.response} = {sample.event} counts as 1",
+        "Data": _data(sample),
+        "Dropped": _dropped(sample),
+        "Time": sample.time_name,
+        "Covariance": f"{model.covariance_name}{_parameters(fit.dispersion)}",
+        "Method": f"{fit.method}, loss {number(fit.loss, 6)}{loglik}",
+        "Variance": fit.variance or "not computed",
+    }
+    return [(name, value) for name, value in facts.items() if value]
+
+
+def _data(sample: Sample) -> str:
+    sizes = np.bincount(sample.codes)
+    span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if sizes.max() > sizes.min() else "")
+    return f"{counted(len(sample.y), 'row')} in {counted(len(sizes), 'cluster')} of {span}"
+
+
+def _dropped(sample: Sample) -> str:
+    incomplete = int((~sample.keep).sum()) - sample.n_weightless
+    columns = ", ".join(f"{quote(name)}: {count:,}" for name, count in sample.missing.items())
+    parts = [
+        f"{counted(incomplete, 'row')} with missing values ({columns})" if incomplete else "",
+        f"{counted(sample.n_weightless, 'row')} of weight zero" if sample.n_weightless else "",
+    ]
+    return "; ".join(filter(None, parts))
+
+
+def _parameters(dispersion: dict[str, Any]) -> str:
+    flat = list(flatten(dispersion).items())
+    shown = "".join(f", {name} = {number(value)}" for name, value in flat[:_MOST_VALUES])
+    more = len(flat) - _MOST_VALUES
+    return shown if more <= 0 else f"{shown} and {more:,} more in fit.dispersion"
+
+
+def _coefficients(table: pd.DataFrame, level: float, exponentiate: bool) -> Grid:
+    tail = 50 * (1 - level)
+    first = "exp(estimate)" if exponentiate else "estimate"
+    rows = [
+        [
+            str(name),
+            number(estimate),
+            number(se),
+            "-" if np.isnan(t) else f"{t:.2f}",
+            "-" if np.isnan(df) else f"{df:.1f}".removesuffix(".0"),
+            "-" if np.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}",
+            number(lower),
+            number(upper),
+        ]
+        for name, estimate, se, t, df, p, lower, upper in table.itertuples()
+    ]
+    return Grid(["", first, "se", "t", "df", "p", f"{tail:.4g}%", f"{100 - tail:.4g}%"], rows)
+
+
+def _targets(fit: "Fit") -> list[Block]:
+    if fit.variance is None:
+        return []
+    table = fit.target
+    columns = [table["estimate"], table["se"] ** 2]
+    header = ["Target", "estimate", "variance"]
+    if "unweighted_se" in table:
+        columns += [table["unweighted_se"] ** 2, (table["se"] / table["unweighted_se"]) ** 2]
+        header += ["unweighted" if _comparable(fit) else "unweighted CR3", "ratio"]
+    rows = [[str(name), *map(number, row)] for name, *row in zip(table.index, *columns, strict=True)]
+    return [Grid(header, rows)]
+
+
+def _comparable(fit: "Fit") -> bool:
+    """Whether the unweighted fit's variance is of the same kind as the fit's own."""
+    return fit.variance not in ("CR0", "CR2", "model")
+
+
+def _did_not_pay(fit: "Fit") -> bool:
+    table = fit.target
+    if "unweighted_se" not in table or fit.status is Status.FLAT:
+        return False
+    return bool(np.log(table["se"] / table["unweighted_se"]).mean() >= 0)
+
+
+def _notes(fit: "Fit") -> list[str]:
+    notes = []
+    if fit.method == "sandwich":
+        reasons = [_EDGE] * (fit.status is Status.EDGE) + [_UNPAID] * _did_not_pay(fit)
+        notes += [" ".join([*reasons, _STABILIZED])] if reasons else []
+    elif fit.status is Status.EDGE:
+        notes.append(f"{_EDGE} The fit is valid.")
+    if fit.status in (Status.FLAT, Status.STOPPED) and fit.dispersion:
+        notes.append(fit.status.message)
+    return [f"Note: {note}" for note in (*notes, *fit._notes)]
