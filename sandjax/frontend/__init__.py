@@ -1,5 +1,6 @@
 """The front door: formulas and data frames in, labelled results out."""
 
+from .comparison import compare
 from .errors import (
     ConvergenceWarning,
     DataWarning,
@@ -19,5 +20,6 @@ __all__ = [
     "InferenceWarning",
     "InputError",
     "SandjaxWarning",
+    "compare",
     "fit",
 ]

@@ -1,10 +1,12 @@
-"""Whether the clusters can support the model and its target, judged before fitting."""
+"""Whether the clusters can support the model and its target."""
 
 from typing import Any
 
 import numpy as np
 
 from ..covariances import AR1, Exchangeable, RandomEffects
+from ..covariances.space import count_parameters
+from ..estimation import Estimate
 from ..families import Gaussian
 from . import limits
 from .errors import InferenceWarning, InputError, counted, listing, quote, warn
@@ -25,8 +27,8 @@ def check_model(sample: Sample, model: Model, clustered: bool) -> None:
             f"needs at least {least}. Check that cluster= names the independent units."
         )
     covariance = model.estimator.get().covariance
-    if (folds := model.estimator.get().folds or 0) > count:
-        raise InputError(f"folds={folds} is more than the {count} clusters.")
+    if (model.folds or 0) > count:
+        raise InputError(f"folds={model.folds} is more than the {count} clusters.")
     if not clustered and isinstance(covariance, (Exchangeable, AR1, RandomEffects)):
         raise InputError(
             f"{model.covariance_name} describes the rows within a cluster, but without cluster= "
@@ -67,7 +69,7 @@ def check_target(target: Linear, sample: Sample, model: Model) -> None:
         )
 
 
-def warn_of_weak_support(sample: Sample) -> list[str]:
+def warn_of_weak_support(sample: Sample, estimate: Estimate, model: Model) -> list[str]:
     """Warn of coefficients without a standard error and of few clusters; return the messages."""
     lost = sample.identification.lost(sample.transform)
     count, width = len(sample.labels), int((~lost).sum())
@@ -82,6 +84,13 @@ def warn_of_weak_support(sample: Sample) -> list[str]:
             f"There are too few clusters for reliable standard errors: {count} for "
             f"{counted(width, 'coefficient')}. Intervals are rough, and a joint test can have at "
             f"most {counted(count - 1, 'constraint')}."
+        )
+    parameters = count_parameters(estimate.covariance)
+    if model.ignores_tuning(estimate.variance) and parameters > max(2, count / 4):
+        messages.append(
+            f"The working covariance has {parameters} parameters tuned on {count} clusters, and "
+            f"variance={estimate.variance!r} ignores that, so the standard errors may be far too "
+            'small. Use variance="jackknife", folds=5, or a simpler covariance.'
         )
     for message in messages:
         warn(message, InferenceWarning)

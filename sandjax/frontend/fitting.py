@@ -102,13 +102,13 @@ def conclude(problem: Problem, model: Model, target: Linear | Nonlinear, estimat
     inference = _inference(problem, model, estimate)
     tangent = target.linearise(inference.beta)
     check_target(tangent, sample, model)
-    notes += warn_of_weak_support(sample)
+    notes += warn_of_weak_support(sample, estimate, model)
     return Fit(problem, model, tangent, estimate, inference, notes)
 
 
 def _inference(problem: Problem, model: Model, estimate: Estimate) -> Inference:
     sample, adjustment = problem.sample, None
-    if model.variance == "CR2":
+    if estimate.variance == "CR2":
         with problem.clusters() as clusters:
             adjustment = adjust(estimate.beta, estimate.covariance, clusters, model.family.get())
             adjustment = jax.device_get(adjustment)

@@ -6,7 +6,8 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from ..covariances import Covariance, as_covariance
+from ..covariances import ARMA, Covariance, Sum, as_covariance
+from ..covariances.combine import Wrapper
 from ..estimation import Estimator
 from ..families import Family, as_family
 from .errors import InputError, unknown
@@ -49,6 +50,12 @@ class Model:
     covariance_name: str
     method: str
     variance: str | None
+    folds: int | None
+
+    def ignores_tuning(self, variance: str | None) -> bool:
+        """Whether a kind of variance treats as known a γ that was tuned on the same clusters."""
+        tuned = self.method != "fixed" and self.folds is None
+        return tuned and variance in ("CR0", "CR2", "CR3", "model")
 
     @property
     def tunes_for_target(self) -> bool:
@@ -78,10 +85,23 @@ def read_model(
         family=Portable("the family", family),
         family_name=family.name,
         link_name=family.link.name,
-        covariance_name=type(covariance).__name__,
+        covariance_name=_label(covariance),
         method=estimator.method,
         variance=variance,
+        folds=estimator.folds,
     )
+
+
+def _label(covariance: Covariance) -> str:
+    """The class's name, with the formula or orders that tell its instances apart."""
+    if isinstance(covariance, Sum):
+        return " + ".join(map(_label, covariance.terms))
+    if isinstance(covariance, Wrapper):
+        return _label(covariance.inner)
+    details = covariance.features if covariance._builtin else ()
+    if isinstance(covariance, ARMA):
+        details = (len(covariance.raw_ar), len(covariance.raw_ma))
+    return type(covariance).__name__ + (f"({', '.join(map(repr, details))})" if details else "")
 
 
 def read_dtype(dtype: Any) -> np.dtype:

@@ -105,6 +105,12 @@ def test_identification_counts_treated_clusters(count, fragile, lone, panel):
     assert (found.fragile, found.owners.tolist()) == (fragile, lone)
 
 
+def test_many_parameters_under_a_variance_that_ignores_tuning(run, panel):
+    covariance = sj.LogLinearVariance("g + x")
+    with pytest.warns(sj.InferenceWarning, match="3 parameters tuned on 8 clusters"):
+        run(panel[panel.id < 8], covariance=covariance, method="eqml")
+
+
 def test_few_clusters(run, panel):
     with pytest.warns(sj.InferenceWarning, match="too few clusters.*4 for 4 coefficients"):
         fit = run(panel.assign(id=panel.id % 4), time=None, method="fixed")

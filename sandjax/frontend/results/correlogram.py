@@ -2,14 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from ...compilation import stage
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
+from ...compilation import stage
 from ...covariances import Covariance
 from ...data.bucket import Bucket
 from ...data.trees import replace
@@ -40,7 +39,11 @@ def correlogram(fit: "Fit") -> pd.DataFrame:
     if pairs.empty:
         raise InputError("No cluster has two rows, so there is no correlation to show.")
     lag = pairs["lag"].to_numpy()
-    groups = lag if len(np.unique(lag)) <= _MOST_LAGS else pd.qcut(lag, _MOST_LAGS, False, duplicates="drop")
+    groups = (
+        lag
+        if len(np.unique(lag)) <= _MOST_LAGS
+        else pd.qcut(lag, _MOST_LAGS, False, duplicates="drop")
+    )
     grouped = pairs.groupby(np.asarray(groups))
     means = pd.DataFrame(grouped.mean())
     empirical = means["product"] / np.sqrt(means["first"] * means["second"])
@@ -73,4 +76,6 @@ def _pairs(
         "lag": time[cluster, k] - time[cluster, j],
         "working": matrix[cluster, j, k] / (sd[cluster, j] * sd[cluster, k]),
     }
-    return pd.DataFrame(columns | {"product": first * second, "first": first**2, "second": second**2})
+    return pd.DataFrame(
+        columns | {"product": first * second, "first": first**2, "second": second**2}
+    )

@@ -166,9 +166,10 @@ class Fit(Record):
         level: float = 0.95,
         exponentiate: bool = False,
     ) -> "Axes":
-        """Estimates and intervals, of `terms` as for `contrast` or else of all but the intercept."""
-        terms = terms if terms is not None else [n for n in self.coef.index if n != "Intercept"]
-        table = self.contrast(terms if np.size(terms) else "Intercept", level, exponentiate=exponentiate)
+        """A forest plot of `terms`, as for `contrast`; by default all but the intercept."""
+        if terms is None:
+            terms = [name for name in self._sample.names if name != "Intercept"] or "Intercept"
+        table = self.contrast(terms, level, exponentiate=exponentiate)
         return plots.coefficients(table, ax, level, exponentiate)
 
     def plot_influence(self, ax: "Axes | None" = None, *, labelled: int = 3) -> "Axes":

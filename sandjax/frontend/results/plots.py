@@ -1,5 +1,6 @@
 """Drawing on matplotlib axes. Users' names are shown as text, never as mathtext."""
 
+import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -57,9 +58,11 @@ def influence(table: pd.DataFrame, ax: "Axes | None", labelled: int) -> "Axes":
     area = 12 + 100 * rows / rows.max() if rows.max() > rows.min() else 30
     ax.axhline(1 / len(table), color="0.7", linewidth=1)
     ax.scatter(table["leverage"], table["variance_share"], s=area, alpha=0.6, linewidths=0)
-    for label, _, *point in table.nlargest(labelled, "variance_share").itertuples():
+    largest = table.nlargest(labelled, "variance_share").itertuples()
+    for side, (label, _, *point) in zip(itertools.cycle((1, -1)), largest, strict=False):
         text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
-        ax.annotate(text, tuple(point), (6, 4), textcoords="offset points", parse_math=False)
+        place = {"ha": "left" if side > 0 else "right", "va": "center", "parse_math": False}
+        ax.annotate(text, tuple(point), (8 * side, 0), textcoords="offset points", **place)
     ax.margins(0.1)
     ax.set_xlabel("leverage")
     ax.set_ylabel("share of the target's variance")

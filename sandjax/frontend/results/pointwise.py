@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from ...compilation import stage
 from jaxtyping import Float
 
+from ...compilation import stage
 from ...covariances import Covariance
 from ...covariances.base import Labels
 from ...data import Clusters
@@ -56,13 +56,17 @@ def predict_pointwise(
 def natural_scale(covariances: Covariance, count: int, labels: Labels) -> pd.DataFrame:
     """A row of natural-scale parameters for each of a stack of covariances."""
     with jax.enable_x64():
-        return pd.DataFrame([flatten(_row(covariances, j).dispersion(labels)) for j in range(count)])
+        return pd.DataFrame(
+            [flatten(_row(covariances, j).dispersion(labels)) for j in range(count)]
+        )
 
 
 def _run(problem: Problem, estimator: Estimator, targets: Float[np.ndarray, "k p"]) -> Any:
     """Vmap over the targets, in equal batches: a large one waits on its slowest member."""
     sample = problem.sample
-    refits = min(len(sample.labels), 300) if estimator.variance not in ("CR0", "CR3", "model") else 1
+    refits = (
+        min(len(sample.labels), 300) if estimator.variance not in ("CR0", "CR3", "model") else 1
+    )
     each = refits * (sample.z.size + 8 * len(sample.labels) * sample.z.shape[1] ** 2)
     most = int(np.clip(_BATCH_ENTRIES // each, 1, _MOST_PER_BATCH))
     count = -(-len(targets) // most)

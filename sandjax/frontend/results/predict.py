@@ -50,9 +50,7 @@ def read_rows(sample: Sample, data: Any, offset: Any) -> Rows:
     return Rows(z, shift, table.index, keep)
 
 
-def predict(
-    inference: Inference, rows: Rows, family: Family | None, level: float
-) -> pd.DataFrame:
+def predict(inference: Inference, rows: Rows, family: Family | None, level: float) -> pd.DataFrame:
     """The linear predictor or, given the family, the mean, with its interval."""
     eta, se, df = rows.z @ inference.theta + rows.offset, inference.se(rows.z), inference.df(rows.z)
     return rows.frame(on_scale(eta, se, df, family, level))

@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from ...compilation import stage
 from jaxtyping import Array, Float
 
+from ...compilation import stage
 from ...covariances import Covariance
 from ...covariances.axes import Sample
 from ...covariances.space import Space, count_parameters
 from ...data import Clusters
 from ...estimation import sandwich_loss
+from ...estimation.equation import moments
 from ...families import Family
 from ...status import Status
 from ..errors import ConvergenceWarning, InputError, counted, warn
 from ..model import read_model
-from ...estimation.equation import moments
 from .pointwise import natural_scale
 
 if TYPE_CHECKING:

@@ -11,9 +11,9 @@ from ...covariances import Covariance
 from ...data.trees import replace
 from ...estimation import Estimate
 from ...estimation.crossfit import CrossFitted
-from ..errors import InputError
 from ...families import Family
 from ...status import Status
+from ..errors import InputError
 from ..inputs.quantities import Linear, coefficients
 from ..model import Model
 from ..portable import Portable
@@ -116,7 +116,10 @@ class Record:
 
     def _without(self, quantities: Linear) -> np.ndarray:
         """The quantities without each cluster, NaN where that cluster alone identifies them."""
-        rows, identification = quantities.in_basis(self._sample.transform), self._sample.identification
+        rows, identification = (
+            quantities.in_basis(self._sample.transform),
+            self._sample.identification,
+        )
         thetas = np.asarray(self._estimate.leave_one_out)[: self.n_clusters]
         values = thetas @ rows.T + quantities.constant
         quantity, direction = np.nonzero(identification.needs(rows))

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .fit import Fit
 
 _TITLES = {"sandwich": "Sandwich regression", "stabilized": "Stabilized sandwich regression"}
-_MOST_VALUES = 12
+_MOST_VALUES = 10
 _EDGE = "Tuning ended on the edge of γ's range."
 _UNPAID = "Tuning did not lower the variance below the unweighted estimator's."
 _STABILIZED = 'The fit is valid, but method="stabilized" is often more accurate in such cases.'
@@ -44,17 +44,19 @@ def flatten(dispersion: dict[str, Any]) -> dict[str, float]:
 def _model_facts(fit: "Fit") -> list[tuple[str, str]]:
     sample, model = fit._sample, fit._model
     loglik = "" if fit.loglik is None else f", log-likelihood {fit.loglik:.2f}"
-    facts = {
-        "Family": f"{model.family_name}, {model.link_name} link, scale {number(fit.scale)}",
-        "Response": sample.event and f"{sample.response} = {sample.event} counts as 1",
-        "Data": _data(sample),
-        "Dropped": _dropped(sample),
-        "Time": sample.time_name,
-        "Covariance": f"{model.covariance_name}{_parameters(fit.dispersion)}",
-        "Method": f"{fit.method}, loss {number(fit.loss, 6)}{loglik}",
-        "Variance": fit.variance or "not computed",
-    }
-    return [(name, value) for name, value in facts.items() if value]
+    folds = "" if model.folds is None else f", cross-fitted over {model.folds} folds"
+    held = ", with γ held fixed" if fit.dispersion and model.ignores_tuning(fit.variance) else ""
+    facts = [
+        ("Family", f"{model.family_name}, {model.link_name} link, scale {number(fit.scale)}"),
+        ("Response", sample.event and f"{sample.response} = {sample.event} counts as 1"),
+        ("Data", _data(sample)),
+        ("Dropped", _dropped(sample)),
+        ("Time", sample.time_name),
+        *_covariance(model.covariance_name, fit.dispersion),
+        ("Method", f"{fit.method}{folds}, loss {number(fit.loss, 6)}{loglik}"),
+        ("Variance", f"{fit.variance or 'not computed'}{held}"),
+    ]
+    return [(name, value) for name, value in facts if value]
 
 
 def _data(sample: Sample) -> str:
@@ -73,11 +75,14 @@ def _dropped(sample: Sample) -> str:
     return "; ".join(filter(None, parts))
 
 
-def _parameters(dispersion: dict[str, Any]) -> str:
-    flat = list(flatten(dispersion).items())
-    shown = "".join(f", {name} = {number(value)}" for name, value in flat[:_MOST_VALUES])
-    more = len(flat) - _MOST_VALUES
-    return shown if more <= 0 else f"{shown} and {more:,} more in fit.dispersion"
+def _covariance(label: str, dispersion: dict[str, Any]) -> list[tuple[str, str]]:
+    """One line if there is one parameter, and otherwise a line for each."""
+    values = [f"{name} = {number(value)}" for name, value in flatten(dispersion).items()]
+    if len(values) <= 1:
+        return [("Covariance", ", ".join([label, *values]))]
+    if len(values) > _MOST_VALUES:
+        values[_MOST_VALUES - 1 :] = [f"{len(values) - _MOST_VALUES + 1:,} more in fit.dispersion"]
+    return [("Covariance", label), *(("", value) for value in values)]
 
 
 def _coefficients(table: pd.DataFrame, level: float, exponentiate: bool) -> Grid:
@@ -108,7 +113,9 @@ def _targets(fit: "Fit") -> list[Block]:
     if "unweighted_se" in table:
         columns += [table["unweighted_se"] ** 2, (table["se"] / table["unweighted_se"]) ** 2]
         header += ["unweighted" if _comparable(fit) else "unweighted CR3", "ratio"]
-    rows = [[str(name), *map(number, row)] for name, *row in zip(table.index, *columns, strict=True)]
+    rows = [
+        [str(name), *map(number, row)] for name, *row in zip(table.index, *columns, strict=True)
+    ]
     return [Grid(header, rows)]
 
 
@@ -130,7 +137,7 @@ def _notes(fit: "Fit") -> list[str]:
         reasons = [_EDGE] * (fit.status is Status.EDGE) + [_UNPAID] * _did_not_pay(fit)
         notes += [" ".join([*reasons, _STABILIZED])] if reasons else []
     elif fit.status is Status.EDGE:
-        notes.append(f"{_EDGE} The fit is valid.")
+        notes.append(_EDGE)
     if fit.status in (Status.FLAT, Status.STOPPED) and fit.dispersion:
         notes.append(fit.status.message)
     return [f"Note: {note}" for note in (*notes, *fit._notes)]

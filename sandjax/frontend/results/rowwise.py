@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-from ...compilation import stage
 from jaxtyping import Array, Float
 
+from ...compilation import stage
 from ...families import Family
 from ...families.base import with_slope
 

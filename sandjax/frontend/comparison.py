@@ -1,0 +1,131 @@
+"""`compare`: several working covariances on the same rows, and the best of them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import pandas as pd
+
+from ..covariances import Covariance
+from ..covariances.space import count_parameters
+from ..data.trees import replace
+from ..estimation import Estimate, Selection, Selector
+from ..families import Family
+from ..status import Status
+from .checks import check_model, read_target
+from .errors import ConvergenceWarning, InputError, warn
+from .fitting import conclude
+from .inputs.sample import read_sample
+from .inputs.scope import caller_scope
+from .model import Model, Options, read_dtype, read_model, request_for
+from .problem import Problem
+from .progress import progress_bar
+from .results.fit import Fit
+
+
+class Comparison(NamedTuple):
+    """A row for each covariance, and the fit of the one that was chosen."""
+
+    table: pd.DataFrame
+    fit: Fit
+
+    def __repr__(self) -> str:
+        return self.table.to_string()
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html()
+
+
+def compare(
+    formula: str,
+    data: Any,
+    covariances: Sequence[str | Covariance] | Mapping[str, str | Covariance],
+    *,
+    criterion: str = "variance",
+    post_selection: bool = True,
+    cluster: Any = None,
+    time: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    family: str | Family = "gaussian",
+    target: Any = None,
+    method: Any = "sandwich",
+    variance: str | None = "jackknife",
+    dtype: Any = "float64",
+    progress: bool = True,
+    **options: Unpack[Options],
+) -> Comparison:
+    """Fit several working covariances to the same rows, and choose one.
+
+    A covariance that contains another starts from its optimum. The arguments not listed here
+    are those of `fit`.
+
+    Args:
+        covariances: a list of covariances or their names, or a dict of them by label.
+        criterion: "variance" (the target's estimated variance, or the geometric mean for
+            several targets), "AIC", "QIC" or "CIC". The least value wins.
+        post_selection: whether the chosen fit's standard errors come from a jackknife that
+            repeats the choice for each left-out cluster. The table's are each candidate's own.
+
+    Returns:
+        The pair (`table`, `fit`). The table has each covariance's number of parameters, loss,
+        criteria and status, and marks the one chosen; for a single target, also its estimate.
+    """
+    models = _read_models(covariances, family, method, variance, options)
+    candidates, dtype = list(models.values()), read_dtype(dtype)
+    request = request_for(
+        candidates, formula, cluster=cluster, time=time, weights=weights, offset=offset
+    )
+    sample = read_sample(data, request, caller_scope())
+    for model in candidates:
+        check_model(sample, model, clustered=cluster is not None)
+    quantities = read_target(target, sample, candidates[0])
+    problem = Problem.of(sample, candidates, dtype)
+    goal = quantities.in_basis(sample.transform)
+    estimators = {name: problem.estimator(model, goal) for name, model in models.items()}
+    try:
+        selector = Selector(estimators, criterion, post_selection)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    with progress_bar("jackknife", progress) as report:
+        selection = problem.run(candidates, lambda clusters: selector(clusters, progress=report))
+    chosen = selector.names[int(selection.chosen)]
+    fit = conclude(problem, models[chosen], quantities, _chosen(selection, chosen, post_selection))
+    return Comparison(_table(selection, selector.names, fit), fit)
+
+
+def _read_models(covariances: Any, family: Any, *settings: Any) -> dict[str, Model]:
+    if not isinstance(covariances, (Mapping, list, tuple)) or not covariances:
+        raise InputError('covariances= takes a list, such as ["exchangeable", "ar1"], or a dict.')
+    if isinstance(covariances, Mapping):
+        return {str(name): read_model(family, c, *settings) for name, c in covariances.items()}
+    models: dict[str, Model] = {}
+    for covariance in covariances:
+        model = read_model(family, covariance, *settings)
+        name = covariance if isinstance(covariance, str) else model.covariance_name
+        models[f"{name} #{len(models) + 1}" if name in models else name] = model
+    return models
+
+
+def _chosen(selection: Selection, name: str, post_selection: bool) -> Estimate:
+    own = selection.estimates[name]
+    shared = ("vcov", "se", "status", "leave_one_out") if post_selection else ("status",)
+    variance = "post-selection jackknife" if post_selection else own.variance
+    return replace(own, variance=variance, **{key: getattr(selection, key) for key in shared})
+
+
+def _table(selection: Selection, names: tuple[str, ...], fit: Fit) -> pd.DataFrame:
+    estimates = [selection.estimates[name] for name in names]
+    statuses = [Status(int(estimate.status)) for estimate in estimates]
+    for name, status in zip(names, statuses, strict=True):
+        if not status.ok:
+            warn(f"The candidate {name!r} failed. {status.message}", ConvergenceWarning)
+    columns: dict[str, Any] = {"parameters": [count_parameters(e.covariance) for e in estimates]}
+    if len(fit._target.names) == 1:
+        constant = fit.target["estimate"].iloc[0] - selection.target[0]
+        columns["estimate"] = [float(e.target[0]) + constant for e in estimates]
+    columns["loss"] = [float(estimate.loss) for estimate in estimates]
+    columns |= {key: selection.criteria[key] for key in ("variance", "AIC", "QIC", "CIC")}
+    columns["status"] = [status.name.lower() for status in statuses]
+    columns["chosen"] = np.arange(len(names)) == selection.chosen
+    return pd.DataFrame(columns, pd.Index(names, name="covariance"))
