@@ -81,7 +81,7 @@ class Misleading(sj.Objective):
 
 def test_failed_tuning_warns_and_keeps_the_estimates(run, panel, design, dense):
     with pytest.warns(sj.ConvergenceWarning, match="search for γ did not converge"):
-        fit = run(panel, method=Misleading(), search="local")
+        fit = run(panel, method=Misleading(), search="local", covariance=sj.AR1(0.1))
     assert not fit.converged
     assert "did not converge" in fit.summary()
     assert_allclose(fit.vcov, dense(panel, design, fit.dispersion["rho"])["vcov"])

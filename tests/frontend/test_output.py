@@ -1,6 +1,6 @@
 """The summary, pickles, progress and plots."""
 
-import math  # noqa: F401
+import math  # noqa: F401 (a formula uses it)
 import pickle
 from html.parser import HTMLParser
 
