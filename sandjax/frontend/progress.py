@@ -2,31 +2,39 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 _DELAY = 2.0
 
 
-@contextmanager
-def progress_bar(label: str, enabled: bool) -> Iterator[Callable[[int, int], None] | None]:
-    """A callback for (done, total). The clock starts at its first call, after compiling."""
-    start: float | None = None
-    bar: Any = None
+class _Bar:
+    """Follows passes that each count from 1. The clock starts after a pass has compiled."""
 
-    def report(done: int, total: int) -> None:
-        nonlocal start, bar
-        start = time.monotonic() if start is None else start
-        if bar is None and done < total and time.monotonic() - start >= _DELAY:
+    def __init__(self, label: str) -> None:
+        self._label = label
+        self._start: float | None = None
+        self._bar: Any = None
+
+    def __call__(self, done: int, total: int) -> None:
+        if done >= total:
+            return self.close()
+        self._start = time.monotonic() if self._start is None else self._start
+        if self._bar is not None:
+            self._bar.update(done - self._bar.n)
+        elif time.monotonic() - self._start >= _DELAY:
             from tqdm import tqdm
 
-            bar = tqdm(desc=label, total=total, initial=done, leave=False)
-        if bar is not None:
-            bar.total = total
-            bar.update(done - bar.n)
+            self._bar = tqdm(desc=self._label, total=total, initial=done, leave=False)
 
-    try:
-        yield report if enabled else None
-    finally:
-        if bar is not None:
-            bar.close()
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._start = self._bar = None
+
+
+@contextmanager
+def progress_bar(label: str, enabled: bool) -> Iterator[Callable[[int, int], None] | None]:
+    """A callback for (done, total), or None if progress is not wanted."""
+    with closing(_Bar(label)) as bar:
+        yield bar if enabled else None
