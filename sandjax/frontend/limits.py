@@ -1,10 +1,11 @@
-"""Sizes past which the front door refuses at once, rather than exhausting memory."""
+"""Sizes past which the front door refuses at once, rather than exhaust memory or run for hours."""
 
 from .errors import InputError
 
 MAX_COEFFICIENTS = 1_000
 MAX_DESIGN_ENTRIES = 500_000_000  # rows × coefficients
 MAX_GRAM_ENTRIES = 500_000_000  # clusters × coefficients²
+MAX_WORK = 200_000_000_000  # clusters × coefficients³, for each fit that the variance makes
 MAX_CR2_ROWS = 2_000  # in one cluster
 
 
@@ -31,6 +32,16 @@ def check_design(rows: int, coefficients: int, clusters: int = 1) -> None:
                 f"The model is too large: {what} = {size:,}, and the limit is {limit:,}. "
                 "Use fewer terms, or factors with fewer levels."
             )
+
+
+def check_work(coefficients: int, clusters: int, refits: bool) -> None:
+    """Refuse a fit that solves too many large systems: one per cluster, in every refit."""
+    if clusters ** (1 + refits) * coefficients**3 > MAX_WORK:
+        faster = 'variance="jackknife-linear" or "CR3", or ' if refits else ""
+        raise InputError(
+            f"With {coefficients:,} coefficients and {clusters:,} clusters this fit is past the "
+            f"limit on work, and could take hours. Use {faster}fewer terms."
+        )
 
 
 def check_cr2(label: str, rows: int) -> None:

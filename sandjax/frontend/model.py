@@ -9,6 +9,7 @@ import numpy as np
 from ..covariances import ARMA, Covariance, Sum, as_covariance
 from ..covariances.combine import Wrapper
 from ..estimation import Estimator
+from ..estimation.estimator import MOST_EXACT_CLUSTERS
 from ..families import Family, as_family
 from .errors import InputError, unknown
 from .inputs.sample import Request
@@ -51,6 +52,12 @@ class Model:
     method: str
     variance: str | None
     folds: int | None
+
+    def variance_for(self, clusters: int) -> str | None:
+        """The variance, with the jackknife's kind settled from the count of real clusters."""
+        if self.variance != "jackknife":
+            return self.variance
+        return "jackknife-exact" if clusters <= MOST_EXACT_CLUSTERS else "jackknife-linear"
 
     def ignores_tuning(self, variance: str | None) -> bool:
         """Whether a kind of variance treats as known a γ that was tuned on the same clusters."""

@@ -12,7 +12,6 @@ from ..covariances.faults import find_fault
 from ..data import Clusters
 from ..data.trees import replace
 from ..estimation import Estimator
-from ..estimation.estimator import MOST_EXACT_CLUSTERS
 from ..status import Status
 from .errors import InputError, quote
 from .inputs.sample import Sample
@@ -55,9 +54,7 @@ class Problem:
 
     def estimator(self, model: Model, target: Any) -> Estimator:
         """The model's estimator for a target in the orthonormal basis."""
-        variance, count = model.variance, len(self.sample.labels)
-        if variance == "jackknife":  # chosen here, since the core also counts the spare clusters
-            variance = "jackknife-exact" if count <= MOST_EXACT_CLUSTERS else "jackknife-linear"
+        variance = model.variance_for(len(self.sample.labels))
         fragile = self.sample.identification.fragile
         return replace(
             model.estimator.get(), target=target, variance=variance, estimable_only=fragile
