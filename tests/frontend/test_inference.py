@@ -145,6 +145,8 @@ def test_predict_refuses_unseen_levels(run, clean, panel):
 def test_pointwise_equals_one_fit_for_each_row(run, clean, panel):
     new = pd.DataFrame({"x": [-2, np.nan, 0.5, 3], "g": ["a", "a", "b", "a"]}, index=list("pqrs"))
     table = clean.pointwise(new)
+    with pytest.raises(sj.InputError, match="Did you mean 'CR3'"):
+        clean.pointwise(new, variance="cr3")
     assert table.loc["q"].isna().all()
     for label, row in {"p": [1, -2, 0, 0], "r": [1, 0.5, 1, 0], "s": [1, 3, 0, 0]}.items():
         fit = run(panel, target=row)

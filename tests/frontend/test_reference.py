@@ -31,7 +31,14 @@ def test_data_sets(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "variance"), [("dietox", "CR2"), ("exam", "CR2"), ("epil", "CR0"), ("cbpp", "CR3")]
+    ("name", "variance"),
+    [
+        ("dietox", "CR2"),
+        ("exam", "CR2"),
+        ("epil", "CR0"),
+        ("cbpp", "CR3"),
+        ("contraception", "CR3"),
+    ],
 )
 def test_fixed(name, variance):
     fit = fit_case(name, method="fixed", variance=variance)

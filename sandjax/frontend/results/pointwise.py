@@ -1,5 +1,6 @@
 """One fit for each row of new data, whose linear predictor is that fit's target."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -14,10 +15,11 @@ from ...covariances.base import Labels
 from ...data import Clusters
 from ...data.trees import replace
 from ...estimation import Estimator
+from ...estimation.estimator import VARIANCES
 from ...status import Status
-from .. import limits
-from ..errors import ConvergenceWarning, InputError, counted, quote, warn
-from ..model import Model, read_model
+from ..checks import check_model
+from ..errors import ConvergenceWarning, InputError, counted, quote, unknown, warn
+from ..model import Model
 from ..problem import Problem
 from ..progress import progress_bar
 from .predict import Rows, on_scale, wants_mean
@@ -33,13 +35,12 @@ def predict_pointwise(
     """The table of `Fit.pointwise`."""
     family = model.family.get() if wants_mean(scale) else None
     _check_rows(problem, rows)
-    estimator = problem.estimator(model, None)
     if variance is not None:
-        checked = read_model(estimator.family, estimator.covariance, "sandwich", variance, {})
-        estimator = replace(estimator, variance=checked.variance)
-    if estimator.variance == "CR2":
-        sizes = np.bincount(problem.sample.codes)
-        limits.check_cr2(quote(problem.sample.labels[sizes.argmax()]), int(sizes.max()))
+        if variance not in VARIANCES:
+            raise unknown("variance", variance, VARIANCES)
+        model = dataclasses.replace(model, variance=variance)
+        check_model(problem.sample, model, clustered=True)
+    estimator = problem.estimator(model, None)
     eta, se, df, loss, status, covariances = _run(problem, estimator, rows.z)
     statuses = [Status(int(code)) for code in status]
     _warn_of_failures(statuses)
