@@ -3,7 +3,6 @@
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -13,7 +12,7 @@ from ..data.linalg import cross, outer
 from ..data.trees import as_float, namespace
 from .axes import Axis, Sample
 from .base import Columns, Gram, Labels, Scalar, Structured
-from .lags import UNKNOWN_SPAN, at_lags, lag_matrix, span_of
+from .lags import UNKNOWN_SPAN, at_lags, lag_matrix, span_of, whole_power
 from .transforms import checked, from_raw, to_log, to_raw
 from .whitening import (
     Series,
@@ -54,8 +53,7 @@ class AR1(Structured):
         return self._correlation(lag_matrix(cluster))
 
     def _correlation(self, lags: Array) -> Array:
-        # Integer exponents keep the power and its derivatives exact for ρ ≤ 0.
-        return at_lags(lambda k: jax.lax.pow(jnp.full(k.shape, self.rho), k), lags, self._span)
+        return at_lags(lambda k: whole_power(jnp.asarray(self.rho), k), lags, self._span)
 
     def _phi(self, cluster: Cluster) -> Array:
         if self._gapless:

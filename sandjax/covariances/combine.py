@@ -17,6 +17,8 @@ from .base import Columns, Covariance, Gram, Labels, Scalar
 from .parameters import descendants, dynamic_fields, is_covariance, is_parameter
 from .transforms import to_log
 
+EVERYTHING = "*"
+
 
 class Sum(Covariance):
     """P = P₁ + w₂P₂ + …, with tuned weights, by the dense route. `a + b` makes one.
@@ -108,11 +110,13 @@ class Held(Wrapper):
         fields = [f.name for part in descendants(inner) for f in dynamic_fields(part)]
         known = dict.fromkeys(public_name(name) for name in fields if not name.startswith("_"))
         self.inner = inner
-        self.names = tuple(choose(public_name(name), known, "parameter") for name in names or known)
+        chosen = tuple(choose(public_name(name), known, "parameter") for name in names)
+        self.names = chosen or (EVERYTHING,)
 
     def _acting(self, cluster: Cluster) -> Covariance:
         def freeze(path: tuple[Any, ...], leaf: Any) -> Any:
-            held = any(public_name(getattr(key, "name", "")) in self.names for key in path)
+            fields = {EVERYTHING, *(public_name(getattr(key, "name", "")) for key in path)}
+            held = not fields.isdisjoint(self.names)
             return jax.lax.stop_gradient(leaf) if held and is_parameter(leaf) else leaf
 
         return jax.tree.map_with_path(freeze, self.inner)

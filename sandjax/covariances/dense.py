@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..data import Cluster
-from ..data.linalg import cross, whiten
+from ..data.linalg import cross, epsilon, whiten
 from ..data.trees import replace
 
 if TYPE_CHECKING:
@@ -66,10 +66,10 @@ def gram_and_logdet(
 ) -> tuple[Float[Array, "k k"], Scalar]:
     """BᵀP⁻¹B and log det P."""
     if (shared := _shared_matrix(covariance, cluster)) is None:
-        white, logdet = whiten(padded_matrix(covariance, cluster), b)
+        white, logdet = whiten(_vetted(covariance, padded_matrix(covariance, cluster)), b)
         return cross(white, white), logdet
     # A cluster's P is a leading block of the grid's, and so is its inverse Cholesky factor.
-    factor = jnp.linalg.cholesky(shared)
+    factor = jnp.linalg.cholesky(_vetted(covariance, shared))
     inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(b), dtype=b.dtype), lower=True)
     white = jnp.where(cluster.mask[:, None], inverse @ b, 0)
     return cross(white, white), 2 * jnp.where(cluster.mask, jnp.log(jnp.diagonal(factor)), 0).sum()
@@ -91,6 +91,16 @@ def _shared_matrix(covariance: "Covariance", cluster: Cluster) -> Float[Array, "
     if grid is None or not reads(covariance, cluster) <= {"time"}:
         return None
     return _pad(checked_matrix(covariance, replace(cluster, time=grid.time)), grid.mask)
+
+
+def is_skew(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """Whether a matrix differs from its transpose by more than rounding."""
+    return jnp.abs(matrix - matrix.T).max() > epsilon(matrix, 0.5) * jnp.abs(matrix).max()
+
+
+def _vetted(covariance: "Covariance", matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """NaN in place of a user's asymmetric matrix, which Cholesky would quietly symmetrise."""
+    return matrix if covariance._builtin else matrix * jnp.where(is_skew(matrix), jnp.nan, 1)
 
 
 def _pad(matrix: Float[Array, "n n"], mask: Bool[Array, " n"]) -> Float[Array, "n n"]:

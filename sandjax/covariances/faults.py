@@ -10,9 +10,8 @@ from jaxtyping import Array, Bool
 from ..compilation import stage
 from ..data import Cluster, Clusters
 from ..data.bucket import Bucket
-from ..data.linalg import epsilon
 from .base import Covariance
-from .dense import MOST_DENSE_ROWS, STRUCTURED, ShapeError, padded_matrix
+from .dense import MOST_DENSE_ROWS, STRUCTURED, ShapeError, is_skew, padded_matrix
 from .exchangeable import Exchangeable
 from .parameters import descendants, with_dtype
 from .visits import Unstructured
@@ -165,8 +164,7 @@ def _inspect(covariance: Covariance, clusters: Clusters) -> list[Bool[Array, "m 
         if not covariance._needs_dense():
             return jnp.array([False, False, singular])
         matrix = padded_matrix(covariance, cluster)
-        skew = jnp.abs(matrix - matrix.T).max() > epsilon(matrix, 0.5) * jnp.abs(matrix).max()
-        return jnp.array([~jnp.isfinite(matrix).all(), skew, singular])
+        return jnp.array([~jnp.isfinite(matrix).all(), is_skew(matrix), singular])
 
     # No fit exists yet, so the mean response stands in for every fitted mean.
     one, mean = jnp.ones((), clusters.dtype), clusters._row_mean(lambda b: b.y[:, :, None])[0]

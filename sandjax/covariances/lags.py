@@ -1,6 +1,7 @@
 """Functions of whole-number lags."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +35,19 @@ def at_lags(
         values = function(whole)
     valid = ((whole == lags.ravel()) & (whole < span)).reshape(-1, *[1] * (values.ndim - 1))
     return jnp.where(valid, values, jnp.nan).reshape(*lags.shape, *values.shape[1:])
+
+
+@jax.custom_jvp
+def whole_power(base: Float[Array, ""], powers: Int[Array, " k"]) -> Float[Array, " k"]:
+    """baseʰ, for a base of either sign. JAX's own second derivative is NaN at zero."""
+    return jax.lax.pow(jnp.full(powers.shape, base), powers)
+
+
+@whole_power.defjvp
+def _whole_power_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    base, powers = primals
+    slope = powers.astype(base.dtype) * whole_power(base, jnp.maximum(powers - 1, 0))
+    return whole_power(base, powers), slope * tangents[0]
 
 
 def apply_powers(

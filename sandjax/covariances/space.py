@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ..data.trees import detach
 from .axes import Axis, Sample
 from .base import Covariance
-from .combine import Held, public_name
+from .combine import EVERYTHING, Held, public_name
 from .parameters import dynamic_fields, is_covariance, is_parameter
 
 _DEFAULT_REACH = 10.0
@@ -105,10 +105,10 @@ def _walk(covariance: Covariance, held: frozenset[str]) -> Iterator[tuple[Any, s
     if isinstance(covariance, Held):
         held |= set(covariance.names)
     for field in dynamic_fields(covariance):
-        fixed = "*" in held or public_name(field.name) in held or field.name == "_centre"
+        fixed = EVERYTHING in held or public_name(field.name) in held or field.name == "_centre"
         for node in jax.tree.leaves(getattr(covariance, field.name), is_leaf=is_covariance):
             if is_covariance(node):
-                yield from _walk(node, held | {"*"} if fixed else held)
+                yield from _walk(node, held | {EVERYTHING} if fixed else held)
             else:
                 yield covariance, field.name, node, is_parameter(node) and not fixed
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..compilation import stage
 from ..covariances import Covariance
 from ..covariances.axes import Sample
-from ..covariances.dense import ShapeError, padded_matrix
+from ..covariances.dense import ShapeError, is_skew, padded_matrix
 from ..covariances.padding import sees_padding
 from ..covariances.parameters import with_dtype
 from ..covariances.space import Space
@@ -127,8 +127,8 @@ def _faults(model: Model, space: Space, z: Array, direction: Array) -> Array:
         derivatives = jax.jvp(jax.grad(lambda z: (matrix(z) ** 2).sum()), (z,), (direction,))
         gaps = jax.tree.map(_differs, slow, jax.jvp(fast, (z,), (direction,)))
         finite, definite, smooth = all_finite(p), all_finite(slow[0]), all_finite(derivatives)
-        agrees = ~jnp.stack(jax.tree.leaves(gaps)).any() | ~definite | ~smooth
-        passes = [finite, *(a | ~finite for a in (~_differs(p, p.T), definite, smooth, agrees))]
+        agrees = ~jnp.stack(jax.tree.leaves(gaps)).any() | ~definite | ~smooth | is_skew(p)
+        passes = [finite, *(a | ~finite for a in (~is_skew(p), definite, smooth, agrees))]
         return ~jnp.stack(passes)
 
     pairs = zip(model.clusters._buckets, model.moments(model.pilot), strict=True)

@@ -50,15 +50,15 @@ def score(beta: Vector, covariance: Covariance, clusters: Clusters, family: Fami
 
 def score_and_slope(
     beta: Vector, covariance: Covariance, clusters: Clusters, family: Family, exact: Bool[Array, ""]
-) -> tuple[Vector, Float[Array, "p p"]]:
-    """ψ, with −∂ψ/∂β if `exact` and otherwise its expectation ΣM."""
+) -> tuple[Vector, Float[Array, "p p"], Float[Array, ""]]:
+    """ψ; −∂ψ/∂β if `exact`, and otherwise its expectation ΣM; and Pearson's Σr²."""
     parts = [_linearise(bucket, beta, covariance, family, exact) for bucket in clusters._buckets]
     return jax.tree.map(lambda *terms: sum(terms), *parts)
 
 
 def _linearise(
     bucket: Bucket, beta: Vector, covariance: Covariance, family: Family, exact: Bool[Array, ""]
-) -> tuple[Vector, Float[Array, "p p"]]:
+) -> tuple[Vector, Float[Array, "p p"], Float[Array, ""]]:
     def parts(eta: Rows) -> Any:
         return *standardise(bucket, family, eta), moments(bucket, family, eta)
 
@@ -75,7 +75,8 @@ def _linearise(
 
     rows, changes = jax.vmap(along, 2, (None, 2))(bucket.x)
     x = _flat(bucket.x)
-    return weighted_sum(rows.ravel(), x), -cross(x, _flat(changes))
+    pearson = bucket.frequency @ (values[1] ** 2).sum(1)
+    return weighted_sum(rows.ravel(), x), -cross(x, _flat(changes)), pearson
 
 
 def _row_scores(

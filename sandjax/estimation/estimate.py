@@ -140,11 +140,11 @@ def _status(
 ) -> Int[Array, ""]:
     model, solved = fit._model, all_finite(optimum.beta)
     unsettled = False if deletions is None else (deletions.status == Status.TUNING_FAILED).any()
-    fragile = ~all_finite(fit.influence) & (len(optimum.z) > 0)
+    fragile = ~all_finite(fit.influence) & ~jnp.isfinite(optimum.value)
     return first_of(
         (model.status != Status.CONVERGED, model.status),
         (~all_finite(fit._total_gram), Status.INVALID_COVARIANCE),
-        (~solved & fragile, Status.SINGULAR),
+        (fragile, Status.SINGULAR),
         (~solved, Status.BETA_FAILED),
         (vcov is not None and ~all_finite(vcov) | (fit.n_clusters <= 1), Status.VARIANCE_FAILED),
         (unsettled, Status.TUNING_FAILED),

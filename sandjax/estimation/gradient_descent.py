@@ -54,7 +54,7 @@ def follow(
         status = _status(gradient, finite, (moved == z).all(), steps >= max_steps)
         # Alternation changes the objective with β, so its latest iterate is its best.
         better = finite & (alternating | (value <= state.best.value) | (status == Status.CONVERGED))
-        best = select(better, Optimum(z, beta, value, status, steps), state.best)
+        best = select(better | (steps == 0), Optimum(z, beta, value, status, steps), state.best)
         best = best._replace(status=status, steps=steps + (status == _RUNNING))
         return _State(moved, optimizer_state, best, state.history.at[steps].set(value))
 

@@ -101,11 +101,13 @@ class Model(eqx.Module):
         """Solve for β̃(γ) by iteration. No derivative flows through it."""
         model, covariance, start = detach((self, covariance, start))
 
-        def system(beta: Vector, exact: Bool[Array, ""]) -> tuple[Vector, Array]:
+        def system(beta: Vector, exact: Bool[Array, ""]) -> tuple[Vector, Array, Array]:
             clusters, family = model.clusters, model.family
-            psi, slope = equation.score_and_slope(beta, covariance, clusters, family, exact)
+            psi, slope, pearson = equation.score_and_slope(
+                beta, covariance, clusters, family, exact
+            )
             slope = restrict(slope, model.columns)
-            return keep(psi, model.columns), inverse(slope, pivot_floor(slope))
+            return keep(psi, model.columns), inverse(slope, pivot_floor(slope)), pearson
 
         start = jnp.where(jnp.isfinite(start).all(), start, model.pilot)
         return find_root(system, start, model.pilot, model.metric, warm)

@@ -57,7 +57,7 @@ def descend(problem: Problem, z: Gamma, beta: Beta, max_steps: Int[Array, ""]) -
         finite, fall = all_finite(new), old.value - reached
         accept = finite & (first | (fall > -64 * epsilon(z) * (1 + jnp.abs(old.value))))
         radius = jnp.where(first, state.radius, _resize(state, accept, fall))
-        point, steps = select(accept, new, old), state.steps + (accept & ~first)
+        point, steps = select(accept | first, new, old), state.steps + (accept & ~first)
         step, gain = _propose(space, point, radius)
         status = first_of(
             (first & ~finite, Status.TUNING_FAILED),
@@ -75,8 +75,9 @@ def descend(problem: Problem, z: Gamma, beta: Beta, max_steps: Int[Array, ""]) -
     last = (state.status == Status.CONVERGED) & (state.radius >= tolerance) & (not alternating)
     z = space.clip(point.z + jnp.where(last, state.step, 0))
     edge = (state.status == Status.CONVERGED) & space.on_edge(z)
-    beta = point.beta + matvec(point.slope, z - point.z)
-    return Optimum(z, beta, point.value, jnp.where(edge, Status.EDGE, state.status), state.steps)
+    beta = point.beta + jnp.where(last, matvec(point.slope, z - point.z), 0)
+    value = jnp.where(all_finite(point), point.value, jnp.inf)
+    return Optimum(z, beta, value, jnp.where(edge, Status.EDGE, state.status), state.steps)
 
 
 def _initial(z: Gamma, beta: Beta) -> _State:

@@ -22,6 +22,8 @@ from .model import Model, leave_out
 from .roots import Metric
 
 WHOLE = np.int32(-1)
+# No weighted fit may have a Pearson statistic this many times the unweighted fit's.
+_MOST_MISFIT = 1e4
 
 
 def is_linear(family: Family, covariance: Covariance, clusters: Clusters) -> bool:
@@ -59,7 +61,10 @@ def fit_pilot(
         origin, pilot = start, zero
     else:
         model = Model(data, family, zero, safe, metric, jnp.int32(0), False, estimable=estimable)
-        origin, pilot = zero, model.root(Independence(), start, warm=False).value
+        origin, (pilot, _, pearson) = zero, model.root(Independence(), start, warm=False)
+        metric = metric._replace(
+            ceiling=_MOST_MISFIT * (pearson + epsilon(pearson, 0.5) * metric.rows)
+        )
     status = first_of(
         (~_valid(data, family), Status.INVALID_DATA),
         (jnp.isfinite(metric.matrix).all() & ~all_finite(start) | deficient, Status.SINGULAR),
@@ -94,7 +99,8 @@ def _least_squares(
     start, safe = (matvec(inverted, keep(gram[:p, j], columns)) for j in (p, p + 1))
     # Rounding limits how well the working residuals are known, and so how small a step can be.
     squares = jnp.fmax(gram[p, p] - start @ gram[:p, p], 0) + 16 * epsilon(gram) * gram[p, p]
-    return start, safe, Metric(information * rows / jnp.where(squares > 0, squares, 1), rows)
+    matrix = information * rows / jnp.where(squares > 0, squares, 1)
+    return start, safe, Metric(matrix, rows, jnp.full_like(rows, jnp.inf))
 
 
 def _working_gram(bucket: Bucket, family: Family, mean: Float[Array, ""]) -> Array:

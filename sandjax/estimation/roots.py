@@ -21,17 +21,23 @@ Matrix = Float[Array, "p p"]
 
 
 class Root(NamedTuple):
-    """A root of ψ, NaN if none was found, and the inverse of −∂ψ/∂β there."""
+    """A root of ψ, NaN if none was found, with the inverse of −∂ψ/∂β and Pearson's Σr² there."""
 
     value: Vector
     inverse: Matrix
+    pearson: Float[Array, ""]
 
 
 class Metric(NamedTuple):
-    """Measures a step in β by the squared change in the means, in standard deviations."""
+    """Measures a step in β by the squared change in the means, in standard deviations.
+
+    A β whose Pearson statistic exceeds `ceiling` counts as outside the support. Saturated means
+    give a weighted equation far roots that estimate nothing, and this keeps the solve from them.
+    """
 
     matrix: Matrix
     rows: Float[Array, ""]
+    ceiling: Float[Array, ""]
 
     def size(self, step: Vector) -> Float[Array, ""]:
         return (step * matvec(self.matrix, step)).sum()
@@ -43,12 +49,13 @@ class _State(NamedTuple):
     size: Float[Array, ""]
     exact: Bool[Array, ""]
     inverse: Matrix
+    pearson: Float[Array, ""]
     converged: Bool[Array, ""]
     iteration: Int[Array, ""]
 
 
 def find_root(
-    system: Callable[[Vector, Bool[Array, ""]], tuple[Vector, Matrix]],
+    system: Callable[[Vector, Bool[Array, ""]], tuple[Vector, Matrix, Float[Array, ""]]],
     start: Vector,
     fallback: Vector,
     metric: Metric,
@@ -57,16 +64,16 @@ def find_root(
     """Fisher scoring with step halving, finished by Newton steps on the true Jacobian.
 
     Args:
-        system: gives ψ(β) and the inverse of −∂ψ/∂β if `exact`, or else of the information.
+        system: gives ψ(β); the inverse of −∂ψ/∂β if `exact`, or else of the information; and Σr².
         fallback: a β inside the family's support, toward which a bad start retreats.
         warm: whether the start is likely to be near enough for Newton's method.
     """
     tolerance = epsilon(start, 2 / 3)
 
     def iterate(state: _State) -> _State:
-        psi, inverse = system(state.beta, state.exact)
+        psi, inverse, pearson = system(state.beta, state.exact)
         step = matvec(inverse, psi)
-        size = metric.size(step)
+        size = jnp.where(pearson > metric.ceiling, jnp.nan, metric.size(step))
         near = (size < _NEAR * metric.rows) | (state.iteration >= _MOST_FISHER_ITERATIONS)
         sound = size < 4 * state.size + tolerance
         advance = sound & (near | ~state.exact)
@@ -77,18 +84,20 @@ def find_root(
             size=jnp.where(advance, size, 2 * state.size),
             exact=sound & near,
             inverse=inverse,
+            pearson=pearson,
             converged=advance & state.exact & (size < tolerance),
             iteration=jnp.where(_hopeless(state, size), _MOST_ITERATIONS, state.iteration + 1),
         )
 
     infinity = jnp.array(jnp.inf, start.dtype)
+    exact, converged = jnp.array(warm), jnp.array(False)
     state = _State(
-        start, fallback, infinity, jnp.array(warm), metric.matrix, jnp.array(False), jnp.int32(0)
+        start, fallback, infinity, exact, metric.matrix, infinity, converged, jnp.int32(0)
     )
     state = jax.lax.while_loop(
         lambda state: ~state.converged & (state.iteration < _MOST_ITERATIONS), iterate, state
     )
-    return Root(jnp.where(state.converged, state.beta, jnp.nan), state.inverse)
+    return Root(jnp.where(state.converged, state.beta, jnp.nan), state.inverse, state.pearson)
 
 
 def _hopeless(state: _State, size: Float[Array, ""]) -> Bool[Array, ""]:

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..covariances.space import Space
+from ..data.linalg import epsilon
 from ..data.trees import replace
 from .newton import descend
 from .objectives import EQML, Likelihood
@@ -28,19 +29,19 @@ class Starts(NamedTuple):
     """Starting points in order of promise, each with a guess at β.
 
     A start is used only if its `hope`, the least value that its basin might reach, is below the
-    best found so far.
+    best found so far. `varies` says that a scan has shown the objective not to be constant.
     """
 
     z: Float[Array, "k q"]
     beta: Float[Array, "k p"]
     hope: Values
+    varies: Bool[Array, ""]
 
     def only(self, z: Gamma, beta: Beta) -> "Starts":
         """One start in arrays of the same shapes, so that a compiled search can be reused."""
         hope = jnp.full_like(self.hope, jnp.inf).at[0].set(-jnp.inf)
-        return Starts(
-            jnp.broadcast_to(z, self.z.shape), jnp.broadcast_to(beta, self.beta.shape), hope
-        )
+        z, beta = jnp.broadcast_to(z, self.z.shape), jnp.broadcast_to(beta, self.beta.shape)
+        return Starts(z, beta, hope, self.varies)
 
 
 def given_start(space: Space) -> Gamma:
@@ -51,12 +52,12 @@ def given_start(space: Space) -> Gamma:
 def single_start(problem: Problem) -> Starts:
     """Only the user's value."""
     z, beta = given_start(problem.space), problem.model.pilot
-    return Starts(z[None], beta[None], jnp.full(1, -jnp.inf, z.dtype))
+    return Starts(z[None], beta[None], jnp.full(1, -jnp.inf, z.dtype), jnp.array(False))
 
 
 def scan_starts(problem: Problem) -> Starts:
     """Independence, the user's value, the likelihood's estimate and the best points of a scan."""
-    exact = problem.model.linear and problem.rule != "alternating"
+    exact = problem.model.linear or problem.rule == "unweighted"
     linearised = replace(problem, model=problem.model.summarised(problem.space.template))
     if problem.space.size == 1:
         return _scan_line(linearised, 0.0 if exact else _LINEARISATION_ERROR)
@@ -66,7 +67,7 @@ def scan_starts(problem: Problem) -> Starts:
 def _score(problem: Problem, z: Gamma) -> tuple[Scalar, Scalar, Beta]:
     """The objective, the likelihood's objective and β̃ at z; infinity stands for failure."""
     fit = problem.fit(z)
-    seen = problem.fit(z, problem.model.pilot) if problem.rule == "unweighted" else fit
+    seen = fit if problem.rule == "profiled" else problem.fit(z, problem.model.pilot)
     values = (problem.objective.value(seen).astype(z.dtype), fit.deviance)
     value, deviance = (jnp.where(jnp.isfinite(a), a, jnp.inf) for a in values)
     return value, deviance, fit._beta
@@ -93,10 +94,15 @@ def _scan_line(problem: Problem, error: float) -> Starts:
     best = _smallest(lows, 3)
     hope = jnp.concatenate([hopes[best] - error, values[count:] + TIE])
     z = jnp.concatenate([vertices[best], z[count:]])[:, None]
-    starts = Starts(z, jnp.concatenate([betas[best], betas[count:]]), hope)
+    betas = jnp.concatenate([betas[best], betas[count:]])
     # On a flat objective, stay at independence.
-    shift = jnp.where(values[count] <= values.min() + TIE, 3, 0)
-    return jax.tree.map(lambda a: a[(jnp.arange(6) + shift) % 6], starts)
+    order = (jnp.arange(6) + jnp.where(values[count] <= values.min() + TIE, 3, 0)) % 6
+    return Starts(z[order], betas[order], hope[order], _varies(values))
+
+
+def _varies(values: Values) -> Bool[Array, ""]:
+    highest = jnp.where(jnp.isfinite(values), values, -jnp.inf).max()
+    return highest - values.min() > epsilon(values, 1 / 3)
 
 
 def _vertices(grid: Values, values: Values) -> tuple[Values, Values, Values]:
@@ -146,7 +152,7 @@ def _scan_box(problem: Problem) -> Starts:
     # Independence is descended from only if nothing else has beaten it, or if all is flat.
     order = jnp.where(values[0] <= values.min() + TIE, jnp.roll(order, 1 - len(named)), order)
     hope = jnp.where(jnp.isfinite(values), -jnp.inf, jnp.inf).at[0].set(values[0] + TIE)
-    return Starts(z[order], betas[order], hope[order])
+    return Starts(z[order], betas[order], hope[order], _varies(values))
 
 
 def _quasi_random(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]:

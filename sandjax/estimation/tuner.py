@@ -151,7 +151,7 @@ def _search(problem: Problem, starts: Starts, slot: Slot, max_steps: Any, strict
     def improve(state: tuple[Optimum, Array]) -> tuple[Optimum, Array]:
         index = pending(state).argmax()
         found = descend(frozen, starts.z[index], starts.beta[index], max_steps)
-        best = select(found.value < state[0].value - TIE, found, state[0])
+        best = select((index == 0) | (found.value < state[0].value - TIE), found, state[0])
         return best, state[1] | (jnp.arange(len(starts.hope)) <= index)
 
     best = unreached(given_start(frozen.space), starts.beta[0], Status.TUNING_FAILED)
@@ -177,9 +177,13 @@ def _settle(problem: Problem, best: Optimum, starts: Starts, strict: Any) -> Tun
     z, beta, status = best.z, best.beta, best.status
     if problem.rule == "unweighted" or not len(z):
         beta = detach(problem).solve(z, beta)
-    beta = jnp.where(jnp.isfinite(best.value), beta, jnp.nan)
     resume = starts.only(z, beta)
     free = ~problem.space.on_face(z) & (status != Status.FLAT)
     z, beta = problem.attach(z, beta, free, status <= Status.FLAT)
-    status = jnp.where(strict & (status == Status.STOPPED), Status.TUNING_FAILED, status)
+    status = first_of(
+        (strict & (status == Status.STOPPED), Status.TUNING_FAILED),
+        # A plateau of an objective that varies elsewhere is a limit of the covariance.
+        (starts.varies & (status == Status.FLAT), Status.EDGE),
+        otherwise=status,
+    )
     return Tuned(best._replace(z=z, beta=beta, status=status), resume)

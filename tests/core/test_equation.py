@@ -178,7 +178,7 @@ def test_a_large_response_costs_no_digits():
 
 
 def test_step_halving_keeps_means_in_the_support():
-    rng = np.random.default_rng(3)
+    rng = np.random.default_rng(0)
     x = np.stack([np.ones((40, 3)), rng.uniform(size=(40, 3))], axis=2)
     y = rng.poisson(0.15 + 6 * x[..., 1] ** 2).astype(float)
     clusters, family = sj.Clusters.from_balanced(y, x), sj.Poisson("identity")
@@ -186,3 +186,13 @@ def test_step_halving_keeps_means_in_the_support():
     mean = x @ np.asarray(solution.value)
     assert solution.ok and mean.min() > 0
     assert_allclose(np.einsum("inp,in->p", x, y / mean - 1), 0, atol=1e-9)
+
+
+def test_saturated_roots_are_not_estimates():
+    from sandjax.studies.designs import BinomialExchangeable
+
+    # On these samples the weighted equation has a root beyond β = 100, where every mean is 0 or 1.
+    estimator = sj.Estimator("binomial", method="gee", variance=None)
+    for index in (1022, 1428, 2047, 2568, 2584, 7952):
+        estimate = estimator(BinomialExchangeable(5)(jax.random.fold_in(jax.random.key(0), index)))
+        assert not estimate.ok or abs(estimate.beta[0]) < 10

@@ -1,0 +1,193 @@
+"""A user's own covariance, objective and optimiser."""
+
+import dense
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import sandjax as sj
+from sandjax.covariances.faults import find_fault
+
+C = np.array([0.0, 1.0, 0.0])
+DATA = dense.simulate(sj.Gaussian(), clusters=28, seed=2)
+
+
+class Damped(sj.Covariance):
+    log_range: jax.Array
+
+    def matrix(self, cluster):
+        return jnp.exp(-lags(cluster) / jnp.exp(self.log_range))
+
+
+def lags(cluster):
+    return jnp.abs(cluster.time[:, None] - cluster.time[None, :])
+
+
+def custom(formula, **methods):
+    class Custom(sj.Covariance):
+        a: float
+        b: float | None = None
+
+        def matrix(self, cluster):
+            return formula(self, cluster)
+
+    return type("Custom", (Custom,), methods)
+
+
+@pytest.mark.parametrize("method", ["sandwich", "gee", "reml"])
+def test_a_ten_line_covariance_gets_tuning_and_the_jackknife(method):
+    own, built_in = (
+        sj.Estimator(covariance=c, target=[1, 0, 1], method=method)(DATA.clusters())
+        for c in (Damped(0), sj.AR1())
+    )
+    assert own.status == built_in.status == sj.Status.CONVERGED
+    assert_allclose(np.exp(-np.exp(-own.covariance.log_range)), built_in.covariance.rho, rtol=1e-7)
+    assert_allclose(own.vcov, built_in.vcov, rtol=1e-6)
+
+
+def test_a_plateau_at_independence_is_the_edge():
+    assert sj.tune(sj.AR1(), DATA.clusters(), "gaussian", C).covariance.rho < 0
+    assert sj.tune(Damped(0), DATA.clusters(), "gaussian", C).status == sj.Status.EDGE
+
+
+def test_a_python_float_is_tuned_within_the_authors_bounds():
+    boxed = custom(lambda self, c: self.a ** lags(c), bounds=lambda self: {"a": (0.01, 0.05)})
+    estimate = sj.tune(boxed(0.02), DATA.clusters(), "gaussian", method="eqml")
+    assert estimate.status == sj.Status.EDGE and estimate.covariance.a == 0.05
+
+
+def test_a_covariance_that_reads_the_mean_is_not_solved_in_closed_form():
+    reading = custom(lambda self, c: jnp.diag(c.mean**self.a))
+    beta = sj.solve_beta(reading(2.0), DATA.clusters(), "gaussian").value
+    gamma = dense.replace(DATA, family=sj.Gamma("identity"))
+    assert_allclose(beta, dense.solve(gamma, dense.exchangeable(0), beta), rtol=1e-10)
+
+
+def test_a_covariance_that_counts_the_filler_is_refused():
+    counting = custom(lambda self, c: jnp.eye(len(c.time)) + self.a / len(c.time))(1.0)
+    careful = custom(lambda self, c: jnp.eye(len(c.time)) + self.a / c.size)(1.0)
+    assert sj.solve_beta(counting, DATA.clusters(), "gaussian").status == sj.Status.SEES_PADDING
+    assert np.isnan(sj.sandwich_loss(counting, DATA.clusters(), "gaussian"))
+    exact = sj.solve_beta(counting, DATA.clusters(padding="none"), "gaussian").value
+    assert_allclose(sj.solve_beta(careful, DATA.clusters(), "gaussian").value, exact, rtol=1e-11)
+
+
+def test_a_users_objective():
+    class TotalVariance(sj.Objective):
+        def value(self, fit):
+            return jnp.log(fit.total(fit.influence**2).sum())
+
+    def total(rho):
+        matrix = dense.ar1(rho)
+        return np.trace(dense.cr3(DATA, matrix, dense.solve(DATA, matrix, np.zeros(3))))
+
+    estimate = sj.tune(sj.AR1(), DATA.clusters(), "gaussian", method=TotalVariance())
+    assert_allclose(estimate.covariance.rho, dense.minimise(total, -0.5, 0.9), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "family", "method"),
+    [
+        (optax.lbfgs(), sj.Poisson(), "sandwich"),
+        (optax.lbfgs(), sj.Gaussian(), "gee"),
+        (optax.sgd(1.0), sj.Gaussian(), "sandwich"),
+    ],
+)
+def test_optax_reaches_newtons_optimum(optimizer, family, method):
+    clusters = dense.simulate(family, clusters=28, seed=2).clusters()
+    newton = sj.tune(sj.AR1(), clusters, family, C, method)
+    estimate = sj.tune(sj.AR1(), clusters, family, C, method, optimizer=optimizer)
+    assert estimate.status == sj.Status.CONVERGED
+    assert_allclose(estimate.covariance.rho, newton.covariance.rho, atol=1e-5)
+    history = estimate.history[np.isfinite(estimate.history)]
+    assert 2 < len(history) < 1000 and history[-1] < history[0]
+    if method == "sandwich":
+        assert_allclose(np.exp(history[-1]), newton.loss, rtol=1e-9)
+
+
+class Neural(sj.VarianceModel):
+    network: eqx.nn.MLP
+
+    def log_variance(self, cluster):
+        return jax.vmap(self.network)(cluster.x)
+
+
+def test_a_network_is_tuned_without_a_hessian_and_needs_folds_for_intervals():
+    network = eqx.nn.MLP(3, "scalar", 12, 2, jnp.tanh, key=jax.random.key(0))
+    covariance, clusters = Neural(network, correlation=sj.Exchangeable()), DATA.clusters()
+    estimate = sj.tune(covariance, clusters, "gaussian", C, max_steps=15)
+    assert estimate.status == sj.Status.STOPPED and len(estimate.history) == 16
+    assert_allclose(np.log(estimate.loss), estimate.history.min(), rtol=1e-9)
+    assert estimate.loss < sj.tune(sj.Exchangeable(), clusters, "gaussian", C).loss
+    with pytest.raises(ValueError, match="folds=5"):
+        sj.Estimator(covariance=covariance)(clusters)
+    crossed = sj.Estimator(covariance=covariance, target=C, folds=3, max_steps=15)(clusters)
+    assert crossed.ok and crossed.loss > estimate.loss
+
+
+def test_check_covariance_passes_a_good_one():
+    report = sj.check_covariance(Damped(0.0))
+    assert report.ok and "Damped: passed" in repr(report)
+
+
+def decay(self, cluster):
+    return jnp.exp(-lags(cluster) * jnp.exp(self.a))
+
+
+@pytest.mark.parametrize(
+    ("check", "covariance", "words"),
+    [
+        ("shape", custom(lambda s, c: jnp.eye(2) * s.a)(1.0), "returned shape (2, 2)"),
+        ("symmetric", custom(lambda s, c: jnp.tril(decay(s, c)))(0.0), "not symmetric"),
+        ("positive definite", custom(lambda s, c: jnp.where(lags(c) > 0, s.a, 1))(0.1), "at a="),
+        (
+            "finite derivatives",
+            custom(lambda s, c: jnp.exp(-jnp.sqrt(lags(c) * jnp.exp(s.a))))(0.0),
+            "its own values",
+        ),
+        ("no redundancy", custom(lambda s, c: jnp.exp(s.b) * decay(s, c))(0.0, 0.0), "b only resc"),
+        (
+            "no redundancy",
+            custom(lambda s, c: decay(s, c) ** jnp.exp(s.b))(0.0, 0.0),
+            "a, b leaves",
+        ),
+        ("fast path", custom(decay, gram=lambda s, c, b: b.T @ b)(0.0), "disagrees"),
+    ],
+)
+def test_check_covariance_names_each_fault(check, covariance, words):
+    problems = sj.check_covariance(covariance).problems
+    assert list(problems) == [check] and words in problems[check]
+
+
+def timed(times):
+    ids = np.repeat(np.arange(len(times)), [len(own) for own in times])
+    return sj.Clusters.from_long(ids * 1.0, np.ones((len(ids), 1)), ids, time=np.concatenate(times))
+
+
+@pytest.mark.parametrize(
+    ("covariance", "times", "cluster", "words"),
+    [
+        (sj.AR1(), [[0, 1], [0, 1.5]], 1, "ContinuousAR1"),
+        (sj.PowerVariance(sj.ARMA()), [[0, 0.5], [0, 1]], 0, "whole-number"),
+        (sj.ContinuousAR1(), [[0, 1], [1, 2], [3, 3, 4]], 2, "same time"),
+        (sj.Unstructured(), [[1, 2], [2, 3]], None, "visit 1 and visit 3"),
+        (sj.Unstructured([1, 2]), [[1, 2], [2, 3]], 1, "not among"),
+        (sj.Exchangeable(-0.6), [[1, 2], [1, 2, 3]], 1, "must exceed -0.5"),
+        (Damped(0.0), [[0, 1], range(5000)], 1, "Exchangeable, AR1"),
+        (Damped(0.0), [[0, 1], [2, 2]], 1, "not positive definite"),
+    ],
+)
+def test_faults_name_the_cause_and_the_cluster(covariance, times, cluster, words):
+    fault = find_fault(covariance, timed(times))
+    assert fault.cluster == cluster and words in fault.message
+
+
+@pytest.mark.parametrize("covariance", [sj.AR1(0.5), sj.ARMA(1, 1)])
+@pytest.mark.parametrize("times", [[0, 1.5], [1, 1]])
+def test_bad_times_are_a_status_in_the_core(covariance, times):
+    solution = sj.solve_beta(covariance, timed([[0, 1], times, [2, 3]]), "gaussian")
+    assert solution.status == sj.Status.INVALID_COVARIANCE and np.isnan(solution.value).all()
