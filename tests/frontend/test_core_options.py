@@ -72,41 +72,19 @@ def test_tuning_cut_short_keeps_the_estimates(run, panel, design, dense):
     assert_allclose(fit.coef, dense(panel, design, fit.dispersion["rho"])["beta"])
 
 
-class Faulty(sj.Objective):
-    """The sandwich loss, with its gradient times `sign`, and undefined below `least` clusters."""
-
-    sign: np.ndarray
-    least: np.ndarray
+class Misleading(sj.Objective):
+    """Its gradient points uphill, so that no step is ever accepted."""
 
     def value(self, fit):
-        loss = self.sign * fit.log_loss + (1 - self.sign) * jax.lax.stop_gradient(fit.log_loss)
-        return loss + jnp.where(fit.n_clusters < self.least, jnp.nan, 0)
+        return 2 * jax.lax.stop_gradient(fit.log_loss) - fit.log_loss
 
 
-@pytest.fixture
-def faulty(run, panel):
-    def faulty(sign, least, variance):
-        method = Faulty(np.array(sign, float), np.array(least, float))
-        return run(panel, method=method, variance=variance, search="local", covariance=sj.AR1(0.1))
-
-    return faulty
-
-
-def test_failed_tuning_warns_and_keeps_the_estimates(faulty, panel, design, dense):
+def test_failed_tuning_warns_and_keeps_the_estimates(run, panel, design, dense):
     with pytest.warns(sj.ConvergenceWarning, match="search for γ did not converge"):
-        fit = faulty(-1, 0, "CR3")
+        fit = run(panel, method=Misleading(), search="local")
     assert not fit.converged
     assert "did not converge" in fit.summary()
     assert_allclose(fit.vcov, dense(panel, design, fit.dispersion["rho"])["vcov"])
-
-
-def test_a_failed_variance_warns_and_keeps_the_estimates(faulty, clean):
-    with pytest.warns(sj.ConvergenceWarning, match="variance could not be computed"):
-        fit = faulty(1, 24, "jackknife")
-    assert fit.status is sj.Status.VARIANCE_FAILED
-    assert_allclose(fit.coef, clean.coef, rtol=1e-6)
-    assert fit.se.isna().all()
-    assert "nan" not in fit.summary()
 
 
 class Spread(sj.Covariance):

@@ -37,9 +37,11 @@ def test_separation_is_judged_on_every_row():
 
 def test_separation_without_one_cluster_keeps_the_estimates(logistic, panel):
     data = panel.assign(b=np.where(panel.g == "c", panel.id == 3, panel.b))
-    with pytest.warns(sj.SandjaxWarning, match=r"Without cluster 3 .* 'g\[T.c\]'"):
+    with pytest.warns(sj.ConvergenceWarning, match=r"Without cluster 3 .* 'g\[T.c\]'"):
         fit = logistic(data, variance="jackknife")
-    assert np.isfinite(fit.coef).all()
+    assert fit.status is sj.Status.VARIANCE_FAILED
+    assert_allclose(fit.coef, logistic(data).coef)
+    assert fit.se.isna().all()
     assert "Without cluster 3" in fit.summary()
     assert "nan" not in fit.summary()
 
