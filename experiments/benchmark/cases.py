@@ -1,0 +1,98 @@
+"""What is timed, beside which peers, against which target."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import data
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Case:
+    """A piece of work. `target` is the least wanted ratio of the fastest peer's time to ours.
+
+    `structure` is what the peers fit by GEE, or "arma" for nlme's likelihood. `options` go to
+    `sj.fit`, unless `design` names a study, whose time is per replicate.
+    """
+
+    frame: Callable
+    formula: str
+    target: float | None = None
+    family: str = "gaussian"
+    structure: str = "exchangeable"
+    peers: tuple[str, ...] = ("statsmodels", "geepack")
+    options: dict = field(default_factory=dict)
+    design: tuple | None = None
+    pointwise: bool = False
+    repeats: int = 15
+
+
+def _bangladesh(target, **arguments):
+    formula = "y ~ livch + urban + age + age2"
+    return Case(data.bangladesh, formula, target, "binomial", **arguments)
+
+
+def _growth(sizes, structure="exchangeable"):
+    options = {"target": "x1"}
+    return Case(
+        lambda: data.panel(sizes, 5),
+        data.panel_formula(5),
+        structure=structure,
+        peers=(),
+        options=options,
+        repeats=3,
+    )
+
+
+URBAN = {"target": "urban[T.Y]"}
+SPEED = {
+    "linear study": Case(
+        data.linear_replicate, "y ~ 0 + x", 100, design=("Linear", (100, 3.0), 16_384), repeats=5
+    ),
+    "binomial study": Case(
+        data.binomial_replicate,
+        "y ~ 0 + x",
+        50,
+        "binomial",
+        "ar1",
+        design=("BinomialARMA", (100,), 1024),
+        repeats=5,
+    ),
+    "Bangladesh, CR3": _bangladesh(2, options=URBAN | {"variance": "CR3"}),
+    "Bangladesh, jackknife": _bangladesh(5, options=URBAN, peers=("geepack-jackknife",), repeats=5),
+    "Bangladesh, 241 targets": _bangladesh(
+        1 / 10, options={"variance": "CR3"}, pointwise=True, repeats=5
+    ),
+    "a million rows": Case(
+        lambda: data.panel([10] * 100_000, 10), data.panel_formula(10), 5, repeats=3
+    ),
+    "ARMA(2, 2)": Case(
+        data.long_series,
+        "y ~ 0 + x",
+        100,
+        structure="arma",
+        peers=("nlme",),
+        options={"method": "eqml", "variance": "model"},
+        repeats=5,
+    ),
+    "three random effects": Case(
+        data.markets,
+        data.panel_formula(19),
+        1 / 100,
+        options={"target": "x1", "random": "1 + x2 + I(x2**2)"},
+        repeats=3,
+    ),
+}
+
+_SKEWED = np.ceil(np.random.default_rng(0).lognormal(1.2, 2.0, 12_000)).astype(int)
+GROWTH = {
+    "5,000 clusters of 10": _growth([10] * 5000),
+    "50,000 clusters of 10": _growth([10] * 50_000),
+    "20 clusters of 1,500": _growth([1500] * 20),
+    "20 clusters of 15,000": _growth([15_000] * 20),
+    "20 clusters of 1,500, AR(1)": _growth([1500] * 20, "ar1"),
+    "20 clusters of 15,000, AR(1)": _growth([15_000] * 20, "ar1"),
+    "10,000 clusters of 3 and one of 5,000": _growth([3] * 10_000 + [5000]),
+    f"{_SKEWED.sum():,} rows in clusters of 1 to {_SKEWED.max():,}": _growth(_SKEWED),
+}
+CASES = SPEED | GROWTH

@@ -1,0 +1,86 @@
+"""Time one case in one package, in a process of its own, and print the result as JSON."""
+
+import json
+import resource
+import statistics
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+from cases import CASES
+
+# A peer is not run again once it has used this many seconds.
+PATIENCE = 10
+
+
+def measure(work, repeats, per=1):
+    """The first call's time, the median of the later ones, and the peak memory so far."""
+    times = []
+    while len(times) <= repeats and sum(times[1:]) < PATIENCE:
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return result, {"cold": times[0], "warm": statistics.median(times[1:]) / per, "megabytes": peak}
+
+
+def sandjax(case):
+    import sandjax as sj
+    from sandjax.studies import designs
+
+    frame, options = case.frame(), dict(case.options)
+    structure = sj.ARMA(2, 2) if case.structure == "arma" else case.structure
+    covariance = sj.RandomEffects(options.pop("random")) if "random" in options else structure
+
+    def fit(**options):
+        common = {"cluster": "id", "family": case.family, "progress": False}
+        return sj.fit(case.formula, frame, **common, **options)
+
+    if case.design:
+        name, arguments, replicates = case.design
+        design = getattr(designs, name)(*arguments)
+        estimators = {"sandwich": sj.Estimator(case.family, structure, variance=None)}
+
+        def study():
+            return sj.simulate(design, estimators, replicates, progress=False)
+
+        result, timing = measure(study, case.repeats, replicates)
+        assert not result.to_frame().failed.any()
+    elif case.pointwise:
+        age = np.linspace(-12, 12, 241)
+        women = pd.DataFrame({"livch": "1", "urban": "Y", "age": age, "age2": age**2})
+        fitted = fit(**options)
+        result, timing = measure(lambda: fitted.pointwise(women), case.repeats)
+    else:
+        result, timing = measure(lambda: fit(covariance=covariance, **options), case.repeats)
+    if case.structure == "arma":
+        return timing | {"loglik": result.loglik}
+    if not case.peers:
+        return timing
+    same = fit(covariance=structure, method="gee", variance="CR0")
+    return timing | {"coef": sorted(same.coef), "se": same.se.min()}
+
+
+def statsmodels(case):
+    import statsmodels.api as sm
+
+    frame = case.frame()
+    family = getattr(sm.families, case.family.title())()
+
+    def fit():
+        serial = case.structure == "ar1"
+        structure = (
+            sm.cov_struct.Autoregressive(grid=True) if serial else sm.cov_struct.Exchangeable()
+        )
+        return sm.GEE.from_formula(
+            case.formula, "id", frame, family=family, cov_struct=structure
+        ).fit()
+
+    result, timing = measure(fit, 15)
+    return timing | {"coef": sorted(result.params)}
+
+
+if __name__ == "__main__":
+    package, name = sys.argv[1:]
+    print(json.dumps({"sandjax": sandjax, "statsmodels": statsmodels}[package](CASES[name])))
