@@ -4,13 +4,23 @@ from types import SimpleNamespace
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import sandjax as sj
 
 
+class Penalised(sj.Objective):
+    """log L + (strength / I) · ℓ. A strength of zero is the plain sandwich loss."""
+
+    strength: jax.Array
+
+    def value(self, fit):
+        return fit.log_loss + self.strength / fit.n_clusters * fit.deviance
+
+
 class StrengthPath(eqx.Module):
-    """The stabilized estimate at each strength. A strength of zero is the plain sandwich loss."""
+    """The estimate under the penalised loss, at each strength."""
 
     family: sj.Family
     covariance: sj.Covariance
@@ -19,9 +29,41 @@ class StrengthPath(eqx.Module):
 
     def __call__(self, clusters):
         def fit(strength):
-            method = sj.Stabilized(strength)
+            method = Penalised(strength)
             estimate = sj.tune(self.covariance, clusters, self.family, self.target, method)
             return estimate.target[0], estimate.status
 
         estimates, statuses = jax.lax.map(fit, self.strengths)
         return SimpleNamespace(target=estimates, status=statuses.max())
+
+
+class Intervals(eqx.Module):
+    """One estimate, repeated with the standard error of each of `variances`.
+
+    "one step" is the jackknife with `steps=1`. The tuning is shared, which takes a private call.
+    """
+
+    family: sj.Family
+    covariance: sj.Covariance
+    target: np.ndarray
+    method: str = "sandwich"
+    variances: tuple[str, ...] = eqx.field(default=("jackknife",), converter=tuple)
+
+    def __call__(self, clusters):
+        def estimator(variance):
+            steps = 1 if variance == "one step" else None
+            return sj.Estimator(self.family, self.covariance, self.target, self.method, steps=steps)
+
+        run = estimator("jackknife")._tune(clusters)
+        estimates = [
+            estimator(name)._finish(run._replace(variance=name) if "CR" in name else run)
+            for name in self.variances
+        ]
+        fields = {
+            name: jnp.concatenate([getattr(estimate, name) for estimate in estimates])
+            for name in ("target", "se", "df")
+        }
+        # A bare step may fail where the others do not. That is an interval of zero width here,
+        # which counts against its own coverage and not against their failures.
+        fields["se"] = fields["se"].at[1:].set(jnp.nan_to_num(fields["se"][1:]))
+        return SimpleNamespace(**fields, status=estimates[0].status)

@@ -135,7 +135,8 @@ class Clusters(eqx.Module):
 
     def _split(self, values: Any) -> list[Any]:
         ends = np.cumsum([bucket.y.shape[0] for bucket in self._buckets]).tolist()
-        return [values[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+        pieces = map(slice, [0, *ends], ends)
+        return [jax.tree.map(lambda a, piece=piece: a[piece], values) for piece in pieces]
 
     def _with_frequency(self, frequency: Any) -> "Clusters":
         parts = zip(self._buckets, jax.device_put(self._split(frequency)), strict=True)

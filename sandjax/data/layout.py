@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from .blocks import BLOCK, MANY_CLUSTERS
+
 _MOST_PADDING = 2.0
 _MOST_REUSED_PADDING = 2.6
 _FEW_CELLS = 4096
@@ -71,7 +73,7 @@ def _reusable(sizes: Sizes) -> tuple[Shape, ...]:
     spare_rows = 2 if sizes.sum() < _MANY_CELLS else 1
     shapes = tuple(
         Shape(
-            count + count // 64 + (2 if width * 16 < sizes.sum() or count > 4 else 0),
+            _in_blocks(count + count // 64 + (2 if width * 16 < sizes.sum() or count > 4 else 0)),
             width + width // 32 + (spare_rows if descending[0] > 1 else 0),
         )
         for count, width in _compact(sizes)
@@ -80,9 +82,13 @@ def _reusable(sizes: Sizes) -> tuple[Shape, ...]:
     return shapes
 
 
+def _in_blocks(count: int) -> int:
+    return count if count < MANY_CLUSTERS else -(-count // BLOCK) * BLOCK
+
+
 def _suits(shapes: tuple[Shape, ...], descending: Sizes) -> bool:
     capacity = np.repeat([shape.width for shape in shapes], [shape.count for shape in shapes])
-    if not len(descending) <= len(capacity) <= 1.1 * len(descending) + 4 * len(shapes) + 4:
+    if not len(descending) <= len(capacity) <= 1.15 * len(descending) + 4 * len(shapes) + 4:
         return False
     tight = _cells(_compact(descending))
     allowed = min(1.25 * tight, _MOST_REUSED_PADDING * descending.sum()) + _FEW_CELLS

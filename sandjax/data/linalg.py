@@ -44,28 +44,30 @@ def weighted_sum(weights: Float[Array, " m"], a: Float[Array, "m *rest"]) -> Flo
 
 
 def inverse(
-    a: Float[Array, "p p"], floor: Float[Array, " p"] | None = None, fill: ArrayLike = jnp.nan
-) -> Float[Array, "p p"]:
-    """Invert a nearly positive definite matrix by Gauss-Jordan sweeps, outside autodiff.
+    a: Float[Array, "*batch p p"], floor: Float[Array, "... p"], fill: ArrayLike = jnp.nan
+) -> Float[Array, "*batch p p"]:
+    """Invert nearly positive definite matrices by Gauss-Jordan sweeps, outside autodiff.
 
     The reciprocal of a pivot at or below its `floor` is replaced by `fill`: NaN reports a
     singular matrix, and zero gives the generalized inverse that leaves that column out.
     """
-    a, floor = jax.lax.stop_gradient((a, floor))
-    index = jnp.arange(a.shape[0])
+    a, floor = jax.lax.stop_gradient((a, jnp.broadcast_to(floor, a.shape[:-1])))
+    # The batch goes last, where the loops vectorise.
+    a, floor = jnp.moveaxis(a, (-2, -1), (0, 1)), jnp.moveaxis(floor, -1, 0)
+    index = jnp.arange(len(a)).reshape(-1, *[1] * (a.ndim - 2))
 
     def sweep(k: Any, a: Array) -> Array:
         row, column, here = a[k], a[:, k], index == k
-        scale = 1 / row[k] if floor is None else jnp.where(row[k] > floor[k], 1 / row[k], fill)
-        row = jnp.where(here, 1, row) * scale
-        rest = jnp.where(here[None, :], 0, a) - outer(column, row)
-        return jnp.where(here[:, None], row[None, :], rest)
+        row = jnp.where(here, 1, row) * jnp.where(row[k] > floor[k], 1 / row[k], fill)[None]
+        rest = jnp.where(here[None], 0, a) - column[:, None] * row[None]
+        return jnp.where(here[:, None], row[None], rest)
 
-    if len(index) > _UNROLLED_PIVOTS:
-        return jax.lax.fori_loop(0, len(index), sweep, a)
-    for k in range(len(index)):
-        a = sweep(k, a)
-    return a
+    if len(a) > _UNROLLED_PIVOTS:
+        a = jax.lax.fori_loop(0, len(a), sweep, a)
+    else:
+        for k in range(len(a)):
+            a = sweep(k, a)
+    return jnp.moveaxis(a, (0, 1), (-2, -1))
 
 
 def pivot_floor(a: Float[Array, "p p"]) -> Float[Array, " p"]:
@@ -74,14 +76,14 @@ def pivot_floor(a: Float[Array, "p p"]) -> Float[Array, " p"]:
 
 
 def solve(
-    a: Float[Array, "p p"], b: Float[Array, " p"], floor: Float[Array, " p"]
-) -> Float[Array, " p"]:
-    """Solve a positive definite system, with NaN if it is singular.
+    a: Float[Array, "*batch p p"], b: Float[Array, "*batch p"], floor: Float[Array, "... p"]
+) -> Float[Array, "*batch p"]:
+    """Solve positive definite systems, with NaN for those that are singular.
 
     Derivatives of every order reuse the one inverse, at O(p²) each.
     """
-    if a.shape[0] == 1:
-        return b / jnp.where(a[0] > floor, a[0], jnp.nan)
+    if b.shape[-1] == 1:
+        return b / jnp.where(a[..., 0] > jnp.broadcast_to(floor, b.shape), a[..., 0], jnp.nan)
     inverted = inverse(a, floor)
     return jax.lax.custom_linear_solve(
         lambda v: matvec(a, v), b, lambda _, v: matvec(inverted, v), symmetric=True

@@ -57,14 +57,18 @@ def design_grams(clusters: Clusters) -> Grams:
     return jnp.concatenate([jax.vmap(cross)(x, x) for x in masked])
 
 
-def restrict(matrix: Float[Array, "p p"], columns: Bool[Array, " p"] | None) -> Float[Array, "p p"]:
+def restrict(
+    matrix: Float[Array, "*batch p p"], columns: Bool[Array, "*batch p"] | None
+) -> Float[Array, "*batch p p"]:
     """The matrix with an identity block in place of the columns left out."""
     if columns is None:
         return matrix
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return jnp.where(columns[:, None] & columns[None, :], matrix, identity)
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    return jnp.where(columns[..., :, None] & columns[..., None, :], matrix, identity)
 
 
-def keep(vector: Float[Array, " p"], columns: Bool[Array, " p"] | None) -> Float[Array, " p"]:
+def keep(vector: Float[Array, "... p"], columns: Bool[Array, "... p"] | None) -> Array:
     """The vector with zeros in the columns left out."""
-    return vector if columns is None else jnp.where(columns, vector, 0)
+    if columns is None:
+        return vector
+    return jnp.where(columns, jnp.broadcast_to(vector, columns.shape), 0)

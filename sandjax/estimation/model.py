@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..covariances import Covariance, Independence
 from ..data import Clusters
+from ..data.blocks import blockwise, thinned
+from ..data.bucket import Bucket
 from ..data.linalg import inverse, pivot_floor
 from ..data.trees import detach, replace
 from ..families import Family
@@ -65,15 +67,26 @@ class Model(eqx.Module):
         """The model made linear about the unweighted estimate."""
         if self.summaries is not None:
             return self
-        summaries = [
-            bucket.map(covariance._summarise, moments, self.columns_of(bucket, self.pilot))
-            for bucket, moments in zip(
-                self.clusters._buckets, self.moments(self.pilot), strict=True
-            )
-        ]
+
+        def summarise(bucket: Bucket) -> Any:
+            moments = equation.moments(bucket, self.family, bucket.predictor(self.pilot))
+            return bucket.map(covariance._summarise, moments, self.columns_of(bucket, self.pilot))
+
+        summaries = [blockwise(summarise, bucket) for bucket in self.clusters._buckets]
         return replace(self, summaries=Summaries(self.pilot, summaries))
 
-    def columns_of(self, bucket: Any, beta: Vector) -> Float[Array, "m n p+1"]:
+    def thinned(self) -> "Model":
+        """The model on a sample of its clusters, if they are many."""
+        buckets, summaries = self.clusters._buckets, self.summaries
+        if self.estimable is not None:
+            return self
+        own = [None] * len(buckets) if summaries is None else summaries.buckets
+        buckets, own = zip(*map(thinned, buckets, own), strict=True)
+        clusters = replace(self.clusters, _buckets=buckets, _position=None)
+        summaries = summaries and summaries._replace(buckets=list(own))
+        return replace(self, clusters=clusters, summaries=summaries)
+
+    def columns_of(self, bucket: Bucket, beta: Vector) -> Float[Array, "m n p+1"]:
         """A bucket's B at β."""
         return equation.columns(bucket, self.family, bucket.predictor(beta))
 
@@ -97,7 +110,9 @@ class Model(eqx.Module):
         """ψ(β, γ)."""
         return keep(equation.score(beta, covariance, self.clusters, self.family), self.columns)
 
-    def root(self, covariance: Covariance, start: Vector, warm: bool = True) -> Root:
+    def root(
+        self, covariance: Covariance, start: Vector, warm: bool = True, rough: bool = False
+    ) -> Root:
         """Solve for β̃(γ) by iteration. No derivative flows through it."""
         model, covariance, start = detach((self, covariance, start))
 
@@ -110,7 +125,7 @@ class Model(eqx.Module):
             return keep(psi, model.columns), inverse(slope, pivot_floor(slope)), pearson
 
         start = jnp.where(jnp.isfinite(start).all(), start, model.pilot)
-        return find_root(system, start, model.pilot, model.metric, warm)
+        return find_root(system, start, model.pilot, model.metric, warm, rough)
 
     def attach(self, covariance: Covariance, beta: Vector) -> Vector:
         """Give a solved β̃(γ) its derivatives with respect to γ and the data."""

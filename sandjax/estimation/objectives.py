@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..covariances.space import count_parameters
 from ..families.links import snake_case
 from ..names import choose
 from .working_fit import WorkingFit
@@ -51,12 +52,18 @@ class Sandwich(Objective):
 
 
 class Stabilized(Objective):
-    """log L(γ) + (strength / I) · ℓ(γ), which leans on the likelihood when clusters are few."""
+    """log L(γ) + strength · q^¼ / √I · ℓ(γ), for q parameters and I clusters.
 
-    strength: float = 16.0
+    The likelihood's objective ℓ keeps a noisy L from sending γ to the edge, and its weight
+    vanishes as I grows. This loss is sandjax's own, not the paper's. `method="stabilized"` is
+    `Stabilized()`.
+    """
+
+    strength: float = 5.0
 
     def value(self, fit: WorkingFit) -> Scalar:
-        return fit.log_loss + self.strength / fit.n_clusters * fit.deviance
+        weight = self.strength * count_parameters(fit.covariance) ** 0.25 / jnp.sqrt(fit.n_clusters)
+        return fit.log_loss + weight * fit.deviance
 
 
 class Asymptotic(Objective):

@@ -10,6 +10,7 @@ from ..covariances import Covariance, Independence, MultiplicativeEffect, PowerV
 from ..covariances.dense import reads
 from ..covariances.parameters import descendants
 from ..data import Cluster, Clusters
+from ..data.blocks import blockwise
 from ..data.bucket import Bucket
 from ..data.linalg import cross, epsilon, inverse, matvec, pivot_floor
 from ..data.trees import all_finite, detach, replace
@@ -93,7 +94,10 @@ def _least_squares(
     The second is the more likely to keep every mean inside the family's support.
     """
     p, mean = clusters.n_coefficients, clusters._row_mean(lambda b: b.y[:, :, None])[0]
-    gram = sum(_working_gram(bucket, family, mean) for bucket in clusters._buckets)
+    parts = (
+        blockwise(lambda b: _working_gram(b, family, mean)[None], b) for b in clusters._buckets
+    )
+    gram = sum(part.sum(0) for part in parts)
     information, rows = restrict(gram[:p, :p], columns), clusters._frequency @ clusters._sizes
     inverted = inverse(information, pivot_floor(information))
     start, safe = (matvec(inverted, keep(gram[:p, j], columns)) for j in (p, p + 1))

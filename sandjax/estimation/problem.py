@@ -86,7 +86,7 @@ class Problem(eqx.Module):
         The tangent line errs by O(δ²), and a Newton step with the Jacobian at the centre
         multiplies that error by O(δ). A step from β̃(centre) alone would give a wrong Hessian.
         """
-        root = self.model.root(self.space.covariance(centre), guess)
+        root = self.model.root(self.space.covariance(centre), guess, rough=True)
 
         def correct(beta: Beta, z: Gamma) -> Beta:
             return beta + matvec(root.inverse, self.model.score(beta, self.space.covariance(z)))

@@ -60,6 +60,7 @@ def find_root(
     fallback: Vector,
     metric: Metric,
     warm: bool,
+    rough: bool,
 ) -> Root:
     """Fisher scoring with step halving, finished by Newton steps on the true Jacobian.
 
@@ -67,8 +68,9 @@ def find_root(
         system: gives ψ(β); the inverse of −∂ψ/∂β if `exact`, or else of the information; and Σr².
         fallback: a β inside the family's support, toward which a bad start retreats.
         warm: whether the start is likely to be near enough for Newton's method.
+        rough: stop one step sooner, because the caller will take another.
     """
-    tolerance = epsilon(start, 2 / 3)
+    tolerance = epsilon(start, 0.4 if rough else 2 / 3)
 
     def iterate(state: _State) -> _State:
         psi, inverse, pearson = system(state.beta, state.exact)

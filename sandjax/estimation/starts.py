@@ -11,15 +11,16 @@ from ..covariances.space import Space
 from ..data.linalg import epsilon
 from ..data.trees import replace
 from .newton import descend
-from .objectives import EQML, Likelihood
+from .objectives import EQML, Likelihood, Stabilized
 from .problem import Beta, Gamma, Problem, Scalar
 
 # Values this close are a tie, which independence wins.
 TIE = 1e-9
 # How far a linearised value may lie above the true one.
 _LINEARISATION_ERROR = 0.02
+_SAMPLING_ERROR = 0.01
 _FEW_CLUSTERS = 40
-_MANY_CLUSTERS = 5000
+_MANY_CLUSTERS = 10_000
 _LIKELIHOOD_STEPS = 50
 
 Values = Float[Array, " k"]
@@ -58,10 +59,17 @@ def single_start(problem: Problem) -> Starts:
 def scan_starts(problem: Problem) -> Starts:
     """Independence, the user's value, the likelihood's estimate and the best points of a scan."""
     exact = problem.model.linear or problem.rule == "unweighted"
-    linearised = replace(problem, model=problem.model.summarised(problem.space.template))
-    if problem.space.size == 1:
-        return _scan_line(linearised, 0.0 if exact else _LINEARISATION_ERROR)
-    return _scan_box(linearised)
+    model, many = problem.model, problem.model.clusters.n_clusters > _MANY_CLUSTERS
+    model = (model.thinned() if many else model).summarised(problem.space.template)
+    if problem.space.size > 1:
+        starts = _scan_box(replace(problem, model=model), many)
+    else:
+        starts = _scan_line(replace(problem, model=model), 0.0 if exact else _LINEARISATION_ERROR)
+    if not many:
+        return starts
+    # A sample's values cannot be compared with those of all the clusters, only with each other.
+    hope = starts.hope.at[3:].set(jnp.inf) if problem.space.size == 1 else starts.hope
+    return starts._replace(hope=jnp.where(hope <= hope.min() + _SAMPLING_ERROR, -jnp.inf, jnp.inf))
 
 
 def _score(problem: Problem, z: Gamma) -> tuple[Scalar, Scalar, Beta]:
@@ -76,7 +84,7 @@ def _score(problem: Problem, z: Gamma) -> tuple[Scalar, Scalar, Beta]:
 def _scan_line(problem: Problem, error: float) -> Starts:
     """One parameter: a grid, whose local minima are refined by parabolas."""
     space, slots = problem.space, problem.model.clusters.n_clusters
-    count = 29 if slots <= _FEW_CLUSTERS else 15 if slots <= _MANY_CLUSTERS else 6
+    count = 29 if slots <= _FEW_CLUSTERS else 15
     grid = jnp.linspace(space.lower[0], space.upper[0], count)
     named = jnp.concatenate([space.origin, given_start(space), space.origin])
 
@@ -132,22 +140,22 @@ def _smallest(values: Values, count: int) -> Array:
     return (jnp.where(rank[None, :] == index[:count, None], index[None, :], 0)).sum(1)
 
 
-def _scan_box(problem: Problem) -> Starts:
+def _scan_box(problem: Problem, large: bool) -> Starts:
     """Several parameters: the best of some quasi-random points, and the named starts."""
     space, pilot = problem.space, problem.model.pilot
-    large = problem.model.clusters.n_clusters > _MANY_CLUSTERS
     likelihood = isinstance(problem.objective, Likelihood)
     named = [space.origin, given_start(space)]
     if not likelihood:
         steps = jnp.int32(_LIKELIHOOD_STEPS)
         named.append(descend(replace(problem, objective=EQML()), named[1], pilot, steps).z)
 
-    cube = _quasi_random(32 if large else 64, space.size).astype(pilot.dtype)
+    cube = _quasi_random(64, space.size).astype(pilot.dtype)
     points = jax.vmap(lambda u: space.clip(space.origin + space.spread * u))(cube)
     z = jnp.concatenate([jnp.stack(named), points])
     values, _, betas = jax.lax.map(lambda z: _score(problem, z), z)
 
-    best = len(named) + _smallest(values[len(named) :], 2 if large or likelihood else 6)
+    smooth = large or isinstance(problem.objective, Likelihood | Stabilized)
+    best = len(named) + _smallest(values[len(named) :], 2 if smooth else 6)
     order = jnp.concatenate([jnp.arange(len(named))[::-1], best])
     # Independence is descended from only if nothing else has beaten it, or if all is flat.
     order = jnp.where(values[0] <= values.min() + TIE, jnp.roll(order, 1 - len(named)), order)

@@ -1,5 +1,6 @@
 """Everything that an objective can ask about the fit at one value of γ."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..covariances import Covariance
-from ..data.linalg import matvec, pivot_floor, solve, weighted_sum, whiten
+from ..data.linalg import pivot_floor, solve, weighted_sum, whiten
 from . import equation
 from .estimable import keep, restrict
 from .model import Model
+from .terms import Terms, join, over_clusters
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " p"]
@@ -59,38 +61,36 @@ class WorkingFit:
     @cached_property
     def information(self) -> Float[Array, "clusters p p"]:
         """Mᵢ."""
-        return self._grams[0][:, :-1, :-1]
+        return self._each(lambda terms: terms.information)
 
     @cached_property
     def score(self) -> Float[Array, "clusters p"]:
         """uᵢ."""
-        score = self._grams[0][:, :-1, -1]
-        return score if self._shift is None else score - matvec(self.information, self._shift)
+        shift = self._shift
+        return self._each(lambda terms: terms.score(shift))
 
     @cached_property
     def quadratic(self) -> PerCluster:
         """rᵀP⁻¹r."""
-        last = self._grams[0][:, -1]
-        if self._shift is None:
-            return last[:, -1]
-        return last[:, -1] - matvec(last[:, :-1] + self.score, self._shift)
+        shift = self._shift
+        return self._each(lambda terms: terms.quadratic(shift))
 
     @cached_property
     def logdet(self) -> PerCluster:
         """log det P."""
-        return self._grams[1]
+        return self._each(lambda terms: terms.logdet)
 
     @cached_property
     def influence(self) -> Float[Array, "clusters p"]:
         """dᵢ = (ΣM − Mᵢ)⁻¹uᵢ, by which β falls, to first order, when cluster i is left out."""
-        estimable, floor = self._model.estimable, pivot_floor(self._information)
+        total, shift, estimable = self._information, self._shift, self._model.estimable
 
-        def without(information: Array, score: Vector, weight: Scalar, columns: Any) -> Vector:
-            rest = self._information - jnp.where(weight < 1, weight, 1) * information
-            return solve(restrict(rest, columns), keep(score, columns), keep(floor, columns))
+        def without(terms: Terms, weights: PerCluster, columns: Any) -> Array:
+            share = jnp.where(weights < 1, weights, 1)[:, None, None]
+            rest = restrict(total[None] - share * terms.information, columns)
+            return solve(rest, keep(terms.score(shift), columns), keep(pivot_floor(total), columns))
 
-        columns = None if estimable is None else estimable.columns_without
-        return jax.vmap(without)(self.information, self.score, self._weights, columns)
+        return self._each(without, self._weights, estimable and estimable.columns_without)
 
     @cached_property
     def target_variances(self) -> Float[Array, " k"]:
@@ -121,11 +121,13 @@ class WorkingFit:
 
     @cached_property
     def _leverage(self) -> PerCluster:
-        return (self.information * self._bread[None]).sum((1, 2))
+        bread = self._bread
+        return self._each(lambda terms: (terms.information * bread[None]).sum((1, 2)))
 
     @cached_property
     def _total_gram(self) -> Float[Array, "p+1 p+1"]:
-        return self.total(self._grams[0])
+        parts = self._each(lambda terms, w: weighted_sum(w, terms.gram)[None], self._weights)
+        return parts.sum(0)
 
     @cached_property
     def _information(self) -> Float[Array, "p p"]:
@@ -133,11 +135,7 @@ class WorkingFit:
 
     @cached_property
     def _total_quadratic(self) -> Scalar:
-        last = self._total_gram[-1]
-        if self._shift is None:
-            return last[-1]
-        moved = 2 * last[:-1] - matvec(self._information, self._shift)
-        return last[-1] - (moved * self._shift).sum()
+        return Terms(self._total_gram[None], self._weights[:1]).quadratic(self._shift)[0]
 
     @cached_property
     def _information_logdet(self) -> Scalar:
@@ -166,16 +164,8 @@ class WorkingFit:
         return self._model.summaries.reference + self._shift
 
     @cached_property
-    def _grams(self) -> tuple[Float[Array, "clusters p+1 p+1"], PerCluster]:
-        model, covariance = self._model, self.covariance
-        buckets = model.clusters._buckets
-        if model.summaries is None:
-            beta, function = self._beta, covariance._evaluate
-            inputs = [model.columns_of(bucket, beta) for bucket in buckets]
-        else:
-            (beta, inputs), function = model.summaries, covariance._combine
-        parts = zip(buckets, model.moments(beta), inputs, strict=True)
-        return _join([bucket.map(function, moments, own) for bucket, moments, own in parts])
+    def _each(self) -> Callable[..., Any]:
+        return over_clusters(self._model, self.covariance, self._given)
 
     @cached_property
     def _residual_moments(self) -> tuple[PerCluster, PerCluster, PerCluster, PerCluster]:
@@ -184,8 +174,4 @@ class WorkingFit:
         for bucket, moments in zip(model.clusters._buckets, model.moments(self._beta), strict=True):
             r = equation.standardise(bucket, model.family, bucket.predictor(self._beta))[1]
             parts.append(((r**2).sum(1), *bucket.map(self.covariance._moments, moments, r)))
-        return _join(parts)
-
-
-def _join(parts: list[Any]) -> Any:
-    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
+        return join(parts)

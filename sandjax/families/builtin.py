@@ -44,8 +44,9 @@ class Binomial(Family):
         # leaves their product, which is the row's score, unchanged to working precision.
         log_odds, slope = with_slope(self.link.log_odds, eta)
         cap = 0.4 * math.log(jnp.finfo(eta.dtype).max)
-        capped = jnp.where(jnp.abs(log_odds) > cap, jnp.sign(log_odds) * cap, log_odds)
-        up = jnp.exp(capped / 2)
+        inside = ~(jnp.abs(log_odds) > cap)
+        extreme = jnp.where(log_odds > 0, math.exp(cap / 2), math.exp(-cap / 2))
+        up = jnp.where(inside, jnp.exp(jnp.where(inside, log_odds, 0) / 2), extreme)
         down = 1 / up
         return slope / (up + down), y * down - (1 - y) * up
 

@@ -1,5 +1,7 @@
 """Tuning, the variances and the statuses, against the definitions."""
 
+import functools
+
 import dense
 import jax
 import jax.numpy as jnp
@@ -24,7 +26,9 @@ def dense_rho(data, method):
         return dense.solve(data, matrix(rho), START)
 
     def stabilized(rho):
-        penalty = 16 / len(np.unique(data.ids)) * dense.deviance(data, matrix(rho), solved(rho))
+        penalty = (
+            5 / len(np.unique(data.ids)) ** 0.5 * dense.deviance(data, matrix(rho), solved(rho))
+        )
         return np.log(dense.loss(data, matrix(rho), C, START)) + penalty
 
     def asymptotic(rho, beta):
@@ -49,7 +53,7 @@ def dense_rho(data, method):
     }[method]
     rho = 0.0
     for _ in range(1 if method == "asymptotic" else 6):
-        rho = dense.minimise(lambda r, beta=solved(rho): objective(r, beta), -0.15, 0.95)
+        rho = dense.minimise(functools.partial(objective, beta=solved(rho)), -0.15, 0.95)
     return rho
 
 
@@ -274,3 +278,22 @@ def test_float32_data_are_fitted_in_float32():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         sj.Estimator(**options)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_blocks_and_a_sampled_scan_change_nothing(family):
+    rng, count = np.random.default_rng(0), 10_007
+    x = np.stack([np.ones((count, 3)), rng.normal(size=(count, 3))], axis=2)
+    y = rng.poisson(np.exp(x[:, :, 1] / 2 + rng.normal(size=(count, 1)) / 2))
+    # A prime count cannot be cut into blocks; reusable padding rounds it up so that it can.
+    whole, blocks = (
+        sj.Estimator(family, target=[0, 1], search=search)(
+            sj.Clusters.from_long(
+                y.ravel(), x.reshape(-1, 2), np.arange(3 * count) // 3, padding=padding
+            )
+        )
+        for search, padding in (("local", "compact"), ("global", "reusable"))
+    )
+    assert_allclose(blocks.beta, whole.beta, rtol=1e-9)
+    assert_allclose(blocks.vcov, whole.vcov, rtol=1e-8)
+    assert_allclose(blocks.leverage[:count], whole.leverage, rtol=1e-8)

@@ -39,7 +39,8 @@ class Damped(sj.Covariance):
 dense = sj.Clusters.from_balanced(y[:500], x[:500], time=np.cumsum(1 + rng.random((500, 10)), 1))
 hessian = jax.jit(jax.hessian(lambda c: sj.sandwich_loss(c, dense, "gaussian")))(Damped(0.0))
 estimate = sj.Estimator(target=np.eye(10)[0])(sj.Clusters.from_balanced(y, x))
-print(np.isfinite(jax.tree.leaves(hessian)).all(), estimate.variance, abs(estimate.beta - 1).max() < 0.03)
+print(np.isfinite(jax.tree.leaves(hessian)).all())
+print(estimate.variance, abs(estimate.beta - 1).max() < 0.03)
 """
     assert run(program) == ["True", "jackknife-linear", "True"]
 
