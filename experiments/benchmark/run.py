@@ -32,7 +32,8 @@ import sys, sandjax as sj
 if sys.argv[1:]:
     sj.enable_compilation_cache(sys.argv[1])
 data = sj.datasets.contraception()
-print(sj.fit("{FORMULA}", data, cluster="district", family="binomial", target="urban[T.Y]").summary())
+fit = sj.fit("{FORMULA}", data, cluster="district", family="binomial", target="urban[T.Y]")
+print(fit.summary())
 """
 THEIR_SCRIPT = f"""
 import pandas as pd, statsmodels.api as sm

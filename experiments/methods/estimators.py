@@ -67,3 +67,21 @@ class Intervals(eqx.Module):
         # which counts against its own coverage and not against their failures.
         fields["se"] = fields["se"].at[1:].set(jnp.nan_to_num(fields["se"][1:]))
         return SimpleNamespace(**fields, status=estimates[0].status)
+
+
+def choices(family, method, criteria):
+    """The estimate of the ARMA model that each criterion chooses, among the six of Table 1."""
+    candidates = {
+        f"ARMA({p}, {q})": sj.Estimator(family, sj.ARMA(p, q), None, method, "jackknife-linear")
+        for p in (1, 2)
+        for q in (0, 1, 2)
+    }
+    selector = sj.Selector(candidates, post_selection=False)
+
+    def choose(clusters):
+        selection = selector(clusters)
+        estimates = jnp.concatenate([selection.estimates[name].target for name in candidates])
+        chosen = jnp.stack([jnp.nanargmin(selection.criteria[name]) for name in criteria])
+        return SimpleNamespace(target=estimates[chosen], status=selection.status)
+
+    return choose

@@ -122,7 +122,7 @@ class RandomEffects(_LowRank):
         z, weights = sample.rows(self._design)
         z = z * jnp.sqrt(weights)[:, None]
         norms = jnp.linalg.norm(z, axis=0)
-        norms = jnp.where(norms > 0, norms, 1)
+        norms = norms + (norms == 0)
         if not self.correlated or len(norms) == 1:
             return {"raw_sigma": DeviationAxis(unit=1 / norms)}
         root = jnp.linalg.qr(z, mode="r")

@@ -83,7 +83,8 @@ class Clusters(eqx.Module):
 
     @classmethod
     def _of(cls, packed: Packed) -> "Clusters":
-        return cls(*jax.device_put((packed.buckets, packed.position)), packed.timing)
+        buckets, position = jax.device_put((packed.buckets, packed.position))
+        return cls(buckets, position, packed.timing)
 
     @property
     def n_clusters(self) -> int:

@@ -108,13 +108,18 @@ def _fill(
     time = fields.pop("time", None)
     longest = np.minimum(np.arange(shape.width), sizes[0] - 1) if time is None else time[0]
     shared = time is None or bool((time == longest[None, :])[mask].all())
-    return Bucket(
-        **fields,
-        frequency=real.astype(dtype),
-        size=None if mask.all() and not reusable else sizes.astype(np.int32),
-        time=None if shared and not reusable else time,
-        grid=Grid(longest.astype(dtype), np.asarray(sizes[0], np.int32)) if shared else None,  # pyright: ignore[reportArgumentType]
-    )
+    fields |= {
+        "frequency": real.astype(dtype),
+        "size": None if mask.all() and not reusable else sizes.astype(np.int32),
+        "time": None if shared and not reusable else time,
+        "grid": _grid(longest.astype(dtype), sizes[0]) if shared else None,
+    }
+    return Bucket(**fields)
+
+
+def _grid(time: Any, size: Any) -> Grid:
+    count: Any = np.asarray(size, np.int32)
+    return Grid(time, count)
 
 
 def stack(columns: dict[str, Any], time: Any) -> Packed:
@@ -130,10 +135,6 @@ def stack(columns: dict[str, Any], time: Any) -> Packed:
         columns = jax.tree.map(lambda a: namespace(a, order).asarray(a)[rows], columns)
         time = xp.sort(time, axis=-1)
     first = np.arange(time.size) % width == 0
-    bucket = Bucket(
-        **columns,
-        frequency=np.ones(count, dtype),  # pyright: ignore[reportArgumentType]
-        time=time if time.ndim == 2 else None,
-        grid=Grid(time, np.asarray(width, np.int32)) if time.ndim == 1 else None,  # pyright: ignore[reportArgumentType]
-    )
+    timed = {"time": time} if time.ndim == 2 else {"grid": _grid(time, width)}
+    bucket = Bucket(**columns | timed | {"frequency": np.ones(count, dtype)})
     return Packed((bucket,), None, Timing() if is_traced(time) else Timing.of(time.ravel(), first))

@@ -48,3 +48,8 @@ def detach(tree: T) -> T:
 def all_finite(*trees: Any) -> jax.Array:
     """Whether every entry of every leaf is finite."""
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)]).all()
+
+
+def nan_unless(condition: ArrayLike) -> jax.Array:
+    """A factor of 1, or of NaN, which spoils a value's derivatives along with the value."""
+    return jnp.where(condition, 1.0, jnp.nan)

@@ -109,7 +109,7 @@ def _space(model: Model, covariance: Covariance) -> tuple[Space, Array]:
 
 
 @stage
-def _faults(model: Model, space: Space, z: Array, direction: Array) -> Array:
+def _faults(model: Model, space: Space, z: Any, direction: Any) -> Array:
     """For each cluster, which checks fail. A failure hides those that follow from it."""
 
     def check(cluster: Cluster, b: Float[Array, "n k"]) -> Array:
@@ -159,7 +159,7 @@ def _redundancy(model: Model, space: Space, z: np.ndarray) -> str | None:
 
 
 @stage
-def _overlaps(model: Model, space: Space, z: Array) -> Float[Array, "q+1 q+1"]:
+def _overlaps(model: Model, space: Space, z: Any) -> Float[Array, "q+1 q+1"]:
     """The inner products of each ∂P/∂z and of P itself, over all clusters."""
 
     def overlap(cluster: Cluster) -> Array:

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from ..compilation import stage
 from ..covariances import Independence
-from ..data.trees import replace
+from ..data.trees import nan_unless, replace
 from ..status import is_ok
 from .estimate import Estimate, sum_of_squares
 from .newton import Optimum
@@ -31,7 +31,7 @@ def akaike(problem: Problem, optimum: Optimum) -> Scalar:
     """−2 log-likelihood + 2(p + q + 1), at a maximum of the Gaussian likelihood."""
     fit = problem.fit(optimum.z, optimum.beta)
     aic = 2 * (fit._rank + problem.space.size + 1 - log_likelihood(EQML(), fit))
-    return jnp.where(is_ok(optimum.status), aic, jnp.nan)
+    return aic * nan_unless(is_ok(optimum.status))
 
 
 @stage
@@ -49,5 +49,5 @@ def quasi_criteria(problem: Problem, optimum: Optimum) -> dict[str, Scalar]:
     for bucket, (mean, _) in zip(model.clusters._buckets, model.moments(optimum.beta), strict=True):
         weights = bucket.row_frequency * (1 if bucket.weights is None else bucket.weights)
         quasi += (weights * model.family.quasi_loglik(bucket.y, mean)).sum()
-    spoilt = jnp.where(is_ok(optimum.status), 1, jnp.nan)
+    spoilt = nan_unless(is_ok(optimum.status))
     return {"QIC": (2 * cic - 2 * quasi / scale) * spoilt, "CIC": cic * spoilt}

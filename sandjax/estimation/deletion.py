@@ -12,10 +12,10 @@ from ..compilation import is_eager, stage
 from ..data.linalg import epsilon
 from ..data.trees import detach, replace
 from ..status import Status
-from .model import leave_out
+from .model import Slot, leave_out
 from .newton import Optimum
 from .problem import Beta, Gamma, Problem
-from .tuner import Run, Slot, Tuned, Tuner
+from .tuner import Run, Tuned, Tuner
 
 # The linear-time jackknife treats this many clusters exactly, at most: those whose leverage
 # or whose step in γ is too large for a first-order formula.
@@ -148,7 +148,7 @@ def _first_order(
 
         hessian, mixed = jax.jacrev(gradient, (0, 1))(z, frequency)
         free = ~problem.space.on_face(z) & (status != Status.FLAT)
-        hessian = jnp.where(free[:, None] & free[None, :], hessian, 0)
+        hessian = hessian * (free[:, None] & free[None, :])
         steps = _solve_unless_flat(hessian, mixed).T
         strain = jnp.maximum(strain, jnp.abs(steps).max(1) / _LONG_STEP)
         steps = jax.vmap(lambda step: problem.space.clip(z + jnp.clip(step, -1, 1)) - z)(steps)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..compilation import stage
 from ..covariances import Covariance, Independence
 from ..data.linalg import cross
-from ..data.trees import all_finite, replace
+from ..data.trees import all_finite, nan_unless, replace
 from ..status import Status, first_of, is_ok
 from .deletion import Deletions
 from .newton import Optimum
@@ -95,7 +95,7 @@ def assemble(
         "leave_one_out": clusters._by_id(fit.beta[None, :] + changes),
         "loglik": log_likelihood(objective, fit) if isinstance(objective, Likelihood) else None,
     }
-    spoilt = jnp.where(status <= Status.VARIANCE_FAILED, 1, jnp.nan).astype(fit.beta.dtype)
+    spoilt = nan_unless(status <= Status.VARIANCE_FAILED)
     numbers: Any = {name: None if a is None else a * spoilt for name, a in numbers.items()}
     return Estimate(**numbers, covariance=fit.covariance, status=status, variance=variance)
 

@@ -11,7 +11,7 @@ from ..covariances import Covariance
 from ..covariances.padding import sees_padding
 from ..covariances.parameters import with_dtype
 from ..data import Clusters
-from ..data.trees import all_finite, detach
+from ..data.trees import all_finite, detach, nan_unless
 from ..families import Family, as_family
 from ..status import Status, first_of, is_ok
 from . import equation
@@ -111,7 +111,7 @@ def jackknife(
 def _score(beta: Array, covariance: Covariance, clusters: Clusters, family: Family) -> Array:
     moments = [equation.moments(b, family, b.predictor(beta)) for b in clusters._buckets]
     padded = sees_padding(*detach((covariance, clusters, moments)))
-    return equation.score(beta, covariance, clusters, family) * jnp.where(padded, jnp.nan, 1)
+    return equation.score(beta, covariance, clusters, family) * nan_unless(~padded)
 
 
 def _working_fit(model: Model, covariance: Covariance) -> WorkingFit:
@@ -131,10 +131,10 @@ def _solve(model: Model, covariance: Covariance) -> Solution:
         (~all_finite(model.score(model.pilot, covariance)), Status.INVALID_COVARIANCE),
         otherwise=Status.BETA_FAILED,
     )
-    return Solution(fit.beta * jnp.where(is_ok(status), 1, jnp.nan), status)
+    return Solution(fit.beta * nan_unless(is_ok(status)), status)
 
 
 @stage
 def _loss(model: Model, covariance: Covariance) -> Float[Array, ""]:
     fit = _working_fit(model, covariance)
-    return jnp.exp(fit.log_loss) * jnp.where(is_ok(fit._model.status), 1, jnp.nan)
+    return jnp.exp(fit.log_loss) * nan_unless(is_ok(fit._model.status))

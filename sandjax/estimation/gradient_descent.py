@@ -38,7 +38,7 @@ def follow(
         z, steps = state.z, state.best.steps
         profile = problem.profile(z, state.best.beta)
         (value, beta), gradient = jax.value_and_grad(profile, has_aux=True)(z)
-        gradient = jnp.where(space.blocked(z, gradient), 0, gradient)
+        gradient = gradient * ~space.blocked(z, gradient)
 
         def objective(z: Gamma) -> Scalar:
             # A line search looks far from z, where only a fresh solve for β is right.

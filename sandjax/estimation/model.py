@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..covariances import Covariance, Independence
@@ -20,6 +21,9 @@ from .roots import Metric, Root, find_root, implicit_root
 from .targets import Target
 
 Vector = Float[Array, " p"]
+# A cluster's place in the buckets, or `WHOLE` for no cluster.
+Slot = Int[Array, ""] | np.int32
+WHOLE = np.int32(-1)
 
 
 class Summaries(NamedTuple):
@@ -98,8 +102,8 @@ class Model(eqx.Module):
         contrasts = self.target.contrasts(self.origin + self.pilot)
         return replace(model, estimable=Estimable.of(self.estimable.grams, frequency, contrasts))
 
-    def without(self, slot: Int[Array, ""]) -> "Model":
-        """The model less one copy of a cluster, or whole if `slot` is negative."""
+    def without(self, slot: Slot) -> "Model":
+        """The model less one copy of a cluster, or whole for `WHOLE`."""
         return self.reweighted(leave_out(self.clusters._frequency, slot))
 
     def repiloted(self) -> "Model":
@@ -133,7 +137,7 @@ class Model(eqx.Module):
         return implicit_root((lean, covariance), detach(beta), residual=_residual)
 
 
-def leave_out(frequency: Float[Array, " clusters"], slot: Int[Array, ""]) -> Array:
+def leave_out(frequency: Float[Array, " clusters"], slot: Slot) -> Array:
     """Cluster weights less one copy of a cluster."""
     return jnp.where(jnp.arange(len(frequency)) == slot, jnp.maximum(frequency - 1, 0), frequency)
 

@@ -16,6 +16,7 @@ _FIRST_RADIUS = 1.0
 _LARGEST_RADIUS = 4.0
 # Coordinates this near a face, and pushed toward it, go straight there.
 _FACE = 1e-3
+_MOST_RETREATS = 10
 _RUNNING = -1
 
 
@@ -50,7 +51,7 @@ def descend(problem: Problem, z: Gamma, beta: Beta, max_steps: Int[Array, ""]) -
     tolerance = epsilon(z, 0.55 if alternating else 1 / 3)
 
     def iterate(state: _State) -> _State:
-        old, first = state.point, state.trials == 0
+        old, first = state.point, ~all_finite(state.point)
         z = space.clip(old.z + state.step)
         new = problem.expand(z, old.beta + matvec(old.slope, z - old.z))
         reached = problem.value(z, old.beta) if alternating else new.value
@@ -59,8 +60,11 @@ def descend(problem: Problem, z: Gamma, beta: Beta, max_steps: Int[Array, ""]) -
         radius = jnp.where(first, state.radius, _resize(state, accept, fall))
         point, steps = select(accept | first, new, old), state.steps + (accept & ~first)
         step, gain = _propose(space, point, radius)
+        # A start at which the objective does not exist retreats toward independence.
+        lost = first & ~finite
+        step = select(lost, (space.origin - z) / 3, step)
         status = first_of(
-            (first & ~finite, Status.TUNING_FAILED),
+            (lost, jnp.where(state.trials < _MOST_RETREATS, _RUNNING, Status.TUNING_FAILED)),
             (_is_flat(point), Status.FLAT),
             (radius < tolerance, _stalled(space, point, finite)),
             (jnp.abs(step).max() < tolerance, Status.CONVERGED),

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from ..compilation import stage
 from ..covariances import Covariance, Independence, MultiplicativeEffect, PowerVariance
@@ -19,12 +19,8 @@ from ..families.links import Identity
 from ..status import Status, first_of
 from . import equation
 from .estimable import Estimable, design_grams, keep, restrict
-from .model import Model, leave_out
+from .model import Model, Slot, leave_out
 from .roots import Metric
-
-WHOLE = np.int32(-1)
-# No weighted fit may have a Pearson statistic this many times the unweighted fit's.
-_MOST_MISFIT = 1e4
 
 
 def is_linear(family: Family, covariance: Covariance, clusters: Clusters) -> bool:
@@ -44,7 +40,7 @@ def is_linear(family: Family, covariance: Covariance, clusters: Clusters) -> boo
 
 @stage
 def fit_pilot(
-    clusters: Clusters, family: Family, linear: bool, estimable_only: bool, slot: Int[Array, ""]
+    clusters: Clusters, family: Family, linear: bool, estimable_only: bool, slot: Slot
 ) -> Model:
     """The model with its unweighted estimate, less the cluster in `slot` unless that is `WHOLE`."""
     data = detach(clusters._with_frequency(leave_out(clusters._frequency, slot)))
@@ -63,9 +59,7 @@ def fit_pilot(
     else:
         model = Model(data, family, zero, safe, metric, jnp.int32(0), False, estimable=estimable)
         origin, (pilot, _, pearson) = zero, model.root(Independence(), start, warm=False)
-        metric = metric._replace(
-            ceiling=_MOST_MISFIT * (pearson + epsilon(pearson, 0.5) * metric.rows)
-        )
+        metric = metric._replace(pearson=pearson + epsilon(pearson, 0.5) * metric.rows)
     status = first_of(
         (~_valid(data, family), Status.INVALID_DATA),
         (jnp.isfinite(metric.matrix).all() & ~all_finite(start) | deficient, Status.SINGULAR),
@@ -97,13 +91,13 @@ def _least_squares(
     parts = (
         blockwise(lambda b: _working_gram(b, family, mean)[None], b) for b in clusters._buckets
     )
-    gram = sum(part.sum(0) for part in parts)
+    gram = jnp.concatenate(list(parts)).sum(0)
     information, rows = restrict(gram[:p, :p], columns), clusters._frequency @ clusters._sizes
     inverted = inverse(information, pivot_floor(information))
     start, safe = (matvec(inverted, keep(gram[:p, j], columns)) for j in (p, p + 1))
     # Rounding limits how well the working residuals are known, and so how small a step can be.
     squares = jnp.fmax(gram[p, p] - start @ gram[:p, p], 0) + 16 * epsilon(gram) * gram[p, p]
-    matrix = information * rows / jnp.where(squares > 0, squares, 1)
+    matrix = information * rows / (squares + (squares == 0))
     return start, safe, Metric(matrix, rows, jnp.full_like(rows, jnp.inf))
 
 

@@ -6,19 +6,23 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from ..covariances import Independence
 from ..covariances.space import Space
 from ..data.linalg import matvec
-from ..data.trees import detach, replace
-from .model import Model
+from ..data.trees import detach, nan_unless, replace, select
+from .model import Model, Slot
 from .objectives import BetaRule, Likelihood, Objective
 from .roots import implicit_root
 from .working_fit import WorkingFit
 
 # Up to this many parameters, forward mode twice is cheaper than forward over reverse.
 _FORWARD_LIMIT = 2
+# Under a strong working correlation a GLM's root can run off and then vanish, and on the way the
+# loss understates its variance. So a γ is searched only while the Pearson statistic of its fit
+# stays within this multiple of the unweighted fit's.
+_MOST_MISFIT = 2.0
 
 Scalar = Float[Array, ""]
 Gamma = Float[Array, " q"]
@@ -50,8 +54,8 @@ class Problem(eqx.Module):
         closed_form = self.model.summaries is not None and isinstance(self.objective, Likelihood)
         return "profiled" if closed_form else self.objective.beta
 
-    def without(self, slot: Int[Array, ""]) -> "Problem":
-        """The problem less one cluster, or whole if `slot` is negative."""
+    def without(self, slot: Slot) -> "Problem":
+        """The problem less one cluster, or whole for `WHOLE`."""
         model = self.model.without(slot)
         return replace(self, model=model.repiloted() if self.rule == "unweighted" else model)
 
@@ -88,11 +92,13 @@ class Problem(eqx.Module):
         """
         root = self.model.root(self.space.covariance(centre), guess, rough=True)
 
+        sound = nan_unless(root.pearson <= _MOST_MISFIT * self.model.metric.pearson)
+
         def correct(beta: Beta, z: Gamma) -> Beta:
             return beta + matvec(root.inverse, self.model.score(beta, self.space.covariance(z)))
 
         slope = _jacobian(lambda z: correct(root.value, z), centre)[1]
-        return lambda z: correct(root.value + matvec(slope, z - centre), z)
+        return lambda z: correct(sound * root.value + matvec(slope, z - centre), z)
 
     def expand(self, z: Gamma, guess: Beta) -> Point:
         """The value, gradient and Hessian at z, all from one solve for β."""
@@ -135,8 +141,8 @@ class Problem(eqx.Module):
 
 def _residual(z: Gamma, arguments: Any) -> Gamma:
     problem, beta, free, known = arguments
-    residual = jnp.where(free, problem.stationarity(z, beta), z - detach(z))
-    return residual * jnp.where(known, 1, jnp.nan)
+    residual = select(free, problem.stationarity(z, beta), z - detach(z))
+    return residual * nan_unless(known)
 
 
 def _jacobian(function: Callable[[Gamma], Any], z: Gamma) -> tuple[Any, Any]:

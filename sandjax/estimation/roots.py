@@ -15,6 +15,9 @@ _MOST_ITERATIONS = 80
 _MOST_FISHER_ITERATIONS = 25
 # Newton's method takes over once a step moves the means by a tenth of a standard deviation.
 _NEAR = 0.1**2
+# Saturated means give a weighted equation far roots that estimate nothing. So a β whose Pearson
+# statistic is this many times the unweighted fit's counts as outside the support.
+_MOST_MISFIT = 1e4
 
 Vector = Float[Array, " p"]
 Matrix = Float[Array, "p p"]
@@ -31,13 +34,12 @@ class Root(NamedTuple):
 class Metric(NamedTuple):
     """Measures a step in β by the squared change in the means, in standard deviations.
 
-    A β whose Pearson statistic exceeds `ceiling` counts as outside the support. Saturated means
-    give a weighted equation far roots that estimate nothing, and this keeps the solve from them.
+    `pearson` is the unweighted fit's Σr², or infinity while that fit is being found.
     """
 
     matrix: Matrix
     rows: Float[Array, ""]
-    ceiling: Float[Array, ""]
+    pearson: Float[Array, ""]
 
     def size(self, step: Vector) -> Float[Array, ""]:
         return (step * matvec(self.matrix, step)).sum()
@@ -75,7 +77,7 @@ def find_root(
     def iterate(state: _State) -> _State:
         psi, inverse, pearson = system(state.beta, state.exact)
         step = matvec(inverse, psi)
-        size = jnp.where(pearson > metric.ceiling, jnp.nan, metric.size(step))
+        size = jnp.where(pearson > _MOST_MISFIT * metric.pearson, jnp.nan, metric.size(step))
         near = (size < _NEAR * metric.rows) | (state.iteration >= _MOST_FISHER_ITERATIONS)
         sound = size < 4 * state.size + tolerance
         advance = sound & (near | ~state.exact)

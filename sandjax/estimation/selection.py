@@ -14,17 +14,17 @@ from ..covariances.nesting import embed
 from ..covariances.parameters import with_dtype
 from ..covariances.space import count_parameters
 from ..data import Clusters
-from ..data.trees import all_finite, replace, select
+from ..data.trees import all_finite, nan_unless, replace, select
 from ..names import choose
 from ..status import Status, is_ok
 from .criteria import CRITERIA, akaike, estimated_variance, quasi_criteria
 from .deletion import Progress, each_cluster, retune
 from .estimate import Estimate, sum_of_squares
 from .estimator import Estimator
+from .model import WHOLE, Slot
 from .objectives import EQML
-from .pilot import WHOLE
 from .problem import Problem
-from .tuner import Run, Slot
+from .tuner import Run
 
 # Repeating the choice nests one jackknife in another. Above this the inner one is linear-time.
 _MOST_NESTED_CLUSTERS = 50
@@ -191,8 +191,8 @@ def _best(candidates: list[Any], scores: list[Array]) -> tuple[Int[Array, ""], A
     values = jnp.stack(scores)
     chosen = jnp.where(jnp.isnan(values), jnp.inf, values).argmin()
     picked = jax.tree.map(lambda *a: jnp.stack(a)[chosen], *candidates)
-    spoil = lambda a: a * jnp.where(jnp.isnan(values[chosen]), jnp.nan, 1)  # noqa: E731
-    return chosen, jax.tree.map(lambda a: spoil(a) if eqx.is_inexact_array(a) else a, picked)
+    spoilt = nan_unless(~jnp.isnan(values[chosen]))
+    return chosen, jax.tree.map(lambda a: a * spoilt if eqx.is_inexact_array(a) else a, picked)
 
 
 @stage
@@ -212,7 +212,7 @@ def _account(fields: dict[str, Any], betas: Array, problem: Problem) -> dict[str
     """Replace the chosen candidate's variance by that of the post-selection jackknife."""
     model, beta = problem.model, fields["beta"]
     frequency = model.clusters._frequency
-    betas = jnp.where(frequency[:, None] > 0, betas, beta[None, :])
+    betas = select(frequency[:, None] > 0, betas, beta[None, :])
     vcov = sum_of_squares(frequency, betas - beta[None, :], jackknife=True)
     contrasts = model.target.contrasts(beta)
     se = jnp.sqrt(((contrasts @ vcov) * contrasts).sum(1))

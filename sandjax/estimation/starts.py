@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..covariances.space import Space
 from ..data.linalg import epsilon
-from ..data.trees import replace
+from ..data.trees import replace, select
 from .newton import descend
 from .objectives import EQML, Likelihood, Stabilized
 from .problem import Beta, Gamma, Problem, Scalar
@@ -91,7 +91,7 @@ def _scan_line(problem: Problem, error: float) -> Starts:
     def visit(deviances: Values, item: Any) -> tuple[Values, Any]:
         # The last point is the likelihood's estimate, which the grid has located by then.
         index, z = item
-        z = jnp.where(index == count + 2, _lowest_vertex(grid, deviances[:count]), z)
+        z = select(index == count + 2, _lowest_vertex(grid, deviances[:count]), z)
         value, deviance, beta = _score(problem, z[None])
         return deviances.at[index].set(deviance), (z, value, beta)
 

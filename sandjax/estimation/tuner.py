@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..compilation import stage
 from ..covariances import Covariance
@@ -20,10 +20,10 @@ from ..data.trees import detach, replace, select
 from ..families import Family
 from ..status import Status, first_of
 from .gradient_descent import follow, unreached
-from .model import Model
+from .model import WHOLE, Model, Slot
 from .newton import Optimum, descend
 from .objectives import Objective
-from .pilot import WHOLE, fit_pilot, is_linear
+from .pilot import fit_pilot, is_linear
 from .problem import Problem
 from .starts import TIE, Starts, given_start, scan_starts, single_start
 from .targets import Target
@@ -31,8 +31,6 @@ from .targets import Target
 MOST_NEWTON_PARAMETERS = 100
 _NEWTON_STEPS = 200
 _OPTIMIZER_STEPS = 1000
-
-Slot = Int[Array, ""] | np.int32
 
 
 class Tuned(NamedTuple):

@@ -27,7 +27,7 @@ class Family(eqx.Module):
     ('logit', 'probit')
     """
 
-    link: Link
+    link: Any = None
     default_link: ClassVar[str] = "identity"
     support: ClassVar[str] = "finite numbers"
 
