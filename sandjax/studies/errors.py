@@ -24,7 +24,8 @@ def require_known(names: Iterable[Any], known: Iterable[str], what: str) -> None
     known = list(known)
     for name in names:
         if name not in known:
-            nearest = difflib.get_close_matches(str(name), known, n=1)
-            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+            folded = {option.lower(): option for option in known}
+            nearest = difflib.get_close_matches(str(name).lower(), folded, n=1)
+            hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
             choices = ", ".join(known) or "none"
             raise StudyError(f"Unknown {what} {name!r}.{hint} Choices: {choices}.")

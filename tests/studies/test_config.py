@@ -134,6 +134,23 @@ target = "own_code.py:squared_slope"
     assert step == -0.25
 
 
+def test_candidates_make_a_selector(config):
+    config.write_text("""
+truth = 1
+[designs.linear]
+generator = "linear"
+arguments = { n_clusters = 5 }
+[estimators.chosen]
+criterion = "AIC"
+method = "eqml"
+candidates = { serial = { covariance = "ar1" }, shared = { covariance = "exchangeable" } }
+""")
+    candidates = {"serial": sj.AR1(), "shared": sj.Exchangeable()}
+    fits = {name: sj.Estimator(covariance=c, method="eqml") for name, c in candidates.items()}
+    built = cells(config)[0].task.estimators["chosen"]
+    assert eqx.tree_equal(built, sj.Selector(fits, criterion="AIC"))
+
+
 @pytest.mark.parametrize(
     ("flags", "listed"),
     [

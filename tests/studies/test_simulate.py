@@ -48,6 +48,18 @@ def test_how_work_is_divided_changes_nothing(options):
     toys.assert_same(toys.run(**options), toys.run())
 
 
+def test_ragged_clusters():
+    ids = np.repeat(np.arange(6), [1, 2, 9, 2, 4, 18])
+
+    def generate(key):
+        y, x = toys.draw(key)
+        return sj.Clusters.from_long(y.ravel(), x.reshape(-1, 1), ids)
+
+    frame = sj.simulate(generate, {"mine": toys.doubled}, 5, progress=False).to_frame()
+    beta, _ = toys.least_squares(0, 5)
+    np.testing.assert_allclose(frame.query("target == 0")["estimate"], beta, rtol=1e-11)
+
+
 def test_a_second_study_compiles_nothing(compilations):
     sj.simulate(Linear(7), {"ols": toys.OLS}, 3, progress=False)
     assert compilations
