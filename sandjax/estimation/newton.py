@@ -17,6 +17,9 @@ _LARGEST_RADIUS = 4.0
 # Coordinates this near a face, and pushed toward it, go straight there.
 _FACE = 1e-3
 _MOST_RETREATS = 10
+# Newton's method crawls along a curved valley of equal minima, such as a variance of zero makes.
+# After this many steps a small gradient is enough.
+_CRAWL = 100
 _RUNNING = -1
 
 
@@ -68,6 +71,7 @@ def descend(problem: Problem, z: Gamma, beta: Beta, max_steps: Int[Array, ""]) -
             (_is_flat(point), Status.FLAT),
             (radius < tolerance, _stalled(space, point, finite)),
             (jnp.abs(step).max() < tolerance, Status.CONVERGED),
+            ((steps >= _CRAWL) & _is_level(space, point, 1.0), Status.CONVERGED),
             ((steps >= max_steps) | (state.trials >= 3 * max_steps + 20), Status.STOPPED),
             otherwise=_RUNNING,
         )
@@ -76,7 +80,8 @@ def descend(problem: Problem, z: Gamma, beta: Beta, max_steps: Int[Array, ""]) -
     state = jax.lax.while_loop(lambda s: s.status == _RUNNING, iterate, _initial(z, beta))
     point = state.point
     # The last step is too short to need checking.
-    last = (state.status == Status.CONVERGED) & (state.radius >= tolerance) & (not alternating)
+    short = jnp.abs(state.step).max() < tolerance
+    last = (state.status == Status.CONVERGED) & short & (not alternating)
     z = space.clip(point.z + jnp.where(last, state.step, 0))
     edge = (state.status == Status.CONVERGED) & space.on_edge(z)
     beta = point.beta + jnp.where(last, matvec(point.slope, z - point.z), 0)
@@ -133,12 +138,15 @@ def _is_flat(point: Point) -> Bool[Array, ""]:
     return largest < _flatness(largest)
 
 
+def _is_level(space: Space, point: Point, scale: Scalar | float) -> Bool[Array, ""]:
+    gradient = jnp.where(space.blocked(point.z, point.gradient, _FACE), 0, point.gradient)
+    return jnp.abs(gradient).max() < epsilon(gradient, 1 / 4) * scale
+
+
 def _stalled(space: Space, point: Point, finite: Bool[Array, ""]) -> Int[Array, ""]:
     """The status when no step, however short, goes downhill."""
-    gradient = jnp.where(space.blocked(point.z, point.gradient, _FACE), 0, point.gradient)
-    scale = 1 + jnp.abs(point.hessian).max()
     return first_of(
-        (jnp.abs(gradient).max() < epsilon(gradient, 1 / 4) * scale, Status.CONVERGED),
+        (_is_level(space, point, 1 + jnp.abs(point.hessian).max()), Status.CONVERGED),
         (~finite, Status.EDGE),
         otherwise=Status.TUNING_FAILED,
     )

@@ -22,7 +22,7 @@ _FORWARD_LIMIT = 2
 # Under a strong working correlation a GLM's root can run off and then vanish, and on the way the
 # loss understates its variance. So a γ is searched only while the Pearson statistic of its fit
 # stays within this multiple of the unweighted fit's.
-_MOST_MISFIT = 2.0
+_MOST_MISFIT = 10.0
 
 Scalar = Float[Array, ""]
 Gamma = Float[Array, " q"]

@@ -123,7 +123,7 @@ def test_the_model_variance_is_gls_and_ungrouped_cr3_is_hc3():
 )
 def test_the_linear_time_jackknife_is_within_one_percent_of_refit(family, method):
     data = dense.simulate(sj.Estimator(family).family, clusters=500, seed=1)
-    data.x[data.ids == 7, 1] *= 8
+    data.weights[data.ids == 7] *= 40
     quick, refit = (
         sj.Estimator(family, target=C, method=method, variance=variance)(data.clusters())
         for variance in ("jackknife", "refit")
@@ -297,3 +297,23 @@ def test_blocks_and_a_sampled_scan_change_nothing(family):
     assert_allclose(blocks.beta, whole.beta, rtol=1e-9)
     assert_allclose(blocks.vcov, whole.vcov, rtol=1e-8)
     assert_allclose(blocks.leverage[:count], whole.leverage, rtol=1e-8)
+
+
+def test_deletions_survive_a_gamma_at_which_their_root_has_vanished():
+    from experiments.methods.designs import Panel
+
+    # On these samples some leave-one-out equation has no root at the full data's ρ.
+    estimator, design = sj.Estimator("poisson", target=C), Panel(10, "count", intercept=0.6)
+    for index in (45, 58, 119, 166, 193):
+        estimate = estimator(design(jax.random.fold_in(jax.random.key(2), index)))
+        assert estimate.ok and np.abs(estimate.beta).max() < 5
+
+
+def test_a_valley_of_equal_minima_is_not_a_failure():
+    from experiments.methods.designs import Panel
+
+    clusters = Panel(20, intercept=1.0, slope=0.3, bump=2.0)(
+        jax.random.fold_in(jax.random.key(2), 1367)
+    )
+    estimate = sj.tune(sj.RandomEffects("z"), clusters, "gaussian", C)
+    assert estimate.ok and estimate.covariance.dispersion()["sd[1]"] < 0.01
