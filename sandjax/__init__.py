@@ -1,12 +1,128 @@
-"""Sandwich regression in JAX."""
+"""Sandwich regression for clustered and longitudinal data, in JAX."""
 
-# ruff: noqa
-from .compilation import enable_compilation_cache
-from .covariances import *
-from .data import Cluster, Clusters
-from .estimation import *
-from .families import *
-from .status import Status
 from . import datasets
-from .frontend import *
-from .studies import *
+from .compilation import enable_compilation_cache
+from .covariances import (
+    AR1,
+    ARMA,
+    ARMAGARCH,
+    GARCH,
+    ContinuousAR1,
+    Covariance,
+    Exchangeable,
+    Independence,
+    LogLinearVariance,
+    MultiplicativeEffect,
+    Nested,
+    PowerVariance,
+    RandomEffects,
+    Sum,
+    Toeplitz,
+    Unstructured,
+    VarianceModel,
+)
+from .data import Cluster, Clusters
+from .estimation import (
+    CovarianceReport,
+    Estimate,
+    Estimator,
+    Objective,
+    Selection,
+    Selector,
+    Solution,
+    Stabilized,
+    WorkingFit,
+    check_covariance,
+    estimating_equation,
+    jackknife,
+    sandwich_loss,
+    solve_beta,
+    tune,
+)
+from .families import (
+    Binomial,
+    Family,
+    Gamma,
+    Gaussian,
+    InverseGaussian,
+    Link,
+    NegativeBinomial,
+    Poisson,
+    Quasi,
+    Tweedie,
+)
+from .frontend import (
+    ConvergenceWarning,
+    DataWarning,
+    Fit,
+    FitError,
+    InferenceWarning,
+    InputError,
+    SandjaxWarning,
+    compare,
+    fit,
+)
+from .status import Status
+from .studies import Study, load_study, simulate
+
+__all__ = [
+    "AR1",
+    "ARMA",
+    "ARMAGARCH",
+    "GARCH",
+    "Binomial",
+    "Cluster",
+    "Clusters",
+    "ContinuousAR1",
+    "ConvergenceWarning",
+    "Covariance",
+    "CovarianceReport",
+    "DataWarning",
+    "Estimate",
+    "Estimator",
+    "Exchangeable",
+    "Family",
+    "Fit",
+    "FitError",
+    "Gamma",
+    "Gaussian",
+    "Independence",
+    "InferenceWarning",
+    "InputError",
+    "InverseGaussian",
+    "Link",
+    "LogLinearVariance",
+    "MultiplicativeEffect",
+    "NegativeBinomial",
+    "Nested",
+    "Objective",
+    "Poisson",
+    "PowerVariance",
+    "Quasi",
+    "RandomEffects",
+    "SandjaxWarning",
+    "Selection",
+    "Selector",
+    "Solution",
+    "Stabilized",
+    "Status",
+    "Study",
+    "Sum",
+    "Toeplitz",
+    "Tweedie",
+    "Unstructured",
+    "VarianceModel",
+    "WorkingFit",
+    "check_covariance",
+    "compare",
+    "datasets",
+    "enable_compilation_cache",
+    "estimating_equation",
+    "fit",
+    "jackknife",
+    "load_study",
+    "sandwich_loss",
+    "simulate",
+    "solve_beta",
+    "tune",
+]
