@@ -1,6 +1,6 @@
 """The lower-case names of the built-in covariances."""
 
-from ..names import choose
+from ..names import instance
 from .ar1 import AR1, ContinuousAR1
 from .arma import ARMA
 from .base import Covariance
@@ -31,12 +31,6 @@ COVARIANCES: dict[str, type[Covariance]] = {
 
 def as_covariance(covariance: str | Covariance) -> Covariance:
     """A covariance, from itself or its lower-case name."""
-    if isinstance(covariance, type):
-        raise TypeError(f"Pass a covariance, not its class: {covariance.__name__}().")
-    if isinstance(covariance, Covariance):
-        return covariance
-    joined = {name.replace("_", ""): name for name in COVARIANCES}
-    name = choose(joined.get(covariance, covariance), COVARIANCES, "covariance")
-    if name == "log_linear_variance":
+    if isinstance(covariance, str) and covariance == "log_linear_variance":
         raise ValueError('This covariance needs a formula, as in LogLinearVariance("age").')
-    return COVARIANCES[name]()
+    return instance(covariance, Covariance, COVARIANCES, "covariance")

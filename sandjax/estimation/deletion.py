@@ -12,6 +12,7 @@ from ..compilation import is_eager, stage
 from ..data.linalg import epsilon
 from ..data.trees import detach, replace
 from ..status import Status
+from ..threads import threaded_map
 from .model import Slot, leave_out
 from .newton import Optimum
 from .problem import Beta, Gamma, Problem
@@ -36,7 +37,7 @@ class Deletions(NamedTuple):
 def for_each(
     function: Callable[[Any], Any], items: Any, wanted: Any, filler: Any, progress: Progress = None
 ) -> Any:
-    """Stack a function's results over some items, one at a time, so that memory stays bounded.
+    """Stack a function's results over some items, a few at a time, so that memory stays bounded.
 
     Eagerly this is a Python loop over compiled stages, which can report progress and be
     interrupted. If `wanted` is given, the other items get `filler`.
@@ -50,10 +51,10 @@ def for_each(
 
         return jax.lax.map(one, (items, wanted))
     items = np.asarray(items)
-    chosen = range(len(items)) if wanted is None else np.flatnonzero(np.asarray(wanted))
+    chosen = np.arange(len(items)) if wanted is None else np.flatnonzero(np.asarray(wanted))
     results = [jax.device_get(filler)] * len(items)
-    for done, index in enumerate(chosen, 1):
-        results[index] = jax.device_get(function(items[index]))
+    for done, result in enumerate(threaded_map(function, list(items[chosen])), 1):
+        results[chosen[done - 1]] = result
         if progress is not None:
             progress(done, len(chosen))
     return jax.tree.map(lambda *rows: np.stack(rows), *results)

@@ -9,10 +9,8 @@ from jaxtyping import Array, Float, Int
 from ..data.linalg import epsilon
 from ..data.trees import all_finite, select
 from ..status import Status, first_of
-from .newton import Optimum
+from .newton import RUNNING, Optimum
 from .problem import Beta, Gamma, Problem, Scalar
-
-_RUNNING = -1
 
 
 class _State(NamedTuple):
@@ -55,12 +53,12 @@ def follow(
         # Alternation changes the objective with β, so its latest iterate is its best.
         better = finite & (alternating | (value <= state.best.value) | (status == Status.CONVERGED))
         best = select(better | (steps == 0), Optimum(z, beta, value, status, steps), state.best)
-        best = best._replace(status=status, steps=steps + (status == _RUNNING))
+        best = best._replace(status=status, steps=steps + (status == RUNNING))
         return _State(moved, optimizer_state, best, state.history.at[steps].set(value))
 
     history = jnp.full(max_steps + 1, jnp.nan, z.dtype)
-    state = _State(z, optimizer.init(z), unreached(z, problem.model.pilot, _RUNNING), history)
-    state = jax.lax.while_loop(lambda s: s.best.status == _RUNNING, iterate, state)
+    state = _State(z, optimizer.init(z), unreached(z, problem.model.pilot, RUNNING), history)
+    state = jax.lax.while_loop(lambda s: s.best.status == RUNNING, iterate, state)
     edge = (state.best.status == Status.CONVERGED) & space.on_edge(state.best.z)
     return state.best._replace(
         status=jnp.where(edge, Status.EDGE, state.best.status)
@@ -79,5 +77,5 @@ def _status(gradient: Gamma, finite: Any, still: Any, exhausted: Any) -> Int[Arr
         (largest < epsilon(gradient, 0.45), Status.CONVERGED),
         ((still | exhausted) & (largest < epsilon(gradient, 1 / 3)), Status.CONVERGED),
         (exhausted, Status.STOPPED),
-        otherwise=_RUNNING,
+        otherwise=RUNNING,
     )

@@ -20,7 +20,7 @@ _MOST_RETREATS = 10
 # Newton's method crawls along a curved valley of equal minima, such as a variance of zero makes.
 # After this many steps a small gradient is enough.
 _CRAWL = 100
-_RUNNING = -1
+RUNNING = -1
 
 
 class Optimum(NamedTuple):
@@ -67,17 +67,17 @@ def descend(problem: Problem, z: Gamma, beta: Beta, max_steps: Int[Array, ""]) -
         lost = first & ~finite
         step = select(lost, (space.origin - z) / 3, step)
         status = first_of(
-            (lost, jnp.where(state.trials < _MOST_RETREATS, _RUNNING, Status.TUNING_FAILED)),
+            (lost, jnp.where(state.trials < _MOST_RETREATS, RUNNING, Status.TUNING_FAILED)),
             (_is_flat(point), Status.FLAT),
             (radius < tolerance, _stalled(space, point, finite)),
             (jnp.abs(step).max() < tolerance, Status.CONVERGED),
             ((steps >= _CRAWL) & _is_level(space, point, 1.0), Status.CONVERGED),
             ((steps >= max_steps) | (state.trials >= 3 * max_steps + 20), Status.STOPPED),
-            otherwise=_RUNNING,
+            otherwise=RUNNING,
         )
         return _State(point, step, gain, radius, status, steps, state.trials + 1)
 
-    state = jax.lax.while_loop(lambda s: s.status == _RUNNING, iterate, _initial(z, beta))
+    state = jax.lax.while_loop(lambda s: s.status == RUNNING, iterate, _initial(z, beta))
     point = state.point
     # The last step is too short to need checking.
     short = jnp.abs(state.step).max() < tolerance
@@ -93,7 +93,7 @@ def _initial(z: Gamma, beta: Beta) -> _State:
     zeros, (p,), (q,) = lambda *shape: jnp.zeros(shape, z.dtype), beta.shape, z.shape
     point = Point(z, zeros() + jnp.inf, zeros(q), zeros(q, q), beta, zeros(p, q))
     count = jnp.int32(0)
-    return _State(point, zeros(q), zeros(), zeros() + _FIRST_RADIUS, count + _RUNNING, count, count)
+    return _State(point, zeros(q), zeros(), zeros() + _FIRST_RADIUS, count + RUNNING, count, count)
 
 
 def _propose(space: Space, point: Point, radius: Scalar) -> tuple[Gamma, Scalar]:

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..covariances.space import count_parameters
-from ..families.links import snake_case
-from ..names import choose
+from ..names import choose, instance, snake_case
 from .working_fit import WorkingFit
 
 Scalar = Float[Array, ""]
@@ -134,9 +133,6 @@ METHODS: dict[str, type[Objective]] = {
 
 def as_objective(method: str | Objective) -> Objective | None:
     """An objective, from itself or a method's name. "fixed" has none."""
-    if isinstance(method, type):
-        raise TypeError(f"Pass an objective, not its class: {method.__name__}().")
-    if isinstance(method, Objective):
-        return method
-    name = choose(method, [*METHODS, "fixed"], "method")
-    return None if name == "fixed" else METHODS[name]()
+    if isinstance(method, str) and choose(method, [*METHODS, "fixed"], "method") == "fixed":
+        return None
+    return instance(method, Objective, METHODS, "method")

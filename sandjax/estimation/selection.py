@@ -9,10 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..compilation import stage
-from ..covariances import Covariance
-from ..covariances.nesting import embed
-from ..covariances.parameters import with_dtype
-from ..covariances.space import count_parameters
 from ..data import Clusters
 from ..data.trees import all_finite, nan_unless, replace, select
 from ..names import choose
@@ -25,6 +21,7 @@ from .model import WHOLE, Slot
 from .objectives import EQML
 from .problem import Problem
 from .tuner import Run
+from .warm_start import tune_nested
 
 # Repeating the choice nests one jackknife in another. Above this the inner one is linear-time.
 _MOST_NESTED_CLUSTERS = 50
@@ -97,11 +94,11 @@ class Selector(eqx.Module):
 
     def __call__(self, clusters: Clusters, *, progress: Progress = None) -> Selection:
         """Fit and choose. Outside jit, each jackknife calls `progress(done, total)`."""
-        runs = _tune_nested(self.estimators, clusters)
+        runs = tune_nested(self.estimators, clusters)
         estimates = [e._finish(run, progress) for e, run in zip(self.estimators, runs, strict=True)]
         likelihoods = runs
         if any(e.method not in ("eqml", "fixed") for e in self.estimators):
-            likelihoods = _tune_nested(tuple(map(_by_likelihood, self.estimators)), clusters)
+            likelihoods = tune_nested(tuple(map(_by_likelihood, self.estimators)), clusters)
         criteria = [
             {"variance": estimated_variance(estimate), "AIC": akaike(ml.problem, ml.tuned.optimum)}
             | quasi_criteria(run.problem, run.tuned.optimum)
@@ -139,33 +136,6 @@ def _by_likelihood(estimator: Estimator) -> Estimator:
     if estimator.method == "fixed":
         return estimator
     return replace(estimator, method="eqml", _objective=EQML(), variance=None)
-
-
-def _tune_nested(estimators: tuple[Estimator, ...], clusters: Clusters) -> list[Run]:
-    """Tune from the smallest covariance up, each from the best optimum that it contains."""
-    shaped = [with_dtype(e.covariance.initialize(clusters), clusters.dtype) for e in estimators]
-    runs: dict[int, Run] = {}
-    for j in sorted(range(len(shaped)), key=lambda j: count_parameters(shaped[j])):
-        estimator = estimators[j]
-        rivals = [
-            (r.problem.space, r.tuned.optimum)
-            for k, r in runs.items()
-            if estimators[k].method == estimator.method
-        ]
-        if rivals and estimator.method != "fixed":
-            estimator = replace(estimator, covariance=_warm_start(shaped[j], rivals))
-        runs[j] = estimator._tune(clusters)
-    return [runs[j] for j in range(len(shaped))]
-
-
-@stage
-def _warm_start(covariance: Covariance, rivals: list[Any]) -> Covariance:
-    best = jnp.inf
-    for space, optimum in rivals:
-        if (start := embed(space.covariance(optimum.z), covariance)) is not None:
-            covariance = select(optimum.value < best, start, covariance)
-            best = jnp.fmin(best, optimum.value)
-    return covariance
 
 
 def _without(run: Run, slot: Slot) -> Run:

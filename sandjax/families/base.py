@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .links import Link, Rows, as_link, snake_case
+from ..names import snake_case
+from .links import Link, Rows, as_link
 
 _QUADRATURE_NODES = 48
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlog1py, xlogy
 
-from ..names import choose
+from ..names import instance, snake_case
 from .base import Family, with_slope
-from .links import Link, Rows, snake_case
+from .links import Link, Rows
 
 
 class Gaussian(Family):
@@ -169,9 +169,4 @@ FAMILIES: dict[str, type[Family]] = {
 
 def as_family(family: str | Family) -> Family:
     """A family, from itself or its lower-case name."""
-    if isinstance(family, type):
-        raise TypeError(f"Pass a family, not its class: {family.__name__}().")
-    if isinstance(family, Family):
-        return family
-    joined = {name.replace("_", ""): name for name in FAMILIES}
-    return FAMILIES[choose(joined.get(family, family), FAMILIES, "family")]()
+    return instance(family, Family, FAMILIES, "family")

@@ -1,7 +1,6 @@
 """Link functions."""
 
 import abc
-import re
 
 import equinox as eqx
 import jax
@@ -9,14 +8,9 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, Float
 
-from ..names import choose
+from ..names import instance, snake_case
 
 Rows = Float[Array, "*rows"]
-
-
-def snake_case(cls: type) -> str:
-    """The lower-case name of a class."""
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", cls.__name__).lower()
 
 
 class Link(eqx.Module):
@@ -133,4 +127,4 @@ LINKS: dict[str, type[Link]] = {
 
 def as_link(link: str | Link) -> Link:
     """A link, from itself or its name."""
-    return link if isinstance(link, Link) else LINKS[choose(link, LINKS, "link")]()
+    return instance(link, Link, LINKS, "link")

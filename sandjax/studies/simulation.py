@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jax.typing import DTypeLike
 
+from ..threads import threaded_map
 from .chunks import Chunk, merge, missing, split
 from .errors import StudyError, require_integer
 from .program import Program
@@ -104,6 +105,8 @@ def run_study(
 
 
 def _run(program: Program, spans: list[range], client: Any) -> Stream[Chunk, None, None]:
-    if client is None or not spans:
+    if client is not None and spans:
+        return run_remotely(program, spans, client)
+    if len(program.devices) > 1:
         return (program(span) for span in spans)
-    return run_remotely(program, spans, client)
+    return threaded_map(program, spans)

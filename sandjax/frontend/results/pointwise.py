@@ -17,6 +17,7 @@ from ...data.trees import replace
 from ...estimation import Estimator
 from ...estimation.estimator import VARIANCES
 from ...status import Status
+from ...threads import threaded_map
 from ..checks import check_model
 from ..errors import ConvergenceWarning, InputError, counted, quote, unknown, warn
 from ..model import Model
@@ -75,8 +76,8 @@ def _run(problem: Problem, estimator: Estimator, targets: Float[np.ndarray, "k p
     batches = np.resize(targets, (count, size, targets.shape[1])).astype(problem.dtype)
     results = []
     with problem.clusters() as clusters, progress_bar("targets", True) as report:
-        for batch in batches:
-            results.append(jax.device_get(_batch(estimator, clusters, batch)))
+        for result in threaded_map(lambda batch: _batch(estimator, clusters, batch), list(batches)):
+            results.append(result)
             if report is not None:
                 report(len(results), count)
     arrays, static = zip(*(eqx.partition(result, eqx.is_array) for result in results), strict=True)
