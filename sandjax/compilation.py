@@ -15,6 +15,11 @@ R = TypeVar("R")
 
 # XLA's YNNPACK fusions are several times slower than its own loops on arrays as small as ours.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# For a program of which a copy runs on every core, splitting its operations only adds work.
+_SERIAL_OPTIONS: dict[str, Any] = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+}
 
 
 def enable_compilation_cache(directory: str | os.PathLike[str] = "~/.cache/sandjax") -> None:
@@ -27,21 +32,21 @@ def enable_compilation_cache(directory: str | os.PathLike[str] = "~/.cache/sandj
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def compiler_options() -> dict[str, Any]:
+def compiler_options(serial: bool = False) -> dict[str, Any]:
     """The options for a top-level `jax.jit`, less any that this version of XLA does not know."""
-    return dict(_accepted_options()) if jax.default_backend() == "cpu" else {}
+    if jax.default_backend() != "cpu":
+        return {}
+    options = _CPU_OPTIONS | (_SERIAL_OPTIONS if serial else {})
+    return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
 @functools.cache
-def _accepted_options() -> tuple[tuple[str, Any], ...]:
-    def accepted(options: dict[str, Any]) -> bool:
-        try:
-            jax.jit(lambda: None).lower().compile(options)
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return tuple(item for item in _CPU_OPTIONS.items() if accepted(dict([item])))
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def is_eager() -> bool:

@@ -122,7 +122,7 @@ def _compile(static: _Static, batch_size: int, devices: tuple[Any, ...]) -> Call
         offsets = jnp.arange(_BATCHES_PER_CALL * batch_size, dtype=jnp.uint32)
         return _map_first(batches, _batched(replicate), (start + offsets).reshape(-1, batch_size))
 
-    options = compiler_options() if devices[0].platform == "cpu" else None
+    options = compiler_options(serial=True) if devices[0].platform == "cpu" else None
     return jax.jit(_sharded(run, devices), compiler_options=options)
 
 
