@@ -48,8 +48,8 @@ _MESSAGES = {
     Status.FLAT: "The objective does not depend on γ, so every value of it is equally good.",
     Status.STOPPED: "Tuning stopped at max_steps. The fit is valid at the γ that it reached.",
     Status.TUNING_FAILED: (
-        "The search for γ did not converge. The estimates are valid at the γ that it reached; "
-        "raise max_steps, or use a working covariance with fewer parameters."
+        "The search for γ did not converge. The estimates are those at the γ that it reached; "
+        "raise max_steps, or try another method or a simpler working covariance."
     ),
     Status.VARIANCE_FAILED: (
         "The estimates are valid but their variance could not be computed, usually because the "

@@ -69,7 +69,7 @@ def descend(problem: Problem, z: Gamma, beta: Beta, max_steps: Int[Array, ""]) -
         status = first_of(
             (lost, jnp.where(state.trials < _MOST_RETREATS, RUNNING, Status.TUNING_FAILED)),
             (_is_flat(point), Status.FLAT),
-            (radius < tolerance, _stalled(space, point, finite)),
+            (radius < tolerance, _stalled(space, point, ~finite & (not alternating))),
             (jnp.abs(step).max() < tolerance, Status.CONVERGED),
             ((steps >= _CRAWL) & _is_level(space, point, 1.0), Status.CONVERGED),
             ((steps >= max_steps) | (state.trials >= 3 * max_steps + 20), Status.STOPPED),
@@ -143,10 +143,14 @@ def _is_level(space: Space, point: Point, scale: Scalar | float) -> Bool[Array, 
     return jnp.abs(gradient).max() < epsilon(gradient, 1 / 4) * scale
 
 
-def _stalled(space: Space, point: Point, finite: Bool[Array, ""]) -> Int[Array, ""]:
-    """The status when no step, however short, goes downhill."""
+def _stalled(space: Space, point: Point, walled: Bool[Array, ""]) -> Int[Array, ""]:
+    """The status when no step, however short, goes downhill.
+
+    A minimum may lie against a wall beyond which the objective does not exist. An alternation
+    that ends at one has run away from any fixed point, which is a failure.
+    """
     return first_of(
         (_is_level(space, point, 1 + jnp.abs(point.hessian).max()), Status.CONVERGED),
-        (~finite, Status.EDGE),
+        (walled, Status.EDGE),
         otherwise=Status.TUNING_FAILED,
     )

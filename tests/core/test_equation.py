@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import sandjax as sj
 from sandjax.estimation.objectives import Sandwich
 from sandjax.estimation.tuner import Tuner, build_model
+from sandjax.studies.designs import BinomialExchangeable
 
 C = np.array([0.0, 1.0, -0.5])
 FAMILIES = [
@@ -189,8 +190,6 @@ def test_step_halving_keeps_means_in_the_support():
 
 
 def test_saturated_roots_are_not_estimates():
-    from sandjax.studies.designs import BinomialExchangeable
-
     # On these samples the weighted equation has a root beyond β = 100, where every mean is 0 or 1.
     estimator = sj.Estimator("binomial", method="gee", variance=None)
     for index in (1022, 1428, 2047, 2568, 2584, 7952):

@@ -11,6 +11,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import sandjax as sj
+from experiments.methods.designs import Panel
 
 C = np.array([0.0, 1.0, 0.0])
 LINEAR = dense.simulate(sj.Gaussian(), clusters=28, seed=2)
@@ -300,8 +301,6 @@ def test_blocks_and_a_sampled_scan_change_nothing(family):
 
 
 def test_deletions_survive_a_gamma_at_which_their_root_has_vanished():
-    from experiments.methods.designs import Panel
-
     # On these samples some leave-one-out equation has no root at the full data's ρ.
     estimator, design = sj.Estimator("poisson", target=C), Panel(10, "count", intercept=0.6)
     for index in (45, 58, 119, 166, 193):
@@ -310,10 +309,18 @@ def test_deletions_survive_a_gamma_at_which_their_root_has_vanished():
 
 
 def test_a_valley_of_equal_minima_is_not_a_failure():
-    from experiments.methods.designs import Panel
-
     clusters = Panel(20, intercept=1.0, slope=0.3, bump=2.0)(
         jax.random.fold_in(jax.random.key(2), 1367)
     )
     estimate = sj.tune(sj.RandomEffects("z"), clusters, "gaussian", C)
     assert estimate.ok and estimate.covariance.dispersion()["sd[1]"] < 0.01
+
+
+def test_an_alternation_that_runs_away_is_a_failure():
+    # GEE's ρ and β chase each other on this sample, until the treatment effect is near −10.
+    design = Panel(20, "count", intercept=0.4, slope=0.2)
+    clusters = design(jax.random.fold_in(jax.random.key(2), 985))
+    assert (
+        sj.tune(sj.Exchangeable(), clusters, "poisson", method="gee").status
+        == sj.Status.TUNING_FAILED
+    )
