@@ -19,7 +19,7 @@ class NeuralVariance(sj.VarianceModel):
     network: eqx.nn.MLP
 
     def log_variance(self, cluster):
-        return jax.vmap(self.network)(cluster.x)
+        return 2 * jnp.tanh(jax.vmap(self.network)(cluster.x))
 
 
 class TrueVariance(sj.VarianceModel):

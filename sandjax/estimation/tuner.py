@@ -29,7 +29,7 @@ from .starts import TIE, Starts, given_start, scan_starts, single_start
 from .targets import Target
 
 MOST_NEWTON_PARAMETERS = 100
-_NEWTON_STEPS = 200
+_NEWTON_STEPS = 1000
 _OPTIMIZER_STEPS = 1000
 
 
