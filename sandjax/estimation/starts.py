@@ -58,17 +58,17 @@ def single_start(problem: Problem) -> Starts:
 
 def scan_starts(problem: Problem) -> Starts:
     """Independence, the user's value, the likelihood's estimate and the best points of a scan."""
-    exact = problem.model.linear or problem.rule == "unweighted"
-    model, many = problem.model, problem.model.clusters.n_clusters > _MANY_CLUSTERS
-    model = (model.thinned() if many else model).summarised(problem.space.template)
+    model, template = problem.model, problem.space.template
+    many = model.clusters.n_clusters > _MANY_CLUSTERS
     if problem.space.size > 1:
-        starts = _scan_box(replace(problem, model=model), many)
-    else:
-        starts = _scan_line(replace(problem, model=model), 0.0 if exact else _LINEARISATION_ERROR)
+        return _scan_box(replace(problem, model=model.summarised(template)), many)
+    error = 0.0 if model.linear or problem.rule == "unweighted" else _LINEARISATION_ERROR
+    sample = model.thinned() if many else model
+    starts = _scan_line(replace(problem, model=sample.summarised(template)), error)
     if not many:
         return starts
     # A sample's values cannot be compared with those of all the clusters, only with each other.
-    hope = starts.hope.at[3:].set(jnp.inf) if problem.space.size == 1 else starts.hope
+    hope = starts.hope.at[3:].set(jnp.inf)
     return starts._replace(hope=jnp.where(hope <= hope.min() + _SAMPLING_ERROR, -jnp.inf, jnp.inf))
 
 
@@ -149,7 +149,7 @@ def _scan_box(problem: Problem, large: bool) -> Starts:
         steps = jnp.int32(_LIKELIHOOD_STEPS)
         named.append(descend(replace(problem, objective=EQML()), named[1], pilot, steps).z)
 
-    cube = _quasi_random(64, space.size).astype(pilot.dtype)
+    cube = _quasi_random(32 if large else 64, space.size).astype(pilot.dtype)
     points = jax.vmap(lambda u: space.clip(space.origin + space.spread * u))(cube)
     z = jnp.concatenate([jnp.stack(named), points])
     values, _, betas = jax.lax.map(lambda z: _score(problem, z), z)
