@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import sandjax as sj
+from sandjax.studies.designs import Longitudinal
+
+CRITERIA = ("variance", "AIC", "QIC", "CIC")
 
 
 class Penalised(sj.Objective):
@@ -69,19 +72,32 @@ class Intervals(eqx.Module):
         return SimpleNamespace(**fields, status=estimates[0].status)
 
 
-def choices(family, method, criteria):
-    """The estimate of the ARMA model that each criterion chooses, among the six of Table 1."""
+def choices(family, method):
+    """√(N·MSE) of the ARMA model that each criterion chooses, among the six of Table 1.
+
+    The MSE is the large-sample one at the fitted γ, from the design's true covariances. It has far
+    less Monte Carlo error than a squared error. With a truth of 0, the study's `mse` is its mean.
+    """
     candidates = {
         f"ARMA({p}, {q})": sj.Estimator(family, sj.ARMA(p, q), None, method, "jackknife-linear")
         for p in (1, 2)
         for q in (0, 1, 2)
     }
-    selector = sj.Selector(candidates, post_selection=False)
+    selector, omega = sj.Selector(candidates, post_selection=False), Longitudinal(1).omega()
+    size = len(omega)
+    covariate = 0.9 + 0.1 * np.eye(size)
+
+    def error(estimate):
+        time = jnp.arange(size, dtype=float)
+        series = sj.Cluster(time[:, None], time, time, time, {}, jnp.int32(size))
+        weight = jnp.linalg.inv(estimate.covariance.matrix(series))
+        meat = jnp.trace(weight @ omega @ weight @ covariate)
+        return jnp.sqrt(size * meat) / jnp.trace(weight @ covariate)
 
     def choose(clusters):
         selection = selector(clusters)
-        estimates = jnp.concatenate([selection.estimates[name].target for name in candidates])
-        chosen = jnp.stack([jnp.nanargmin(selection.criteria[name]) for name in criteria])
-        return SimpleNamespace(target=estimates[chosen], status=selection.status)
+        errors = jnp.stack([error(selection.estimates[name]) for name in candidates])
+        chosen = jnp.stack([jnp.nanargmin(selection.criteria[name]) for name in CRITERIA])
+        return SimpleNamespace(target=errors[chosen], status=selection.status)
 
     return choose

@@ -75,8 +75,7 @@ def intervals(name):
 def criteria():
     rows = []
     for method, group in read("criteria").groupby("estimator"):
-        size = 50 * group.n_clusters.iloc[0]
-        cells = [f"{size * r.mse:.2f} ± {size * r.mse_mcse:.2f}" for r in group.itertuples()]
+        cells = [f"{r.mse:.2f} ± {r.mse_mcse:.2f}" for r in group.itertuples()]
         rows.append([method, *cells, group.failures.iloc[0]])
     show("criteria", ["γ tuned by", *CRITERIA, "Failed"], rows)
 
