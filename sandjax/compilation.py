@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
 import jax
 import jax.extend
@@ -80,7 +80,7 @@ def stage(function: Callable[P, R]) -> Callable[P, R]:
     def flat(arrays: list[Any], frame: _Frame) -> tuple[list[Any], _Frame]:
         args, kwargs = _join(arrays, frame, [])
         inputs = {id(array): _Input(position) for position, array in enumerate(arrays)}
-        return _separate(function(*args, **kwargs), inputs)
+        return _separate(cast(Any, function)(*args, **kwargs), inputs)
 
     flat.__name__ = flat.__qualname__ = function.__name__
     nested = jax.jit(flat)
@@ -89,7 +89,8 @@ def stage(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def staged(*args: P.args, **kwargs: P.kwargs) -> R:
         arrays, frame = _separate((args, kwargs), {})
-        return _join(*(alone() if is_eager() else nested)(arrays, frame), arrays)
+        outputs, result = (alone() if is_eager() else nested)(arrays, frame)
+        return _join(outputs, result, arrays)
 
     return staged
 

@@ -140,7 +140,7 @@ class ContinuousAR1(Structured):
         return jnp.where(frame.mask[1:], self._correlation(cluster._gaps), 0)
 
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
-        between = self._signal * self._correlation(lag_matrix(cluster))
+        between = self._correlation(lag_matrix(cluster)) * jnp.asarray(self._signal)
         return jnp.where(jnp.eye(len(between), dtype=bool), 1, between)
 
     def _combine(self, cluster: Cluster, summary: Columns) -> tuple[Gram, Scalar]:

@@ -121,7 +121,7 @@ class Covariance(eqx.Module):
     def _solve(self, cluster: Cluster, r: Float[Array, " n"]) -> Float[Array, " n"]:
         """P⁻¹r, as the gradient of rᵀP⁻¹r / 2."""
         half = jax.grad(lambda r: self.gram(cluster, r[:, None])[0, 0] / 2)(r)
-        return jnp.where(cluster.mask, half, 0)
+        return jnp.where(cluster.mask, jnp.asarray(half), 0)
 
     def _moments(self, cluster: Cluster, r: Float[Array, " n"]) -> tuple[Scalar, Scalar, Scalar]:
         """rᵀPr, ‖P‖² and tr P, which GEE's least squares needs."""

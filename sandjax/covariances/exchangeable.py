@@ -60,12 +60,13 @@ class Exchangeable(Structured):
         return {"rho": float(self.rho)}
 
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
-        return jnp.where(jnp.eye(len(cluster.time), dtype=bool), 1, self.rho)
+        return jnp.where(jnp.eye(len(cluster.time), dtype=bool), 1, jnp.asarray(self.rho))
 
     def _eigenvalues(self, cluster: Cluster) -> tuple[Scalar, Scalar]:
         """Those of the contrasts and of the cluster's mean; NaN if ρ is too low."""
-        between = 1 + (cluster.size - 1) * self.rho
-        return jnp.asarray(1 - self.rho), jnp.where(between > 0, between, jnp.nan)
+        rho = jnp.asarray(self.rho)
+        between = 1 + (cluster.size - 1) * rho
+        return 1 - rho, jnp.where(between > 0, between, jnp.nan)
 
     def _summarise(self, cluster: Cluster, b: Columns) -> tuple[Gram, Float[Array, " k"]]:
         mean = b.sum(0) / cluster.size
@@ -79,7 +80,7 @@ class Exchangeable(Structured):
 
     def _solve(self, cluster: Cluster, r: Float[Array, " n"]) -> Float[Array, " n"]:
         within, between = self._eigenvalues(cluster)
-        return jnp.where(cluster.mask, (r - r.sum() * (self.rho / between)) * (1 / within), 0)
+        return jnp.where(cluster.mask, (r - r.sum() * ((1 - within) / between)) * (1 / within), 0)
 
     def _moments(self, cluster: Cluster, r: Float[Array, " n"]) -> tuple[Scalar, Scalar, Scalar]:
         n, rho = cluster.size.astype(r.dtype), self.rho

@@ -136,5 +136,6 @@ def stack(columns: dict[str, Any], time: Any) -> Packed:
         time = xp.sort(time, axis=-1)
     first = np.arange(time.size) % width == 0
     timed = {"time": time} if time.ndim == 2 else {"grid": _grid(time, width)}
-    bucket = Bucket(**columns | timed | {"frequency": np.ones(count, dtype)})
+    fields: dict[str, Any] = columns | timed | {"frequency": np.ones(count, dtype)}
+    bucket = Bucket(**fields)
     return Packed((bucket,), None, Timing() if is_traced(time) else Timing.of(time.ravel(), first))

@@ -108,7 +108,7 @@ class InverseGaussian(_StrictlyPositive):
 class NegativeBinomial(_Positive):
     """v(μ) = μ + αμ² for a given α > 0, by default with the log link."""
 
-    alpha: float = eqx.field(static=True)
+    alpha: float = eqx.field(static=True, kw_only=True)
 
     def __init__(self, alpha: float = 1.0, link: str | Link | None = None) -> None:
         if not alpha > 0:
@@ -126,7 +126,7 @@ class NegativeBinomial(_Positive):
 class Tweedie(_Positive):
     """v(μ) = μᵏ for a given power k ≥ 1, by default with the log link."""
 
-    power: float = eqx.field(static=True)
+    power: float = eqx.field(static=True, kw_only=True)
 
     def __init__(self, power: float = 1.5, link: str | Link | None = None) -> None:
         if not power >= 1:
@@ -151,7 +151,7 @@ class Quasi(Family):
     5.0
     """
 
-    _function: Callable[[Rows], Rows]
+    _function: Callable[[Rows], Rows] = eqx.field(kw_only=True)
 
     def __init__(self, variance: Callable[[Rows], Rows], link: str | Link | None = None) -> None:
         super().__init__(link)
