@@ -8,13 +8,18 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
+def suggestion(name: object, known: Collection[str]) -> str:
+    """A sentence that offers the nearest known name, or nothing if none is near."""
+    lower = {option.lower(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).lower(), lower, n=1)
+    return f" Did you mean {lower[nearest[0]]!r}?" if nearest else ""
+
+
 def choose(name: object, known: Collection[str], what: str) -> str:
     """Return `name` if it is known, and otherwise raise an error that suggests the nearest."""
     if isinstance(name, str) and name in known:
         return name
-    lower = {option.lower(): option for option in known}
-    nearest = difflib.get_close_matches(str(name).lower(), lower, n=1)
-    hint = f" Did you mean {lower[nearest[0]]!r}?" if nearest else ""
+    hint = suggestion(name, known)
     raise ValueError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(known)}.")
 
 

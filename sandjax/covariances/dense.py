@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..data import Cluster
 from ..data.linalg import cross, epsilon, whiten
-from ..data.trees import replace
+from ..data.trees import nan_unless, replace
 
 if TYPE_CHECKING:
     from .base import Covariance
@@ -100,7 +100,7 @@ def is_skew(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
 
 def _vetted(covariance: "Covariance", matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """NaN in place of a user's asymmetric matrix, which Cholesky would quietly symmetrise."""
-    return matrix if covariance._builtin else matrix * jnp.where(is_skew(matrix), jnp.nan, 1)
+    return matrix if covariance._builtin else matrix * nan_unless(~is_skew(matrix))
 
 
 def _pad(matrix: Float[Array, "n n"], mask: Bool[Array, " n"]) -> Float[Array, "n n"]:

@@ -39,7 +39,7 @@ class Space(eqx.Module):
     @classmethod
     def of(cls, covariance: Covariance, sample: Sample, dtype: Any) -> "Space":
         """Fit the coordinates to the data. The box always contains the starting value."""
-        axes = detach(tuple(_axes(covariance, sample, frozenset())))
+        axes = detach(tuple(_axes(covariance, sample)))
         columns = [jnp.zeros((5, 0), dtype)]
         for leaf, axis in zip(jax.tree.leaves(covariance), axes, strict=True):
             if axis is not None:
@@ -113,10 +113,10 @@ def _walk(covariance: Covariance, held: frozenset[str]) -> Iterator[tuple[Any, s
                 yield covariance, field.name, node, is_parameter(node) and not fixed
 
 
-def _axes(covariance: Covariance, sample: Sample, held: frozenset[str]) -> Iterator[Axis | None]:
+def _axes(covariance: Covariance, sample: Sample) -> Iterator[Axis | None]:
     default = Axis(-_DEFAULT_REACH, _DEFAULT_REACH, spread=3.0, moves_with_start=True)
     known: dict[int, dict[str, Axis]] = {}
-    for owner, field, leaf, free in _walk(covariance, held):
+    for owner, field, leaf, free in _walk(covariance, frozenset()):
         if free and leaf.size and id(owner) not in known:
             boxes = {name: _box(*ends) for name, ends in owner.bounds().items()}
             known[id(owner)] = owner._axes(sample) | boxes

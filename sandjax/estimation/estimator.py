@@ -108,16 +108,12 @@ class Estimator(eqx.Module):
 
         `baseline` adds the unweighted estimate and its variance to the result.
         """
-        return self._run(clusters, progress, baseline)[0]
-
-    def _run(self, clusters: Clusters, progress: Progress, baseline: bool) -> tuple[Estimate, Any]:
-        """The estimate, and the working fit's problem and optimum."""
         run = self._tune(clusters, progress)
         estimate = self._finish(run, progress)
         if baseline:
             beta, vcov = self._baseline(run.problem, run.variance)
             estimate = replace(estimate, baseline_beta=beta, baseline_vcov=vcov)
-        return estimate, (run.problem, run.tuned.optimum)
+        return estimate
 
     def _tune(self, clusters: Clusters, progress: Progress = None) -> Run:
         model, covariance = build_model(

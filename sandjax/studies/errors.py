@@ -1,9 +1,10 @@
 """Errors that a user can put right, and the checks that raise them."""
 
-import difflib
 import numbers
 from collections.abc import Iterable
 from typing import Any
+
+from ..names import suggestion
 
 
 class StudyError(ValueError):
@@ -24,8 +25,6 @@ def require_known(names: Iterable[Any], known: Iterable[str], what: str) -> None
     known = list(known)
     for name in names:
         if name not in known:
-            folded = {option.lower(): option for option in known}
-            nearest = difflib.get_close_matches(str(name).lower(), folded, n=1)
-            hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+            hint = suggestion(name, known)
             choices = ", ".join(known) or "none"
             raise StudyError(f"Unknown {what} {name!r}.{hint} Choices: {choices}.")
