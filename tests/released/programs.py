@@ -1,0 +1,137 @@
+"""What a user of the release ran. `record.py` stores the results, and the tests open them."""
+
+import inspect
+import math  # noqa: F401 (a formula uses it)
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+
+import sandjax as sj
+from sandjax.studies import designs
+
+KNOT = 4.5
+
+
+class Damped(sj.Covariance):
+    log_range: float
+
+    def matrix(self, cluster):
+        lag = jnp.abs(cluster.time[:, None] - cluster.time[None, :])
+        return jnp.exp(-lag / jnp.exp(self.log_range))
+
+
+def hinge(x):
+    return np.maximum(x - KNOT, 0)
+
+
+def ratio(beta):
+    return beta[1] / beta[0]
+
+
+def sleep():
+    data = sj.datasets.sleepstudy().query("Days < 7").reset_index(drop=True)
+    data["dose (mg)"] = 2 + np.sin(data.index)
+    data["arm"] = pd.Categorical.from_codes(data.Subject % 3, ["low", "mid", "high"])
+    data["half"] = np.where(data.Days < 3, "early", "late")
+    data["slow"] = np.where(data.Reaction > 280, "yes", "no")
+    return data.assign(Reaction=data.Reaction.mask(data.index == 5), w=1 + data.Days % 2)
+
+
+def fits():
+    """Fits by name, each as a function that makes it."""
+    square = lambda x: x**2  # noqa: E731
+
+    def fit(formula="Reaction ~ Days", square=square, **options):
+        usual = {"cluster": "Subject", "time": "Days", "method": "fixed", "variance": "CR3"}
+        return lambda square=square: sj.fit(formula, sleep(), **usual | options)
+
+    def chosen():
+        options = {"cluster": "Subject", "time": "Days", "method": "eqml", "variance": "CR3"}
+        return sj.compare("Reaction ~ Days", sleep(), ["exchangeable", "ar1"], **options).fit
+
+    transforms = "bs(Days, df=4) + scale(`dose (mg)`) + C(arm, Treatment('mid')) + half:center(w)"
+    unstructured = sj.Unstructured(variances=True).hold("variance")
+    return {
+        "default": fit(method="sandwich", variance="jackknife", target="Days", covariance="ar1"),
+        "transforms": fit(f"Reaction ~ {transforms}", variance="CR2", weights="w"),
+        "borrowed": fit("Reaction ~ hinge(Days) + I(math.pi * KNOT * Days) + C(w)"),
+        "centred": fit("Reaction ~ I(Days - Days.mean())"),
+        "left_behind": fit("Reaction ~ square(Days)"),
+        "binomial": fit("slow ~ poly(Days, 2)", family=sj.Binomial("probit"), target=ratio),
+        "offset": fit(family=sj.Tweedie(1.5), offset="log(w)", cluster=["arm", "Subject"]),
+        "own": fit(covariance=Damped(0.5), method=sj.Stabilized(3.0)),
+        "optimizer": fit(method="eqml", optimizer=optax.adam(0.1), max_steps=20),
+        "folds": fit(method="eqml", folds=3, covariance=sj.LogLinearVariance("w")),
+        "mixed": fit(method="reml", variance="model", covariance=sj.RandomEffects("1 + Days")),
+        "sum": fit(covariance=sj.Nested("half") + sj.ContinuousAR1() + sj.ARMAGARCH(ar=[0.3])),
+        "serial": fit(covariance=sj.GARCH(correlation=sj.Toeplitz()) + sj.MultiplicativeEffect()),
+        "held": fit(covariance=sj.PowerVariance(unstructured), family="gamma"),
+        "chosen": chosen,
+    }
+
+
+def answers(fit):
+    """The numbers that a fit gives."""
+    tables = {
+        "tidy": fit.tidy(),
+        "target": fit.target,
+        "influence": fit.influence(),
+        "leave_one_out": fit.leave_one_out,
+        "residuals": fit.residuals("pearson"),
+        "predict": fit.predict(),
+        "dispersion": list(fit.dispersion.values()),
+    }
+    return {name: np.asarray(table, float).tolist() for name, table in tables.items()}
+
+
+def generate(key):
+    x, noise, shared = jax.random.normal(key, (3, 12, 3))
+    features = {"x": x}
+    return sj.Clusters.from_balanced(x + noise + shared[:, :1], x[..., None], features=features)
+
+
+def studies():
+    """Generators and estimators by name."""
+    wrapped = sj.LogLinearVariance("x", sj.ContinuousAR1().hold())
+    return {
+        "own": (
+            generate,
+            {
+                "damped": sj.Estimator(covariance=Damped(0.0), method="eqml", variance="CR3"),
+                "wrapped": sj.Estimator(covariance=wrapped, method="fixed", variance=None),
+            },
+        ),
+        "design": (designs.Linear(10, 3.0), {"ar1": sj.Estimator(covariance="ar1")}),
+    }
+
+
+def signatures():
+    """Each public name's parameters as (name, kind, default), or None if it is not called."""
+    found = {}
+    owners = {name: getattr(sj, name) for name in sj.__all__}
+    owners |= {f"datasets.{name}": getattr(sj.datasets, name) for name in sj.datasets.__all__}
+    owners |= {f"designs.{name}": getattr(designs, name) for name in designs.__all__}
+    for name, owner in owners.items():
+        found[name] = _parameters(owner)
+        if inspect.isclass(owner) and not issubclass(owner, BaseException | int):
+            members = [*dir(owner), *getattr(owner, "__dataclass_fields__", ())]
+            for member in members:
+                if not member.startswith("_") or member == "__call__":
+                    found[f"{name}.{member}"] = _parameters(getattr(owner, member, None))
+    return found | {f"Status.{status.name}={status.value}": None for status in sj.Status}
+
+
+def _parameters(value):
+    if not callable(value) or (inspect.isclass(value) and issubclass(value, BaseException | int)):
+        return None
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else _default(p.default)]
+        for p in inspect.signature(value).parameters.values()
+    ]
+
+
+def _default(value):
+    return type(value).__name__ if isinstance(value, sj.Covariance | sj.Family) else repr(value)
