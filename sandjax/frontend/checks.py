@@ -34,9 +34,7 @@ def check_model(sample: Sample, model: Model, clustered: bool) -> None:
             f"{model.covariance_name} describes the rows within a cluster, but without cluster= "
             "each row is its own. Name the column of cluster ids."
         )
-    refits = model.method != "fixed" and model.folds is None
-    refits &= model.variance_for(count) in ("jackknife-exact", "refit")
-    limits.check_work(len(sample.names), count, refits)
+    limits.check_work(len(sample.names), count, model.refits(count))
     if model.variance == "CR2":
         sizes = np.bincount(sample.codes)
         limits.check_cr2(quote(sample.labels[sizes.argmax()]), int(sizes.max()))

@@ -15,8 +15,8 @@ from ..status import Status
 from .checks import check_model, read_target
 from .errors import ConvergenceWarning, InputError, warn
 from .fitting import conclude
+from .formulas.scope import caller_scope
 from .inputs.sample import read_sample
-from .inputs.scope import caller_scope
 from .model import Model, Options, read_dtype, read_model, request_for
 from .problem import Problem
 from .progress import progress_bar

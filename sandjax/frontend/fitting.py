@@ -11,9 +11,9 @@ from ..estimation.cr2 import adjust
 from ..families import Family
 from .checks import check_model, check_target, read_target, warn_of_weak_support
 from .diagnosis import diagnose
+from .formulas.scope import caller_scope
 from .inputs.quantities import Linear, Nonlinear
 from .inputs.sample import read_sample
-from .inputs.scope import caller_scope
 from .model import Model, Options, read_dtype, read_model, request_for
 from .problem import Problem
 from .progress import progress_bar

@@ -5,8 +5,18 @@ from .errors import InputError
 MAX_COEFFICIENTS = 1_000
 MAX_DESIGN_ENTRIES = 500_000_000  # rows × coefficients
 MAX_GRAM_ENTRIES = 500_000_000  # clusters × coefficients²
+MAX_EFFECT_ENTRIES = 100_000_000  # clusters × random effects²
 MAX_WORK = 200_000_000_000  # clusters × coefficients³, for each fit that the variance makes
 MAX_CR2_ROWS = 2_000  # in one cluster
+
+
+def check_terms(count: int) -> None:
+    """Refuse a formula as soon as it is known to have at least this many terms, if too many."""
+    if count > MAX_COEFFICIENTS:
+        raise InputError(
+            f"The model is too large: its formula has more than {MAX_COEFFICIENTS:,} terms, which "
+            "is the limit on coefficients. Use fewer terms, or interactions of a lower order."
+        )
 
 
 def check_levels(name: str, levels: int, rows: int) -> None:
@@ -29,9 +39,19 @@ def check_design(rows: int, coefficients: int, clusters: int = 1) -> None:
     for what, size, limit in sizes:
         if size > limit:
             raise InputError(
-                f"The model is too large: {what} = {size:,}, and the limit is {limit:,}. "
+                f"The model is too large: {what} is {size:,} or more, and the limit is {limit:,}. "
                 "Use fewer terms, or factors with fewer levels."
             )
+
+
+def check_effects(name: str, effects: int, clusters: int) -> None:
+    """Refuse random effects whose stack of per-cluster matrices is too large."""
+    if clusters * effects**2 > MAX_EFFECT_ENTRIES:
+        raise InputError(
+            f"The covariance is too large for memory: {name!r} has {effects:,} columns, so that "
+            f"clusters × columns² is {clusters * effects**2:,}, and the limit is "
+            f"{MAX_EFFECT_ENTRIES:,}. Use fewer, or Nested for groups within the clusters."
+        )
 
 
 def check_work(coefficients: int, clusters: int, refits: bool) -> None:

@@ -12,6 +12,7 @@ from ..estimation import Estimator
 from ..estimation.estimator import MOST_EXACT_CLUSTERS
 from ..families import Family, as_family
 from .errors import InputError, unknown
+from .formulas.syntax import as_code
 from .inputs.sample import Request
 from .portable import Portable
 
@@ -35,7 +36,6 @@ _FROM_PEERS = {
     "cov_struct": "covariance",
     "correlation": "covariance",
     "cov_type": "variance",
-    "exposure": "offset",
     "maxiter": "max_steps",
 }
 
@@ -59,6 +59,11 @@ class Model:
             return self.variance
         return "jackknife-exact" if clusters <= MOST_EXACT_CLUSTERS else "jackknife-linear"
 
+    def refits(self, clusters: int) -> bool:
+        """Whether the variance tunes γ again without each of so many clusters."""
+        tuned = self.method != "fixed" and self.folds is None
+        return tuned and self.variance_for(clusters) in ("jackknife-exact", "refit")
+
     def ignores_tuning(self, variance: str | None) -> bool:
         """Whether a kind of variance treats as known a γ that was tuned on the same clusters."""
         tuned = self.method != "fixed" and self.folds is None
@@ -75,6 +80,11 @@ def read_model(
 ) -> Model:
     """Build the estimator, with the core's objections as input errors."""
     for name in sorted(options.keys() - Options.__annotations__.keys()):
+        if name == "exposure":
+            column = options[name] if isinstance(options[name], str) else "exposure"
+            raise InputError(
+                f"Unknown option 'exposure'. Pass its logarithm: offset=\"log({as_code(column)})\"."
+            )
         if name in _FROM_PEERS:
             raise InputError(f"Unknown option {name!r}. Did you mean {_FROM_PEERS[name]!r}?")
         raise unknown("option", name, [*_ARGUMENTS.split(), *Options.__annotations__])
@@ -134,4 +144,5 @@ def request_for(models: Sequence[Model], formula: Any, **columns: Any) -> Reques
                 f'such as "1 + {name}" for random effects.'
             )
     timings = frozenset(c._timing for c in covariances if c._timing is not None)
-    return Request(formula, family=models[0].family.get(), needs=needs, timings=timings, **columns)
+    family, refits = models[0].family.get(), models[0].refits
+    return Request(formula, family=family, needs=needs, timings=timings, refits=refits, **columns)

@@ -9,8 +9,9 @@ import pickle
 import sys
 from pathlib import Path
 
-import sandjax as sj
 from released import programs
+
+import sandjax as sj
 
 
 def record(folder):

@@ -1,1 +1,1 @@
-"""From a data frame to checked arrays."""
+"""From a data frame and the arguments of a fit to checked arrays."""

@@ -1,5 +1,6 @@
 """An orthonormal basis for the design, in which every computation is well conditioned."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -56,7 +57,10 @@ def _check_rank(triangle: Float[np.ndarray, "p p"], names: Sequence[str]) -> Non
         )
     weights = np.abs(np.linalg.solve(triangle[:first, :first], triangle[:first, first]))
     partners = np.array(names[:first])[weights > 1e-7 * weights.max()]
+    remedy = "Remove one; if they are powers of one variable, centre it."
+    if re.search(r"\bc[rcs]\(", names[first]) and "constraints" not in names[first]:
+        remedy = "That spline's columns sum to one: add constraints='center' to its arguments."
     raise InputError(
         f"The columns are collinear: {names[first]!r} is a linear combination of "
-        f"{listing(partners, 8)}. Remove one; if they are powers of one variable, centre it."
+        f"{listing(partners, 8)}. {remedy}"
     )

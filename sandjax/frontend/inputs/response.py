@@ -6,30 +6,34 @@ from jaxtyping import Float
 
 from ...families import Binomial, Family
 from ..errors import InputError, listing, quote
-from .table import numbers, plain, refuse_rows
-from .terms import Columns, Terms
-from .text import check_factor
+from ..formulas.design import Draft
+from ..formulas.syntax import as_code
+from ..frames.dtypes import plain
+from ..frames.table import numbers, refuse_rows
+from ..frames.text import check_event, check_factor
 
 
 def read_response(
-    terms: Terms, columns: Columns, labels: pd.Index, family: Family
+    draft: Draft, labels: pd.Index, family: Family
 ) -> tuple[Float[np.ndarray, " rows"], str | None]:
     """The response, and the level that counts as 1 if it is Boolean or two-level text."""
-    key = terms.columns.get(terms.text)
-    if key is None:
-        y, event = _computed(terms, columns, labels), None
+    parsed = draft.design.parsed
+    data = draft.values[0].data if parsed.terms == ((0,),) else None
+    if isinstance(data, pd.Series) and (parsed.factors[0].is_column or data.dtype.kind == "O"):
+        y, event = _coded(plain(data.rename(parsed.text)), labels, family)
     else:
-        y, event = _coded(plain(columns[key]), labels, family)
-    _check(y, terms.text, labels, family)
+        y, event = _computed(draft), None
+    _check(y, parsed.text, labels, family)
     return y, event
 
 
-def _computed(terms: Terms, columns: Columns, labels: pd.Index) -> Float[np.ndarray, " rows"]:
-    matrix = terms.learn(columns, labels)
+def _computed(draft: Draft) -> Float[np.ndarray, " rows"]:
+    draft.measure()
+    design, matrix = draft.finish()
     if matrix.shape[1] != 1:
         raise InputError(
-            f"The response {terms.text!r} gives the columns {listing(terms.names)}, and one is "
-            'needed. For a binary response write a comparison, such as I(y == "yes").'
+            f"The response {design.parsed.text!r} gives the columns {listing(design.names)}, and "
+            'one is needed. For a binary response write a comparison, such as I(y == "yes").'
         )
     return matrix[:, 0]
 
@@ -45,6 +49,7 @@ def _coded(
         if len(levels) == 2 and (isinstance(family, Binomial) or not numeric.any()):
             if not numeric.all():
                 check_factor(column)
+            check_event(str(column.name), *levels)
             return column.cat.codes.to_numpy(dtype=np.float64), quote(levels[1])
         if len(levels) <= 10 and not numeric.any():
             raise InputError(
@@ -60,6 +65,9 @@ def _check(y: Float[np.ndarray, " rows"], name: str, labels: pd.Index, family: F
     remedy = "Correct these values or choose another family."
     if isinstance(family, Binomial):
         remedy = "For counts, use the proportion as the response and the trials as weights=."
+        if outside.any() and len(values := np.unique(y)) == 2:
+            codes = f"It has only the values {values[0]:g} and {values[1]:g}"
+            remedy = f"{codes}: name the event, as in I({as_code(name)} == {values[1]:g})."
     fault = (
         f"The {family.name} family needs {family.support}, but the response {name!r} has "
         f"values such as {y[outside.argmax()]:g}"

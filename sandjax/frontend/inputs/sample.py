@@ -1,6 +1,6 @@
 """Reading everything that a model uses from the data, with incomplete rows dropped together."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,23 +10,25 @@ from jaxtyping import Bool, Float, Int
 
 from ...families import Family
 from .. import limits
-from ..errors import InputError, counted, listing, quote
+from ..errors import DataWarning, InputError, counted, listing, quote, warn
+from ..formulas.design import Design, Draft
+from ..formulas.operations import Mask
+from ..formulas.scope import Scope
+from ..formulas.syntax import parse_model
+from ..frames.grouping import positions, read_clusters, read_time, renumber
+from ..frames.table import Table, numbers, refuse_rows
 from .basis import orthonormalise
-from .grouping import positions, read_clusters, read_time, renumber
 from .identification import Identification, identify
 from .response import read_response
-from .scope import Scope
-from .sources import Feature, Numeric, complete_rows, read_columns, select
-from .syntax import parse_model
-from .table import Table, refuse_rows
-from .terms import Terms
-
-_TIME = ("argument", "time")
+from .sources import Argument, Feature
 
 
 @dataclass(frozen=True)
 class Request:
-    """What to read. `needs` maps the covariances' features to their kinds."""
+    """What to read. `needs` maps the covariances' features to their kinds.
+
+    `refits` says whether, with so many clusters, the variance tunes again for each of them.
+    """
 
     formula: str
     cluster: Any
@@ -36,6 +38,7 @@ class Request:
     family: Family
     needs: Mapping[str, str]
     timings: frozenset[str]
+    refits: Callable[[int], bool]
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Sample:
     formula: str
     response: str
     event: str | None
-    terms: Terms
+    design: Design
     y: Float[np.ndarray, " rows"]
     x: Float[np.ndarray, "rows p"]
     z: Float[np.ndarray, "rows p"]
@@ -56,7 +59,7 @@ class Sample:
     time_name: str | None
     weights: Float[np.ndarray, " rows"] | None
     offset: Float[np.ndarray, " rows"] | None
-    offset_source: Numeric | None
+    offset_source: Design | Hashable | None
     features: dict[str, np.ndarray]
     feature_labels: dict[str, list[str]]
     identification: Identification
@@ -68,7 +71,7 @@ class Sample:
     @property
     def names(self) -> list[str]:
         """The coefficients' names."""
-        return self.terms.names
+        return self.design.names
 
     def predictor(self, theta: Float[np.ndarray, " p"]) -> Float[np.ndarray, " rows"]:
         """The linear predictor, for coefficients of the orthonormal design."""
@@ -78,87 +81,94 @@ class Sample:
 def read_sample(data: Any, request: Request, scope: Scope) -> Sample:
     """Check the data and turn them into arrays."""
     table = Table(data)
-    response, terms = (Terms(side, table, scope) for side in parse_model(request.formula))
-    weights = Numeric.of(request.weights, "weights", table, scope)
-    offset = Numeric.of(request.offset, "offset", table, scope)
+    response, terms = (Draft(side, table, scope) for side in parse_model(request.formula))
+    weights, offset, time = (
+        None if value is None else Argument(value, role, table, own)
+        for value, role, own in (
+            (request.weights, "weights", scope),
+            (request.offset, "offset", scope),
+            (request.time, "time", None),
+        )
+    )
     features = [Feature(name, kind, table, scope) for name, kind in request.needs.items()]
-    columns = read_columns(table, [response, terms, weights, offset, *features])
-    if request.time is not None:
-        columns[_TIME] = table.argument(request.time, "time")
-    complete, missing = complete_rows(columns, len(table))
-    prior = _read_weights(weights, columns, complete, table.index)
-    keep = complete if prior is None else prior > 0
-    _check_any_left(keep, missing)
-    columns, rows = select(columns, keep, table.index)
+    parts = [part for part in (response, terms, weights, offset, *features, time) if part]
+    keep, missing, weightless = _choose_rows(parts, weights, table.index)
+    rows = table.index[keep]
+    for draft in (response, terms, *features):
+        draft.select(keep)
 
     every_code, labels = read_clusters(table, request.cluster, keep)
     codes, labels = renumber(every_code[keep], labels)
-    time, time_name = _read_time(request, columns, rows, every_code, keep)
-    y, event = read_response(response, columns, rows, request.family)
-    x = terms.learn(columns, rows)
-    limits.check_design(len(x), x.shape[1], len(labels))
-    z, transform = orthonormalise(x, terms.names)
+    width = terms.measure()
+    limits.check_design(len(rows), width, len(labels))
+    limits.check_work(width, len(labels), request.refits(len(labels)))
+    for feature in features:
+        feature.check_size(len(labels))
+
+    if time is None:
+        # Positions are counted before any row is dropped.
+        times = None if keep.all() else positions(every_code)[keep]
+        time_name = "row order" if request.timings else None
+    else:
+        times, time_name = read_time(time.rows(keep), rows, request.timings)
+    y, event = read_response(response, rows, request.family)
+    design, x = terms.finish()
+    z, transform = orthonormalise(x, design.names)
+    arrays = {feature.name: feature.array() for feature in features}
     return Sample(
         formula=request.formula,
-        response=response.text,
+        response=response.design.parsed.text,
         event=event,
-        terms=terms,
+        design=design,
         y=y,
         x=x,
         z=z,
         transform=transform,
         codes=codes,
         labels=labels,
-        time=time,
+        time=times,
         time_name=time_name,
-        weights=None if prior is None else prior[keep],
-        offset=offset and offset.learn(columns, rows),
-        offset_source=offset,
-        features={feature.name: feature.learn(columns, rows) for feature in features},
-        feature_labels={feature.name: feature.labels for feature in features},
+        weights=weights and weights.numbers(keep),
+        offset=offset and offset.numbers(keep),
+        offset_source=offset and offset.source,
+        features={name: array for name, (array, _) in arrays.items()},
+        feature_labels={name: names for name, (_, names) in arrays.items()},
         identification=identify(z, codes),
         index=table.index,
         keep=keep,
         missing=missing,
-        n_weightless=int(complete.sum() - keep.sum()),
+        n_weightless=weightless,
     )
 
 
-def _read_weights(
-    weights: Numeric | None,
-    columns: Mapping[Hashable, pd.Series],
-    complete: Bool[np.ndarray, " input"],
-    index: pd.Index,
-) -> Float[np.ndarray, " input"] | None:
-    """Prior weights for every row of the input, with zero for the incomplete rows."""
-    if weights is None or not complete.any():
-        return None
-    values = np.zeros(len(index))
-    own = {key: columns[key] for key in weights.keys}
-    values[complete] = weights.learn(*select(own, complete, index))
-    remedy = "Weights are relative precisions: positive, or zero to leave a row out."
-    refuse_rows(values < 0, index, f"The weight {quote(weights.name)} is negative", remedy)
-    return values
-
-
-def _check_any_left(keep: Bool[np.ndarray, " input"], missing: dict[Hashable, int]) -> None:
+def _choose_rows(
+    parts: Sequence[Draft | Argument], weights: Argument | None, index: pd.Index
+) -> tuple[Mask, dict[Hashable, int], int]:
+    """The rows to use, the count of missing values by cause, and the count of zero weights."""
+    keep, missing, weightless = np.ones(len(index), bool), {}, 0
+    for name, absent in (item for part in parts for item in part.missing().items()):
+        if absent.any():
+            keep, missing[name] = keep & ~absent, int(absent.sum())
+    if weights is not None and (known := keep & weights.column.notna().to_numpy()).any():
+        values = np.ones(len(index))
+        values[known] = numbers(weights.column[known], index[known])
+        remedy = "Weights are relative precisions: positive, or zero to leave a row out."
+        fault = f"The weight {quote(weights.column.name)} is negative"
+        refuse_rows(values < 0, index, fault, remedy)
+        keep, weightless = keep & (values > 0), int((values == 0).sum())
+    for name, undefined in (item for part in parts for item in part.undefined().items()):
+        if (lost := undefined & keep).any():
+            keep, missing[name] = keep & ~lost, missing.get(name, 0) + int(lost.sum())
+            warn(
+                f"{name!r} is undefined, as log(-1) and 0 / 0 are, in "
+                f"{counted(int(lost.sum()), 'row')}, first at index {quote(index[lost.argmax()])}. "
+                "Those rows were dropped, which can bias the fit. Correct the values or the term.",
+                DataWarning,
+            )
     if not keep.any():
         worst = sorted(missing, key=missing.__getitem__, reverse=True)
         cause = (
             f"Values are missing in {listing(worst)}." if worst else "Check the data and weights."
         )
         raise InputError(f"Of {counted(len(keep), 'row')}, none is left to fit. {cause}")
-
-
-def _read_time(
-    request: Request,
-    columns: Mapping[Hashable, pd.Series],
-    rows: pd.Index,
-    every_code: Int[np.ndarray, " input"],
-    keep: Bool[np.ndarray, " input"],
-) -> tuple[Float[np.ndarray, " rows"] | None, str | None]:
-    """The times given, or else positions counted before any row was dropped."""
-    if request.time is not None:
-        return read_time(columns[_TIME], rows, whole="integer" in request.timings)
-    time = None if keep.all() else positions(every_code)[keep]
-    return time, "row order" if request.timings else None
+    return keep, missing, weightless

@@ -1,59 +1,82 @@
 """The parts of a model beside its formula that read columns: weights, offsets and features."""
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
+from .. import limits
 from ..errors import InputError, quote
-from .scope import Scope
-from .syntax import parse_terms
-from .table import Table, numbers, plain
-from .terms import Columns, Terms
-from .text import warn_of_lookalikes
+from ..formulas.design import Design, Draft, rows_of
+from ..formulas.operations import Mask, absent
+from ..formulas.scope import Scope
+from ..formulas.syntax import parse_column, parse_expression, parse_terms
+from ..frames.dtypes import plain
+from ..frames.table import Table, numbers, refuse_rows
+from ..frames.text import check_ids
 
 
-class Numeric:
-    """One number for each row: a column, an expression such as "log(exposure)", or an array."""
+class Argument:
+    """One value for each row: a column, an expression such as "log(exposure)", or an array.
 
-    def __init__(self, value: Any, role: str, table: Table, scope: Scope) -> None:
-        named = isinstance(value, (str, int))
-        self.name = str(value) if named else role
-        self.terms: Terms | None = None
-        self.array: pd.Series | None = None
-        if isinstance(value, str) and table.find(value) is None and re.search(r"[(*/+]", value):
-            self.terms = Terms(parse_terms(f"0 + I({value})"), table, scope)
-            self.keys: list[Hashable] = self.terms.keys
+    Attributes:
+        source: the column's name or the expression, for new data; None for an array.
+    """
+
+    def __init__(self, value: Any, role: str, table: Table, scope: Scope | None) -> None:
+        """Without a scope, text can only name a column."""
+        self._draft: Draft | None = None
+        self._index, self.source = table.index, None
+        text = isinstance(value, str) and table.find(value) is None
+        if scope is not None and text and re.search(r"[-+*/(`<>=%.\[]", value):
+            self._draft = Draft(parse_expression(value), table, scope)
+            self.column = one_column(self._draft.values[0].data, value)
+            self.source = self._draft.design
         else:
-            column = table.argument(value, role)
-            self.keys = [column.name if named else ("argument", role)]
-            self.array = None if named else column
+            self.column = table.argument(value, role)
+            self.source = self.column.name if isinstance(value, str | int) else None
 
-    @classmethod
-    def of(cls, value: Any, role: str, table: Table, scope: Scope) -> "Numeric | None":
-        """The source for an argument, or None if it was not given."""
-        return None if value is None else cls(value, role, table, scope)
+    def missing(self) -> dict[Hashable, Mask]:
+        """The rows without a value, by their cause."""
+        return self._draft.missing() if self._draft else {self.column.name: absent(self.column)}
 
-    def learn(self, columns: Columns, labels: pd.Index) -> Float[np.ndarray, " rows"]:
-        """The values for the rows of a fit."""
-        if self.terms is None:
-            return numbers(columns[self.keys[0]], labels)
-        matrix = self.terms.learn(columns, labels)
-        if matrix.shape[1] != 1:
-            raise InputError(f"{self.name!r} must give one number for each row.")
-        return matrix[:, 0]
+    def undefined(self) -> dict[str, Mask]:
+        """The rows in which the expression's arithmetic has no answer."""
+        return self._draft.undefined() if self._draft else {}
 
-    def apply(self, columns: Columns, labels: pd.Index) -> Float[np.ndarray, " rows"]:
-        """The values for rows of new data."""
-        if self.terms is None:
-            return self.learn(columns, labels)
-        return self.terms.apply(columns, labels)[:, 0]
+    def rows(self, keep: Mask) -> pd.Series:
+        """The values in the rows that are used."""
+        if self._draft is not None:
+            self._draft.select(keep)
+        return pd.Series(rows_of(self.column, keep))
+
+    def numbers(self, keep: Mask) -> Float[np.ndarray, " rows"]:
+        """The same, as finite floats."""
+        column, labels = self.rows(keep), self._index[keep]
+        if self._draft is not None and column.dtype.kind == "f":
+            fault, remedy = f"{quote(column.name)} is not finite", "Drop or correct those rows."
+            refuse_rows(np.isinf(column.to_numpy()), labels, fault, remedy)
+        return numbers(column, labels)
 
 
-class Feature:
+def read_again(source: Design | Hashable, table: Table) -> pd.Series:
+    """An argument's column or expression, on new data."""
+    if isinstance(source, Design):
+        return one_column(source.read(table)[0].data, source.parsed.text)
+    return table.column(source)
+
+
+def one_column(data: pd.Series | pd.DataFrame, text: str) -> pd.Series:
+    """An expression's values, under its text."""
+    if isinstance(data, pd.DataFrame) and data.shape[1] != 1:
+        raise InputError(f"{text!r} must give one number for each row.")
+    return (data.iloc[:, 0] if isinstance(data, pd.DataFrame) else data).rename(text)
+
+
+class Feature(Draft):
     """An array that a covariance asks for by name.
 
     Its kind is "design" for a formula, "columns" for a formula without the implicit intercept,
@@ -61,59 +84,27 @@ class Feature:
     """
 
     def __init__(self, name: str, kind: str, table: Table, scope: Scope) -> None:
-        self.name = name
-        self.labels = [name]
-        self._drops_intercept = kind == "columns" and not re.search(r"(^|\+)\s*1\s*($|\+)", name)
+        self.name, self.kind = name, kind
         if kind == "groups":
-            self._terms, self.keys = None, [table.column(name).name]
+            parsed = parse_column(name)
         else:
-            text = f"`{name}`" if name in table.names else name
-            self._terms = Terms(parse_terms(text), table, scope)
-            self.keys = self._terms.keys
+            parsed = parse_terms(f"`{name}`" if name in table.names else name)
+        super().__init__(parsed, table, scope)
 
-    def learn(self, columns: Columns, labels: pd.Index) -> np.ndarray:
-        """The values for the rows of a fit. Afterwards `labels` names their columns."""
-        if self._terms is None:
-            codes, groups = pd.factorize(plain(columns[self.keys[0]]), sort=True)
+    def check_size(self, clusters: int) -> None:
+        """Refuse a feature that is too wide, before it is formed."""
+        width = 1 if self.kind == "groups" else self.measure()
+        if self.kind == "design":
+            limits.check_effects(self.name, width, clusters)
+
+    def array(self) -> tuple[np.ndarray, list[str]]:
+        """The values in the rows used, and the names of their columns."""
+        if self.kind == "groups":
+            codes, groups = pd.factorize(plain(pd.Series(self.values[0].data)), sort=True)
             text = [group for group in groups if isinstance(group, str)]
-            warn_of_lookalikes(text, f"The groups in {quote(self.name)}")
-            return codes
-        matrix, self.labels = self._terms.learn(columns, labels), self._terms.names
-        if self._drops_intercept and self.labels[:1] == ["Intercept"]:
-            matrix, self.labels = matrix[:, 1:], self.labels[1:]
-        return matrix
-
-
-def read_columns(
-    table: Table, sources: Iterable[Terms | Numeric | Feature | None]
-) -> dict[Hashable, pd.Series]:
-    """Every column that the sources read, once."""
-    columns: dict[Hashable, pd.Series] = {}
-    for source in filter(None, sources):
-        if isinstance(source, Numeric) and source.array is not None:
-            columns[source.keys[0]] = source.array
-        else:
-            columns |= {key: table.column(key) for key in source.keys if key not in columns}
-    return columns
-
-
-def complete_rows(
-    columns: Columns, rows: int
-) -> tuple[Bool[np.ndarray, " rows"], dict[Hashable, int]]:
-    """Which rows have every value, and how many values each incomplete column lacks."""
-    complete, missing = np.ones(rows, dtype=bool), {}
-    for column in columns.values():
-        absent = np.asarray(pd.isna(column.array))
-        if absent.any():
-            complete &= ~absent
-            missing[column.name] = int(absent.sum())
-    return complete, missing
-
-
-def select(
-    columns: Columns, keep: Bool[np.ndarray, " rows"], index: pd.Index
-) -> tuple[Columns, pd.Index]:
-    """The kept rows of the columns, and their labels in the user's index."""
-    if keep.all():
-        return columns, index
-    return {key: c.loc[keep].reset_index(drop=True) for key, c in columns.items()}, index[keep]
+            check_ids(text, f"The groups in {quote(self.name)}")
+            return codes, [self.name]
+        design, matrix = self.finish()
+        written = re.search(r"(^|\+)\s*1\s*($|\+)", self.name)
+        first = int(self.kind == "columns" and not written and "1" in design.members)
+        return matrix[:, first:], design.names[first:]

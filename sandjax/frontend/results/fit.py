@@ -79,7 +79,7 @@ class Fit(Record):
 
         The hypothesis is anything that `contrast` takes. A term's name stands for all its columns.
         """
-        members, names = self._sample.terms.members, self._sample.names
+        members, names = self._sample.design.members, self._sample.names
         texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
         if isinstance(texts, (list, tuple)) and all(isinstance(text, str) for text in texts):
             terms = {term: [names[j] for j in where] for term, where in members.items()}

@@ -48,7 +48,7 @@ def predict_pointwise(
     eta = np.where(status >= Status.BETA_FAILED, np.nan, eta + rows.offset)
     natural = natural_scale(covariances, len(eta), problem.sample.feature_labels)
     return rows.frame(
-        on_scale(eta, se, df, family, level)
+        on_scale(eta, se, df, family, level, rows.labels)
         | {"loss": loss}
         | {str(name): values.to_numpy() for name, values in natural.items()}
         | {"status": [each.name.lower() for each in statuses]}
@@ -101,7 +101,7 @@ def _row(tree: Any, index: int) -> Any:
 
 
 def _check_rows(problem: Problem, rows: Rows) -> None:
-    labels, identification = rows.index[rows.keep], problem.sample.identification
+    labels, identification = rows.labels, problem.sample.identification
     needs = identification.needs(rows.z)
     if needs.any():
         row, direction = np.argwhere(needs)[0]

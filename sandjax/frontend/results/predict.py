@@ -8,10 +8,11 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from ...families import Family
-from ..errors import InputError, unknown
+from ..errors import InferenceWarning, InputError, counted, quote, unknown, warn
+from ..formulas.operations import absent
+from ..frames.table import Table, numbers
 from ..inputs.sample import Sample
-from ..inputs.sources import Numeric, complete_rows, read_columns, select
-from ..inputs.table import Table
+from ..inputs.sources import Argument, read_again
 from .inference import Inference, interval
 from .rowwise import moments
 
@@ -24,6 +25,11 @@ class Rows:
     offset: Float[np.ndarray, " rows"]
     index: pd.Index
     keep: Bool[np.ndarray, " input"]
+
+    @property
+    def labels(self) -> pd.Index:
+        """The complete rows' labels."""
+        return self.index[self.keep]
 
     def frame(self, columns: dict[str, Any]) -> pd.DataFrame:
         """A table on the input's index, with missing values in its incomplete rows."""
@@ -39,21 +45,18 @@ def read_rows(sample: Sample, data: Any, offset: Any) -> Rows:
         own = np.zeros(len(sample.y)) if sample.offset is None else sample.offset
         return Rows(sample.z, own, sample.index, sample.keep)
     table = Table(data)
-    source = _offset_source(sample, table, offset)
-    columns = read_columns(table, [sample.terms, source])
-    keep, _ = complete_rows(columns, len(table))
+    values, shift = sample.design.read(table), _read_offset(sample, table, offset)
+    keep = ~np.logical_or.reduce([absent(shift), *(absent(own.data) for own in values.values())])
     if not keep.any():
-        raise InputError("The new data have no row with a value in every column of the model.")
-    columns, labels = select(columns, keep, table.index)
-    z = sample.terms.apply(columns, labels) @ sample.transform
-    shift = np.zeros(len(z)) if source is None else source.apply(columns, labels)
-    return Rows(z, shift, table.index, keep)
+        raise InputError("The new data have no row with a value in every term of the model.")
+    z = sample.design.matrix(values, keep, table.index) @ sample.transform
+    return Rows(z, numbers(shift[keep], table.index[keep]), table.index, keep)
 
 
 def predict(inference: Inference, rows: Rows, family: Family | None, level: float) -> pd.DataFrame:
     """The linear predictor or, given the family, the mean, with its interval."""
     eta, se, df = rows.z @ inference.theta + rows.offset, inference.se(rows.z), inference.df(rows.z)
-    return rows.frame(on_scale(eta, se, df, family, level))
+    return rows.frame(on_scale(eta, se, df, family, level, rows.labels))
 
 
 def wants_mean(scale: str) -> bool:
@@ -69,12 +72,22 @@ def on_scale(
     df: Float[np.ndarray, " rows"],
     family: Family | None,
     level: float,
+    labels: pd.Index,
 ) -> dict[str, Float[np.ndarray, " rows"]]:
     """Intervals are formed on the link scale and mapped, so that they stay in the mean's range."""
     lower, upper = interval(eta, se, df, level)
     if family is None:
         return {"estimate": eta, "se": se, "lower": lower, "upper": upper}
-    mean, slope, _ = moments(family, eta)
+    mean, slope, variance = moments(family, eta)
+    outside = np.isfinite(eta) & ~(np.asarray(family.supports(mean)) & (variance >= 0))
+    if outside.any():
+        warn(
+            f"The predicted mean is outside the {family.name} family's range in "
+            f"{counted(int(outside.sum()), 'row')}: it is {mean[outside.argmax()]:.4g} at index "
+            f"{quote(labels[outside.argmax()])}. The {family.link.name} link does not keep it in "
+            "range, so the model cannot hold there. Predict nearer the data, or use another link.",
+            InferenceWarning,
+        )
     ends = np.where(slope < 0, [upper, lower], [lower, upper])
     lower, upper = (moments(family, end)[0] for end in ends)
     # A link such as 1/μ is monotone on one side of zero only, and an interval may cross zero.
@@ -86,14 +99,14 @@ def on_scale(
     return {"estimate": mean, "se": np.abs(slope) * se, "lower": lower, "upper": upper}
 
 
-def _offset_source(sample: Sample, table: Table, offset: Any) -> Numeric | None:
-    if offset is None:
-        if sample.offset_source is not None and sample.offset_source.array is not None:
+def _read_offset(sample: Sample, table: Table, offset: Any) -> pd.Series:
+    if offset is None and sample.offset is not None:
+        if sample.offset_source is None:
             raise InputError(
                 "The fit's offset was an array, so new data need offset= too: a column, an array "
                 "or one number."
             )
-        return sample.offset_source
-    if isinstance(offset, (int, float, np.number)):
-        offset = np.full(len(table), offset)
-    return Numeric(offset, "offset", table, {})
+        return read_again(sample.offset_source, table)
+    if offset is None or isinstance(offset, (int, float, np.number)):
+        offset = np.full(len(table), offset or 0.0)
+    return Argument(offset, "offset", table, {}).column

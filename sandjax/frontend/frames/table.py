@@ -1,5 +1,6 @@
 """Columns of a pandas or polars frame, by name and in plain types."""
 
+import re
 import unicodedata
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -10,9 +11,8 @@ from jaxtyping import Bool, Float
 from pandas.api import types
 
 from ..errors import InputError, counted, quote, unknown
+from .dtypes import plain
 from .text import refuse_text
-
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
 
 
 class Table:
@@ -28,7 +28,7 @@ class Table:
         return len(self.index)
 
     def find(self, name: Hashable) -> Hashable | None:
-        """The column of this name, allowing for Python's normalising of accents in code."""
+        """The column of this name, allowing for accents that are encoded in another way."""
         if name in self.names:
             return name
         wanted = _normalise(name)
@@ -61,28 +61,6 @@ class Table:
         return _as_series(value).rename(role)
 
 
-def plain(column: pd.Series) -> pd.Series:
-    """A column without missing values, as NumPy numbers or as a factor of the levels it uses."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        unused = np.bincount(column.cat.codes, minlength=len(column.cat.categories)) == 0
-        return column.cat.remove_unused_categories() if unused.any() else column
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "bfiumM":
-        return column
-    if isinstance(column.dtype, pd.ArrowDtype):
-        column = column.astype(object)
-    kind = types.infer_dtype(column)
-    if kind in _NUMBERS or kind == "boolean":
-        return column.astype({"integer": np.int64, "boolean": bool}.get(kind, np.float64))
-    if kind == "complex":
-        raise InputError(f"{quote(column.name)} holds complex numbers. Use their real part.")
-    if kind in ("date", "datetime", "datetime64"):
-        return pd.to_datetime(column)
-    if kind in ("timedelta", "timedelta64"):
-        return pd.to_timedelta(column)
-    codes, levels = pd.factorize(column if kind == "string" else column.astype(str), sort=True)
-    return pd.Series(pd.Categorical.from_codes(codes, levels, validate=False), name=column.name)
-
-
 def numbers(column: pd.Series, labels: pd.Index) -> Float[np.ndarray, " rows"]:
     """A column without missing values, as finite floats."""
     column = plain(column)
@@ -99,13 +77,14 @@ def numbers(column: pd.Series, labels: pd.Index) -> Float[np.ndarray, " rows"]:
 FINITE_REMEDY = "Correct these values, or set them to missing so that their rows are dropped."
 
 
-def refuse_dates(column: pd.Series) -> InputError:
-    """The error for dates or durations where numbers are needed."""
-    name = f"data[{quote(column.name)}]"
+def refuse_dates(column: pd.Series, is_column: bool = True) -> InputError:
+    """The error for dates or durations, in a column or a term, where numbers are needed."""
+    name = f"data[{quote(column.name)}]" if is_column else re.sub(r"^I\(", "(", str(column.name))
     elapsed = name if column.dtype.kind == "m" else f"({name} - {name}.min())"
+    weeks = f"{elapsed} / pd.Timedelta(days=7)"
     return InputError(
         f"{quote(column.name)} holds dates or durations, and numbers are needed. Convert it in "
-        f"the unit you mean, such as {elapsed} / pd.Timedelta(days=7) for weeks."
+        f"the unit you mean, such as {weeks if is_column else f'I({weeks})'} for weeks."
     )
 
 
@@ -121,8 +100,9 @@ def _as_frame(data: Any) -> Any:
         return data
     if isinstance(data, Mapping):
         one_row = all(map(np.isscalar, data.values()))
+        columns = {name: _as_series(c) if _is_foreign(c) else c for name, c in data.items()}
         try:
-            return pd.DataFrame([dict(data)] if one_row else dict(data))
+            return pd.DataFrame([columns] if one_row else columns)
         except ValueError as error:
             raise InputError(f"The data must map names to equally long columns: {error}") from None
     hint = " Call its .collect() first." if hasattr(data, "collect") else ""
@@ -135,12 +115,24 @@ def _as_frame(data: Any) -> Any:
 def _as_series(values: Any) -> pd.Series:
     if _is_polars(values):
         return _from_polars(values)
+    if _is_foreign(values):
+        values = pd.arrays.ArrowExtensionArray(values)
     if not isinstance(values, pd.Series):
-        keeps_type = isinstance(values, (list, tuple, pd.Index, pd.Categorical))
+        keeps_type = isinstance(values, list | tuple | pd.Index | pd.api.extensions.ExtensionArray)
         values = pd.Series(values if keeps_type else np.asarray(values))
+    if isinstance(values.dtype, pd.ArrowDtype) and hasattr(values.dtype.pyarrow_dtype, "ordered"):
+        return _from_dictionary(values.array.__arrow_array__())  # pyright: ignore[reportAttributeAccessIssue]
     if isinstance(values.dtype, (pd.ArrowDtype, pd.Float32Dtype, pd.Float64Dtype)):
         values = values.astype(np.float64) if values.dtype.kind == "f" else values
     return values.reset_index(drop=True)
+
+
+def _from_dictionary(chunks: Any) -> pd.Series:
+    """An Arrow dictionary as a categorical, with its levels in the dictionary's order."""
+    joined = chunks.unify_dictionaries().combine_chunks()
+    places, levels = pd.factorize(joined.dictionary.to_pandas())
+    codes = np.append(places, -1)[joined.indices.cast("int64").fill_null(-1).to_numpy()]
+    return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=joined.type.ordered))
 
 
 def _from_polars(values: Any) -> pd.Series:
@@ -154,6 +146,10 @@ def _from_polars(values: Any) -> pd.Series:
 
 def _is_polars(value: object) -> bool:
     return type(value).__module__.startswith("polars.")
+
+
+def _is_foreign(value: object) -> bool:
+    return type(value).__module__.startswith(("polars.", "pyarrow."))
 
 
 def _normalise(name: object) -> str:

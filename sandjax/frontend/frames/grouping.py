@@ -1,5 +1,7 @@
 """Cluster ids and times."""
 
+import itertools
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -7,9 +9,10 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from pandas.api import types
 
-from ..errors import InputError, quote
-from .table import Table, numbers, plain, refuse_dates, refuse_rows
-from .text import warn_of_lookalikes
+from ..errors import DataWarning, InputError, quote, warn
+from .dtypes import plain
+from .table import Table, numbers, refuse_dates, refuse_rows
+from .text import check_ids, check_spacing
 
 _ID_REMEDY = "Fill in the ids or drop those rows: no cluster can be assumed for them."
 
@@ -23,6 +26,7 @@ def read_clusters(
     several = isinstance(cluster, (list, tuple)) and all(isinstance(c, str) for c in cluster)
     if several and cluster and (len(cluster) != len(table) or set(cluster) <= set(table.names)):
         parts = [_factorize(table.column(name), keep, table.index) for name in cluster]
+        _warn_of_crossing(parts, keep)
     else:
         parts = [_factorize(table.argument(cluster, "cluster"), keep, table.index)]
     return parts[0] if len(parts) == 1 else _combine(parts)
@@ -46,19 +50,21 @@ def positions(codes: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
 
 
 def read_time(
-    column: pd.Series, labels: pd.Index, whole: bool
+    column: pd.Series, labels: pd.Index, rules: Collection[str]
 ) -> tuple[Float[np.ndarray, " rows"], str]:
-    """Times as numbers, and a description of them. `whole` is for covariances that count steps."""
+    """Times as numbers, and a description of them. `rules` are the covariances' rules for them."""
     name = str(column.name)
     if isinstance(column.dtype, pd.PeriodDtype):
         steps = column.astype(np.int64).to_numpy(dtype=np.float64)
         return steps - steps.min(), f"{name}, in periods"
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if categorical and column.cat.ordered and not types.is_numeric_dtype(column.cat.categories):
+        if rules:
+            check_spacing(name, list(column.cat.categories))
         return column.cat.codes.to_numpy(dtype=np.float64), f"{name}, one step for each level"
     column = plain(column)
     if column.dtype.kind in "mM":
-        if whole:
+        if "integer" in rules:
             raise refuse_dates(column)
         days = (column - column.min()) / pd.Timedelta(days=1)
         return days.to_numpy(dtype=np.float64), f"{name}, in days"
@@ -85,12 +91,12 @@ def _factorize(
     except TypeError as error:
         raise InputError(f"The values of {quote(ids.name)} cannot be ids: {error}.") from None
     labels = pd.Index(np.asarray(labels), name=ids.name, tupleize_cols=False)
-    if labels.inferred_type == "string":
-        text = labels.tolist()
+    if labels.inferred_type in ("string", "mixed", "mixed-integer"):
+        text = list(map(str, labels))
         blank = np.array([not label.strip() for label in text] + [True])
         codes = np.where(blank[codes], -1, codes)
         used = np.unique(codes[keep & (codes >= 0)])
-        warn_of_lookalikes([text[code] for code in used], f"The cluster ids in {quote(ids.name)}")
+        check_ids([text[code] for code in used], f"The cluster ids in {quote(ids.name)}")
     elif labels.dtype.kind == "f":
         infinite = np.append(np.isinf(labels.to_numpy()), False)[codes]
         refuse_rows(
@@ -100,6 +106,26 @@ def _factorize(
         (codes < 0) & keep, index, f"The cluster id {quote(ids.name)} is missing", _ID_REMEDY
     )
     return codes, labels
+
+
+def _warn_of_crossing(
+    parts: list[tuple[np.ndarray, pd.Index]], keep: Bool[np.ndarray, " rows"]
+) -> None:
+    """Warn of two id columns of which neither is nested in the other."""
+    for (first, one), (second, other) in itertools.combinations(parts, 2):
+        counts = [len(pd.unique(codes[keep])) for codes in (first, second)]
+        cells = len(pd.unique((first * len(other) + second)[keep]))
+        # Nobody clusters on two groups, such as the arms within which people are numbered.
+        if cells > max(counts) and (min(counts) > 2 or cells == keep.sum()):
+            warn(
+                f"The cluster columns {quote(one.name)} and {quote(other.name)} cross each other, "
+                "and each combination was taken for an independent cluster. This is not two-way "
+                "clustering, which sandjax does not do: name the one column within which rows are "
+                "correlated. If the combinations are meant, as for ids that start again in each "
+                "site, pass data.groupby([...]).ngroup().",
+                DataWarning,
+            )
+            return
 
 
 def _combine(parts: list[tuple[np.ndarray, pd.Index]]) -> tuple[Int[np.ndarray, " rows"], pd.Index]:

@@ -1,0 +1,187 @@
+"""One side of a formula: computed on the whole frame, coded on the rows used, and reused."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from ..errors import InputError, listing, quote
+from ..frames.dtypes import conform, is_text, match_levels, plain, template_of, wide
+from ..frames.table import FINITE_REMEDY, Table, refuse_dates, refuse_rows
+from ..frames.text import check_factor
+from ..portable import Portable
+from .encoding import count_columns, encode
+from .expressions import Memory
+from .factors import Columns, Values, declared_width, evaluate, inputs_of
+from .operations import Mask, absent
+from .probes import Probe, check_rowwise
+from .scope import Scope, resolve
+from .syntax import Parsed
+
+
+@dataclass(frozen=True)
+class Design:
+    """What a formula learnt from the data of a fit, which is all that new data need.
+
+    Attributes:
+        sources: the column behind each name, and `borrowed` the caller's values.
+        templates: for each name, its type as a short column; for text, the values that occur.
+        levels, probes: by the position of a factor.
+        names, members: the matrix's columns, and those that belong to each term.
+    """
+
+    parsed: Parsed
+    sources: dict[str, Hashable]
+    borrowed: dict[str, Portable[object]]
+    templates: dict[str, pd.Series] = field(default_factory=dict)
+    memory: Memory = field(default_factory=dict)
+    levels: dict[int, pd.Index] = field(default_factory=dict)
+    probes: dict[int, Probe] = field(default_factory=dict)
+    names: list[str] = field(default_factory=list)
+    members: dict[str, list[int]] = field(default_factory=dict)
+
+    def compute(self, j: int, columns: Columns, rows: int) -> Values:
+        """The values of the factor at position j."""
+        borrowed = {name: value.get() for name, value in self.borrowed.items()}
+        return evaluate(self.parsed.factors[j], columns, borrowed, rows, self.memory)
+
+    def read(self, table: Table) -> dict[int, Values]:
+        """Each factor's values on new data."""
+        columns = {
+            name: conform(wide(table.column(key)), self.templates.get(name))
+            for name, key in self.sources.items()
+        }
+        values = {}
+        for j, factor in self.parsed.used.items():
+            values[j] = self.compute(j, columns, len(table))
+            if values[j].opaque:
+                check_rowwise(
+                    factor.label,
+                    lambda columns, rows, j=j: self.compute(j, columns, rows).data,
+                    self.probes.get(j),
+                    inputs_of(factor, columns),
+                    values[j].data,
+                )
+        return values
+
+    def matrix(
+        self, values: Mapping[int, Values], keep: Mask, index: pd.Index
+    ) -> Float[np.ndarray, "rows k"]:
+        """The matrix for complete rows of new data."""
+        kept = {}
+        for j, factor in self.parsed.used.items():
+            data = rows_of(values[j].data, keep)
+            if j in self.levels and isinstance(data, pd.Series):
+                data = match_levels(data.rename(factor.label), self.levels[j])
+            else:
+                data = _numeric(data, factor.label, factor.is_column, index[keep])
+            kept[j] = values[j]._replace(data=data)
+        matrix = encode(self.parsed, kept, int(keep.sum()))
+        if len(matrix.names) != len(self.names):
+            raise InputError(
+                f"On the new data, {self.parsed.text!r} gives the columns {listing(matrix.names)}"
+                f", and not the fit's {listing(self.names)}. Use C() for factors."
+            )
+        return matrix.values
+
+
+class Draft:
+    """A formula computed on every row of the data of a fit. `select` then drops some."""
+
+    def __init__(self, parsed: Parsed, table: Table, scope: Scope) -> None:
+        self.design = Design(parsed, *resolve(parsed, table, scope))
+        self._factors, self._index, rows = parsed.used, table.index, len(table)
+        self._columns = {n: wide(table.column(key)) for n, key in self.design.sources.items()}
+        borrowed = {name: value.get() for name, value in self.design.borrowed.items()}
+        widths = {
+            j: declared_width(f, self._columns, borrowed, rows) for j, f in self._factors.items()
+        }
+        count_columns(parsed, widths, {}, rows)
+        self.values = {j: self.design.compute(j, self._columns, rows) for j in self._factors}
+
+    def missing(self) -> dict[Hashable, Mask]:
+        """The rows without a value, under the column that explains them or else the term."""
+        masks: dict[Hashable, Mask] = {}
+        for j, factor in self._factors.items():
+            rest = whole = absent(self.values[j].data)
+            for column in inputs_of(factor, self._columns).values() if whole.any() else ():
+                if (own := absent(column)).any() and whole[own].all():
+                    masks[column.name], rest = own, rest & ~own
+            if (rest := rest & ~self.values[j].undefined).any():
+                masks[factor.label] = rest
+        return masks
+
+    def undefined(self) -> dict[str, Mask]:
+        """The rows in which a term's arithmetic has no answer."""
+        return {
+            self._factors[j].label: own.undefined & absent(own.data)
+            for j, own in self.values.items()
+            if own.undefined.any()
+        }
+
+    def select(self, keep: Mask) -> None:
+        """Keep the rows that are used, and what it takes to check new ones against them."""
+        self._index = self._index[keep]
+        for j, factor in self._factors.items():
+            own = self.values[j]
+            if own.opaque:
+                self.design.probes[j] = Probe.of(inputs_of(factor, self._columns), own.data, keep)
+            self.values[j] = own._replace(data=rows_of(own.data, keep))
+        self.design.templates.update({n: template_of(c) for n, c in self._columns.items()})
+
+    def measure(self) -> int:
+        """Settle the levels, and return the matrix's width without forming it."""
+        widths, spanning, levels = {}, {}, self.design.levels
+        for j, factor in self._factors.items():
+            data, coding = self.values[j][:2]
+            coded = coding is not None and coding.kind.value == "categorical"
+            if isinstance(data, pd.Series):
+                text, data = is_text(data), plain(data)
+                data = data.astype("category") if coded else data
+                if factor.is_column and text:
+                    check_factor(data)
+            if isinstance(data, pd.Series) and isinstance(data.dtype, pd.CategoricalDtype):
+                levels[j] = data.cat.categories
+            else:
+                data = _numeric(data, factor.label, factor.is_column, self._index)
+            count = len(levels[j]) if j in levels else 1 if data.ndim == 1 else data.shape[1]
+            spans = j in levels if coding is None else coding.spans_intercept
+            (spanning if spans else widths)[j] = count
+            self.values[j] = self.values[j]._replace(data=data)
+        return count_columns(self.design.parsed, widths, spanning, len(self._index))
+
+    def finish(self) -> tuple[Design, Float[np.ndarray, "rows k"]]:
+        """The design and its matrix, after `measure`."""
+        matrix, names, members = encode(self.design.parsed, self.values, len(self._index))
+        for term, where in members.items():
+            if not where:
+                raise InputError(
+                    f"The term {term!r} has a factor with one level in the rows used. Remove it."
+                )
+        if not np.isfinite(matrix.sum()):
+            for name, column in zip(names, matrix.T, strict=True):
+                fault = f"{name!r} is not finite"
+                refuse_rows(~np.isfinite(column), self._index, fault, FINITE_REMEDY)
+        return dataclasses.replace(self.design, names=names, members=members), matrix
+
+
+def rows_of(data: pd.Series | pd.DataFrame, keep: Mask) -> pd.Series | pd.DataFrame:
+    """Some rows, on a positional index."""
+    return data if keep.all() else data.loc[keep].reset_index(drop=True)
+
+
+def _numeric(
+    data: pd.Series | pd.DataFrame, label: str, is_column: bool, index: pd.Index
+) -> pd.Series | pd.DataFrame:
+    if isinstance(data, pd.Series) and data.dtype.kind not in "biuf":
+        if data.dtype.kind in "mM":
+            raise refuse_dates(data.rename(label), is_column)
+        raise InputError(f"{quote(label)} held numbers in the fit, and now holds text.")
+    data = data.astype(np.float64)
+    infinite = np.isinf(np.column_stack([data.to_numpy()])).any(axis=1)
+    fault = f"{quote(label)} is {'infinite' if is_column else 'not finite'}"
+    refuse_rows(infinite, index, fault, FINITE_REMEDY)
+    return data

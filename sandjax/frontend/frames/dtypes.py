@@ -1,0 +1,117 @@
+"""A few wide types that stand for the many in which a column can arrive."""
+
+import numbers
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ..errors import InputError, listing, quote
+from .text import refuse_text
+
+_REAL = {"floating", "decimal", "empty"}
+
+
+def wide(column: pd.Series) -> pd.Series:
+    """A column as 64-bit numbers, Booleans, dates, text or a categorical, missing values kept.
+
+    Whole numbers and Booleans are nullable only if some value is missing.
+    """
+    dtype = column.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return wide(column.sparse.to_dense())
+    if isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.IntervalDtype):
+        return column
+    arrow = isinstance(dtype, pd.ArrowDtype)
+    kind = {"b": "boolean", "i": "integer", "u": "integer", "f": "floating", "c": "complex"}.get(
+        dtype.kind
+    )
+    if kind is None:
+        if not arrow and (dtype.kind in "mM" or getattr(dtype, "na_value", None) is np.nan):
+            return column
+        column = column.astype(object)
+        column = column.where(column.notna(), np.nan) if column.hasnans else column
+        kind = types.infer_dtype(known := column.dropna())
+        if kind.startswith("mixed") and all(isinstance(v, numbers.Real | np.bool_) for v in known):
+            kind = "floating"
+    if kind == "complex":
+        raise InputError(f"{quote(column.name)} holds complex numbers. Use their real part.")
+    if kind == "boolean":
+        return column.astype("boolean" if column.hasnans else bool)
+    if kind == "integer" and not _exceeds_int64(column):
+        return column.astype("Int64" if column.hasnans else np.int64)
+    if kind in _REAL or (kind == "integer" and column.dtype != np.uint64):
+        return column.astype(np.float64)
+    if kind in ("date", "datetime", "datetime64"):
+        return pd.to_datetime(column)
+    return pd.to_timedelta(column) if kind in ("timedelta", "timedelta64") else column
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether a wide column holds labels whose order is not stated."""
+    return column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """A column without missing values, as NumPy numbers or as a factor of the levels it uses."""
+    column = wide(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        unused = np.bincount(column.cat.codes, minlength=len(column.cat.categories)) == 0
+        return column.cat.remove_unused_categories() if unused.any() else column
+    if not is_text(column):
+        return column
+    mixed = column.dtype == object and types.infer_dtype(column) not in ("string", "interval")
+    codes, levels = pd.factorize(column.astype(str) if mixed else column, sort=True)
+    return pd.Series(pd.Categorical.from_codes(codes, levels, validate=False), name=column.name)
+
+
+def template_of(column: pd.Series) -> pd.Series:
+    """A short column of the same type. That of text has each value that occurs."""
+    return column.dropna().drop_duplicates() if is_text(column) else column.iloc[:0].copy()
+
+
+def conform(column: pd.Series, template: pd.Series | None) -> pd.Series:
+    """A wide column of new data in the type that it had in the fit, if that changes no value."""
+    if template is None:
+        return column
+    if isinstance(template.dtype, pd.CategoricalDtype):
+        matched = match_levels(column, template.cat.categories)
+        return matched.cat.as_ordered() if template.cat.ordered else matched
+    if is_text(template):
+        return match_levels(column, pd.Index(template)).astype(template.dtype)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = wide(column.astype(object))
+    if template.dtype.kind in "mM":
+        if column.dtype.kind != template.dtype.kind:
+            kind = "dates" if template.dtype.kind == "M" else "durations"
+            raise InputError(f"{quote(column.name)} held {kind} in the fit. Convert it likewise.")
+        return column
+    if is_text(column):
+        raise refuse_text(column)
+    if column.dtype.kind not in "biuf" or column.dtype.kind == template.dtype.kind:
+        return column
+    values = column.astype(np.float64)
+    known = values.dropna()
+    if template.dtype.kind == "b" and known.isin([0, 1]).all():
+        return wide(values.astype("boolean"))
+    if template.dtype.kind == "i" and ((known % 1 == 0) & (known.abs() <= 2**53)).all():
+        return wide(values.astype("Int64"))
+    return values
+
+
+def match_levels(column: pd.Series, levels: pd.Index) -> pd.Series:
+    """A factor with the fit's levels. Values match as Python's do, so that True is 1 and 1.0."""
+    codes, values = pd.factorize(column)
+    known = {level: code for code, level in enumerate(levels)}
+    if unseen := [value for value in values if value not in known]:
+        raise InputError(
+            f"{quote(column.name)} has levels that the fit did not see: {listing(unseen)}. "
+            f"Its levels are {listing(levels, 12)}."
+        )
+    places = np.array([*(known[value] for value in values), -1])
+    return pd.Series(pd.Categorical.from_codes(places[codes], levels), name=column.name)
+
+
+def _exceeds_int64(column: pd.Series) -> bool:
+    known = column.dropna()
+    return column.dtype.kind != "i" and len(known) > 0 and int(known.abs().max()) >= 2**63
