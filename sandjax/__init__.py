@@ -1,7 +1,6 @@
 """Sandwich regression for clustered and longitudinal data, in JAX."""
 
 from . import datasets
-from .compilation import enable_compilation_cache
 from .covariances import (
     AR1,
     ARMA,
@@ -62,6 +61,7 @@ from .frontend import (
     compare,
     fit,
 )
+from .runtime.compilation import enable_compilation_cache
 from .status import Status
 from .studies import Study, load_study, simulate
 

@@ -42,14 +42,15 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.CONVERGED: "Converged.",
     Status.EDGE: (
-        "The best γ lies on the edge of its range. The fit is valid; with few clusters, "
+        "The best gamma lies on the edge of its range. The fit is valid; with few clusters, "
         'method="stabilized" is usually more accurate.'
     ),
-    Status.FLAT: "The objective does not depend on γ, so every value of it is equally good.",
-    Status.STOPPED: "Tuning stopped at max_steps. The fit is valid at the γ that it reached.",
+    Status.FLAT: "The objective does not depend on gamma, so every value of it is equally good.",
+    Status.STOPPED: "Tuning stopped at max_steps. The fit is valid at the gamma that it reached.",
     Status.TUNING_FAILED: (
-        "The search for γ did not converge. The estimates are those at the γ that it reached; "
-        "raise max_steps, or try another method or a simpler working covariance."
+        "The search for gamma did not converge. The estimates are those at the gamma that it "
+        "reached, and the standard errors may not allow for tuning it. Raise max_steps, or try "
+        "another method, optimizer or learning rate, or a simpler working covariance."
     ),
     Status.VARIANCE_FAILED: (
         "The estimates are valid but their variance could not be computed, usually because the "

@@ -12,7 +12,8 @@ from ..data.linalg import cross, outer
 from ..data.trees import as_float, namespace
 from .axes import Axis, Sample
 from .base import Columns, Gram, Labels, Scalar, Structured
-from .lags import UNKNOWN_SPAN, at_lags, lag_matrix, span_of, whole_power
+from .lags import UNKNOWN_SPAN, at_lags, lag_matrix, lag_signs, span_of, whole_power
+from .parameters import is_set, unset
 from .transforms import checked, from_raw, to_log, to_raw
 from .whitening import (
     Series,
@@ -92,7 +93,7 @@ class AR1(Structured):
         return self._with(_span=span_of(clusters), _gapless=gapless)
 
     def _axes(self, sample: Sample) -> dict[str, Axis]:
-        return {"raw_rho": Axis()}
+        return {"raw_rho": Axis(mirror=lag_signs(sample, 1)[0])}
 
     @property
     def _timing(self) -> str:
@@ -116,20 +117,22 @@ class ContinuousAR1(Structured):
     raw_nugget: Any
 
     def __init__(self, range: ArrayLike | None = None, *, nugget: ArrayLike = False) -> None:
-        self.raw_range = None if range is None else to_log(range, "range")
+        self.raw_range = unset() if range is None else to_log(range, "range")
         share = 0.5 if nugget is True else nugget
-        self.raw_nugget = None if share is False else to_raw(2 * checked(share, "nugget", 0, 1) - 1)
+        self.raw_nugget = (
+            unset() if share is False else to_raw(2 * checked(share, "nugget", 0, 1) - 1)
+        )
 
     def dispersion(self, labels: Labels = None) -> dict[str, Any]:
         values = {}
-        if self.raw_range is not None:
+        if is_set(self.raw_range):
             reach = float(np.exp(self.raw_range))
             values = {"range": reach, "rho": float(np.exp(-1 / reach))}
-        return values | ({} if self.raw_nugget is None else {"nugget": float(1 - self._signal)})
+        return values | ({} if not is_set(self.raw_nugget) else {"nugget": float(1 - self._signal)})
 
     @property
     def _signal(self) -> Any:
-        return 1.0 if self.raw_nugget is None else (1 - from_raw(self.raw_nugget)) / 2
+        return 1.0 if not is_set(self.raw_nugget) else (1 - from_raw(self.raw_nugget)) / 2
 
     def _correlation(self, lags: Array) -> Array:
         return jnp.exp(-lags * jnp.exp(-self.raw_range))
@@ -145,7 +148,7 @@ class ContinuousAR1(Structured):
 
     def _combine(self, cluster: Cluster, summary: Columns) -> tuple[Gram, Scalar]:
         phi, ones = self._phi(cluster), jnp.ones(len(summary), summary.dtype)
-        if self.raw_nugget is None:
+        if not is_set(self.raw_nugget):
             return markov_gram(cluster, phi, summary)
         return kalman_gram(cluster, phi[:, None, None], self._signal * ones[:, None], ones, summary)
 
@@ -155,7 +158,7 @@ class ContinuousAR1(Structured):
         return r @ r + 2 * signal * products, size + 2 * signal**2 * squares, size
 
     def _shaped(self, clusters: Clusters) -> Self:
-        if self.raw_range is not None:
+        if is_set(self.raw_range):
             return self
         return self._with(raw_range=_log_mean_gap(clusters))
 
@@ -170,7 +173,7 @@ class ContinuousAR1(Structured):
 
     @property
     def _timing(self) -> str:
-        return "continuous" if self.raw_nugget is None else "any"
+        return "continuous" if not is_set(self.raw_nugget) else "any"
 
 
 def _log_mean_gap(clusters: Clusters) -> Any:

@@ -13,12 +13,14 @@ from ..data.trees import is_traced
 from . import dense, pacf
 from .axes import Axis, Sample
 from .base import Columns, Gram, Labels, Scalar, Structured
-from .lags import UNKNOWN_SPAN, apply_powers, at_lags, lag_matrix, span_of
+from .lags import UNKNOWN_SPAN, apply_powers, at_lags, lag_matrix, lag_signs, span_of
 from .transforms import from_raw, to_raw
 from .whitening import kalman_gram
 
 # Up to this length, one dense factor for a shared grid beats the Kalman filter.
 _SHORT_SERIES = 128
+# The stationary covariance takes memory that grows as the fourth power of the order.
+_HIGHEST_ORDER = 100
 
 Square = Float[Array, "r r"]
 
@@ -103,7 +105,9 @@ class ARMA(Structured):
         return self._with(_span=span_of(clusters))
 
     def _axes(self, sample: Sample) -> dict[str, Axis]:
-        return {"raw_ar": Axis(spread=5.0), "raw_ma": Axis()}
+        p, q = len(self.raw_ar), len(self.raw_ma)
+        signs = lag_signs(sample, max(p, q))
+        return {"raw_ar": Axis(spread=5.0, mirror=signs[:p]), "raw_ma": Axis(mirror=signs[:q])}
 
     @property
     def _timing(self) -> str:
@@ -115,8 +119,11 @@ class ARMA(Structured):
 
 
 def _raw_partials(values: Any, order: int, sign: int, name: str, condition: str) -> Any:
-    if not isinstance(order, int | np.integer) or order < 0:
-        raise ValueError(f"The orders of ARMA must be whole numbers from 0 up, not {order!r}.")
+    if not isinstance(order, int | np.integer) or not 0 <= order <= _HIGHEST_ORDER:
+        raise ValueError(
+            f"The orders of ARMA must be whole numbers from 0 up to the limit of {_HIGHEST_ORDER}, "
+            f"not {order!r}."
+        )
     if values is None:
         return np.zeros(order)
     values = (jnp if is_traced(values) else np).asarray(values).reshape(-1)

@@ -42,6 +42,8 @@ class Axis(eqx.Module):
         origin: the z of independence, or of the nearest thing to it.
         spread: how far from the origin a scan in several dimensions looks.
         moves_with_start: whether the box and the origin are measured from the starting value.
+        mirror: signs by which z can be multiplied, with those of the covariance's other fields,
+            and leave every P as it was.
     """
 
     lower: ArrayLike = -LOGIT_LIMIT
@@ -50,6 +52,7 @@ class Axis(eqx.Module):
     spread: ArrayLike = 4.0
     unit: ArrayLike = 1.0
     moves_with_start: bool = eqx.field(static=True, default=False)
+    mirror: ArrayLike | None = None
 
     def decode(self, z: Values) -> Values:
         """The field's value."""

@@ -1,6 +1,7 @@
 """The base class of working covariances."""
 
 import abc
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -12,9 +13,10 @@ from jaxtyping import Array, Float
 
 from ..data import Cluster, Clusters
 from ..data.trees import replace
+from ..names import choose
 from . import dense
 from .axes import Axis, Sample
-from .parameters import children, own_parameters
+from .parameters import children, is_covariance, leaves, members, merged, names_in, with_dtype
 
 if TYPE_CHECKING:
     from .combine import Sum
@@ -43,9 +45,16 @@ class Covariance(eqx.Module):
 
     Attributes:
         features: the names of the extra columns that `matrix` reads from `cluster.features`.
+        untuned: the names of the fields that are constants, such as a matrix of distances.
     """
 
     features: ClassVar[tuple[str, ...]] = ()
+    untuned: ClassVar[tuple[str, ...]] = ()
+
+    def __check_init__(self) -> None:
+        for name in names_in(self.untuned):
+            fields = [field.name for field in dataclasses.fields(self)]  # pyright: ignore[reportArgumentType]
+            choose(name.replace("[", ".").partition(".")[0], fields, "untuned field")
 
     @abc.abstractmethod
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
@@ -65,13 +74,15 @@ class Covariance(eqx.Module):
 
     def dispersion(self, labels: Labels = None) -> dict[str, Any]:
         """γ on its natural scale, by name. `labels` gives the column names of each feature."""
-        values = {name: np.asarray(a).tolist() for name, a in own_parameters(self).items()}
-        for child in children(self):
-            values |= child.dispersion(labels)
-        return values
+        own = (leaf for leaf in leaves(self) if leaf.tuned and leaf.owner is self)
+        parts = {path: node for path, node in members(self).items() if is_covariance(node)}
+        return merged(
+            {leaf.path: np.asarray(leaf.value).tolist() for leaf in own},
+            {path: part.dispersion(labels) for path, part in parts.items()},
+        )
 
     def initialize(self, clusters: Clusters) -> Self:
-        """Give shapes to parameters that depend on the data. Every fit does this itself."""
+        """A copy whose parameters are arrays, shaped for the data. Every fit does this itself."""
 
         def is_part(node: Any) -> bool:
             return isinstance(node, Covariance) and node is not self
@@ -79,7 +90,7 @@ class Covariance(eqx.Module):
         parts = jax.tree.map(
             lambda node: node.initialize(clusters) if is_part(node) else node, self, is_leaf=is_part
         )
-        return parts._shaped(clusters)
+        return with_dtype(parts._shaped(clusters), clusters.dtype, arrays=False)
 
     def hold(self, *names: str) -> "Covariance":
         """The same covariance with the named parameters fixed, or with all if none is named."""
@@ -139,8 +150,7 @@ class Covariance(eqx.Module):
 
     def _needs(self) -> dict[str, str]:
         """How the front door builds each feature: as "columns", a "design" or "groups"."""
-        own = (self.features,) if isinstance(self.features, str) else self.features
-        needs = dict.fromkeys(own, "columns")
+        needs = dict.fromkeys(names_in(self.features), "columns")
         for child in children(self):
             needs |= child._needs()
         return needs

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -14,7 +13,7 @@ from ..data.trees import replace
 from ..names import choose
 from .axes import Axis, Sample
 from .base import Columns, Covariance, Gram, Labels, Scalar
-from .parameters import descendants, dynamic_fields, is_covariance, is_parameter
+from .parameters import dynamic_fields, frozen, is_covariance, members
 from .transforms import to_log
 
 EVERYTHING = "*"
@@ -107,21 +106,30 @@ class Held(Wrapper):
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, inner: Covariance, names: Sequence[str]) -> None:
-        fields = [f.name for part in descendants(inner) for f in dynamic_fields(part)]
-        known = dict.fromkeys(public_name(name) for name in fields if not name.startswith("_"))
+        known = dict.fromkeys(name for name, _ in _fields(inner) if not name.startswith("_"))
         self.inner = inner
         chosen = tuple(choose(public_name(name), known, "parameter") for name in names)
         self.names = chosen or (EVERYTHING,)
 
-    def _acting(self, cluster: Cluster) -> Covariance:
-        def freeze(path: tuple[Any, ...], leaf: Any) -> Any:
-            fields = {EVERYTHING, *(public_name(getattr(key, "name", "")) for key in path)}
-            held = not fields.isdisjoint(self.names)
-            return jax.lax.stop_gradient(leaf) if held and is_parameter(leaf) else leaf
+    @property
+    def untuned(self) -> tuple[str, ...]:
+        if EVERYTHING in self.names:
+            return ("inner",)
+        return tuple(f"inner.{path}" for name, path in _fields(self.inner) if name in self.names)
 
-        return jax.tree.map_with_path(freeze, self.inner)
+    def _acting(self, cluster: Cluster) -> Covariance:
+        return frozen(self).inner
 
 
 def public_name(field: str) -> str:
     """A field's name as the user gives it: `raw_rho` holds the argument `rho`."""
     return field.removeprefix("raw_")
+
+
+def _fields(covariance: Covariance) -> list[tuple[str, str]]:
+    """The name and the path of each field, in a covariance and its parts."""
+    found = [(public_name(field.name), field.name) for field in dynamic_fields(covariance)]
+    for path, node in members(covariance).items():
+        if is_covariance(node):
+            found += [(name, f"{path}.{inner}") for name, inner in _fields(node)]
+    return found

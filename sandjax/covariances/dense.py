@@ -1,21 +1,25 @@
 """The route that every covariance can take: form P and factor it."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Bool, Float
 
-from ..data import Cluster
+from ..data import Cluster, Clusters
 from ..data.linalg import cross, epsilon, whiten
 from ..data.trees import nan_unless, replace
+from ..runtime.compilation import trace
 
 if TYPE_CHECKING:
     from .base import Covariance
 
 MOST_DENSE_ROWS = 4096
 STRUCTURED = "Exchangeable, AR1, ContinuousAR1, ARMA, RandomEffects or Nested"
+
+_FIELDS = ("x", "time", "mean", "variance", "features", "size")
 
 Scalar = Float[Array, ""]
 
@@ -24,19 +28,39 @@ class ShapeError(ValueError):
     """A covariance returned a matrix of the wrong shape."""
 
 
-def reads(covariance: "Covariance", cluster: Cluster) -> set[str]:
-    """The fields of a cluster that P may depend on, found by tracing `matrix`."""
-    names = ("x", "time", "mean", "variance", "features", "size")
-    fields = {name: getattr(cluster, name) for name in names}
-    parameters, rest = eqx.partition(covariance, eqx.is_array)
+class Definition(NamedTuple):
+    """How P is computed, and the fields of a cluster that it may depend on."""
 
-    def matrix(fields: dict[str, Any], parameters: Any) -> Array:
-        return eqx.combine(parameters, rest).matrix(Cluster(**fields))
+    jaxpr: ClosedJaxpr
+    reads: set[str]
 
-    jaxpr = jax.make_jaxpr(matrix)(fields, parameters).jaxpr
-    used = {id(v) for v in [*jaxpr.outvars, *(v for eqn in jaxpr.eqns for v in eqn.invars)]}
-    owners = [name for name in sorted(names) for _ in jax.tree.leaves(fields[name])]
-    return {name for name, v in zip(owners, jaxpr.invars, strict=False) if id(v) in used}
+
+def define(covariance: "Covariance", cluster: Cluster) -> Definition:
+    """Trace `matrix` on a cluster of this shape."""
+    fields = {name: getattr(cluster, name) for name in _FIELDS}
+    closed = trace(_matrix, fields, covariance)
+    used = {id(v) for equation in closed.jaxpr.eqns for v in equation.invars}
+    owners = (name for name in sorted(fields) for _ in jax.tree.leaves(fields[name]))
+    inputs = zip(owners, closed.jaxpr.invars, strict=False)
+    return Definition(closed, {name for name, variable in inputs if id(variable) in used})
+
+
+def example_of(clusters: Clusters) -> Cluster:
+    """A cluster of zeros with the shapes of the widest."""
+    bucket = clusters._buckets[0]
+    x = bucket.x if bucket.covariates is None else bucket.covariates
+    y, x, features = jax.tree.map(
+        lambda a: np.zeros(a.shape[1:], a.dtype), (bucket.y, x, bucket.features)
+    )
+    return Cluster(x, y, y, y, features, np.int32(1))  # pyright: ignore[reportArgumentType]
+
+
+def _matrix(fields: dict[str, Any], covariance: "Covariance") -> object:
+    cluster = Cluster(**fields)
+    try:
+        return covariance.matrix(cluster)
+    except NotImplementedError:
+        return covariance.gram(cluster, jnp.ones_like(cluster.time)[:, None])
 
 
 def checked_matrix(covariance: "Covariance", cluster: Cluster) -> Float[Array, "n n"]:
@@ -88,7 +112,7 @@ def moments(
 def _shared_matrix(covariance: "Covariance", cluster: Cluster) -> Float[Array, "n n"] | None:
     """P on the bucket's grid, if P reads only the times. Under vmap it is formed just once."""
     grid = cluster._grid
-    if grid is None or not reads(covariance, cluster) <= {"time"}:
+    if grid is None or not define(covariance, cluster).reads <= {"time"}:
         return None
     return _pad(checked_matrix(covariance, replace(cluster, time=grid.time)), grid.mask)
 

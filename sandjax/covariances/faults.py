@@ -7,13 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..compilation import stage
 from ..data import Cluster, Clusters
+from ..data.blocks import block_size
 from ..data.bucket import Bucket
+from ..data.trees import replace
+from ..runtime.compilation import stage, trace
+from ..runtime.fingerprints import fingerprint
 from .base import Covariance
-from .dense import MOST_DENSE_ROWS, STRUCTURED, ShapeError, is_skew, padded_matrix
+from .dense import (
+    MOST_DENSE_ROWS,
+    STRUCTURED,
+    ShapeError,
+    define,
+    example_of,
+    is_skew,
+    padded_matrix,
+)
 from .exchangeable import Exchangeable
 from .parameters import descendants, with_dtype
+from .space import MOST_NEWTON_PARAMETERS, count_parameters
 from .visits import Unstructured
 
 # Entries in one stack of dense matrices: 2 GB, of which derivatives hold several.
@@ -27,12 +39,19 @@ class Fault(NamedTuple):
     message: str
 
 
-def find_fault(covariance: Covariance, clusters: Clusters, dense: bool = False) -> Fault | None:
-    """The first thing wrong, if any. `dense` says that the objective may form P itself."""
-    return next(_faults(covariance, clusters, dense), None)
+def find_fault(
+    covariance: Covariance, clusters: Clusters, dense: bool = False, hessian: bool = False
+) -> Fault | None:
+    """The first thing wrong, if any.
+
+    `dense` says that the objective may form P itself, and `hessian` that Newton's method may run.
+    """
+    return next(_faults(covariance, clusters, dense, hessian), None)
 
 
-def _faults(covariance: Covariance, clusters: Clusters, dense: bool) -> Iterator[Fault]:
+def _faults(
+    covariance: Covariance, clusters: Clusters, dense: bool, hessian: bool
+) -> Iterator[Fault]:
     for part in descendants(covariance):
         yield from _time_faults(part, clusters)
         if part._needs_dense() or (dense and type(part)._moments is Covariance._moments):
@@ -41,6 +60,8 @@ def _faults(covariance: Covariance, clusters: Clusters, dense: bool) -> Iterator
         covariance = with_dtype(covariance.initialize(clusters), clusters.dtype)
     except ValueError as error:
         yield Fault(None, str(error))
+    if hessian:
+        yield from _hessian_faults(covariance, clusters)
     for part in descendants(covariance):
         if isinstance(part, Unstructured):
             yield from _visit_faults(part, clusters)
@@ -98,6 +119,32 @@ def _size_faults(covariance: Covariance, clusters: Clusters) -> Iterator[Fault]:
         yield Fault(None, f"{name} would form dense matrices with {limit}. {remedy}")
 
 
+def _hessian_faults(covariance: Covariance, clusters: Clusters) -> Iterator[Fault]:
+    """A Hessian holds a copy of each array that depends on γ for every parameter."""
+    count, columns = count_parameters(covariance), clusters.n_coefficients + 1
+    if not 2 < count <= MOST_NEWTON_PARAMETERS:
+        return
+    dense, entries = any(part._needs_dense() for part in descendants(covariance)), 0
+    summary = trace(_summary, covariance, example_of(clusters), np.zeros((1, columns))).out_avals
+    for bucket in clusters._buckets:
+        width, share = bucket.y.shape[1], bucket.y.shape[1] / clusters._buckets[0].y.shape[1]
+        each = max(share * sum(part.size for part in summary), columns**2)  # pyright: ignore[reportAttributeAccessIssue]
+        each = max(each, width**2) if dense and bucket.grid is None else each
+        entries += count * int(each) * (block_size(bucket) or len(bucket.y))
+    if entries > 2 * MOST_DENSE_ENTRIES:
+        yield Fault(
+            None,
+            f"{type(covariance).__name__} has too many parameters for memory: with {count} of "
+            f"them its Hessian needs arrays of {entries:,} entries, and the limit is "
+            f"{2 * MOST_DENSE_ENTRIES:,}. Use fewer, or optimizer=optax.lbfgs() with folds=5.",
+        )
+
+
+def _summary(covariance: Covariance, cluster: Cluster, row: Array) -> object:
+    b = jnp.broadcast_to(row, (len(cluster.time), row.shape[1])).astype(cluster.time.dtype)
+    return covariance._summarise(cluster, b)
+
+
 def _visit_faults(covariance: Unstructured, clusters: Clusters) -> Iterator[Fault]:
     times, buckets = np.asarray(covariance.times, clusters.dtype), clusters._buckets
     yield from _first(
@@ -136,7 +183,8 @@ def _range_faults(covariance: Exchangeable, clusters: Clusters) -> Iterator[Faul
 def _matrix_faults(covariance: Covariance, clusters: Clusters) -> Iterator[Fault]:
     name = type(covariance).__name__
     try:
-        results = _inspect(covariance, clusters._anonymous(False))
+        key = fingerprint(define(covariance, example_of(clusters)).jaxpr).key
+        results = _inspect(covariance, replace(clusters._anonymous(False), _stamp=key))
     except ShapeError as error:
         widest = np.concatenate(_sizes(clusters)).max()
         yield from _first(

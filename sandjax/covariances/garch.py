@@ -15,6 +15,7 @@ from .arma import ARMA
 from .axes import Axis, Sample
 from .base import Covariance, Labels
 from .lags import apply_powers, at_lags, lag_matrix
+from .parameters import merged
 from .transforms import checked, from_raw, to_log, to_raw
 from .variance import VarianceModel, or_independence
 
@@ -44,7 +45,7 @@ class GARCH(VarianceModel):
         self.raw_persistence, self.raw_initial = _raw_path(persistence, initial)
 
     def dispersion(self, labels: Labels = None) -> dict[str, Any]:
-        return _natural_path(self) | self.correlation.dispersion(labels)
+        return merged(_natural_path(self), {"correlation": self.correlation.dispersion(labels)})
 
     def log_variance(self, cluster: Cluster) -> Float[Array, " n"]:
         decay = jnp.exp((cluster.time - cluster.time[0]) * jax.nn.log_sigmoid(self.raw_persistence))

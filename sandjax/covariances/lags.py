@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..data import Cluster, Clusters
+from .axes import Sample
 
 # The bound on lags when the times are traced, so that nothing is known of them.
 UNKNOWN_SPAN = 2**24
@@ -22,6 +24,12 @@ def span_of(clusters: Clusters) -> int:
 def lag_matrix(cluster: Cluster) -> Float[Array, "n n"]:
     """The time between each pair of rows."""
     return jnp.abs(cluster.time[:, None] - cluster.time[None, :])
+
+
+def lag_signs(sample: Sample, count: int) -> Float[Array, " count"]:
+    """(−1)ᵏ for the lags k from 1, if every gap is even so that odd lags' signs cannot be seen."""
+    odd, weights = sample.rows(lambda cluster: (cluster.time - cluster.time[0]) % 2)
+    return jnp.where(weights @ odd == 0, (-1.0) ** np.arange(1, count + 1), 1)
 
 
 def at_lags(

@@ -45,7 +45,8 @@ class Nested(Structured):
         return self.groups
 
     def dispersion(self, labels: Labels = None) -> dict[str, Any]:
-        pairs = zip(("cluster", *self.groups), np.abs(self.raw_sigma), strict=True)
+        top = "(cluster)" if "cluster" in self.groups else "cluster"
+        pairs = zip((top, *self.groups), np.abs(self.raw_sigma), strict=True)
         return {f"sd[{name}]": float(sd) for name, sd in pairs}
 
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:

@@ -27,7 +27,7 @@ def embed(small: Any, large: Any) -> Covariance | None:
     if kinds[1] is Toeplitz and kinds[0] in (AR1, Toeplitz):
         return _padded(large, raw_rho=jnp.atleast_1d(small.raw_rho))
     if kinds == (Unstructured, Unstructured) and small.times == large.times and not small.variances:
-        ratios = None if large.raw_variance is None else jnp.zeros_like(large.raw_variance)
+        ratios = jnp.zeros_like(large.raw_variance)
         return large._with(raw_rho=small.raw_rho, raw_variance=ratios)
     if kinds == (RandomEffects, RandomEffects) and small.formula == large.formula:
         upper = np.triu_indices(len(small._factor()))

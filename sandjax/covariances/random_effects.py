@@ -14,6 +14,7 @@ from ..data.linalg import cross, epsilon, whiten
 from ..data.trees import as_float, namespace
 from .axes import Axis, DeviationAxis, Sample, Values
 from .base import Columns, Gram, Labels, Scalar, Structured, column_labels, feature_width
+from .parameters import is_set, unset
 from .transforms import to_root
 
 _START_SD = 0.5
@@ -69,7 +70,7 @@ class RandomEffects(_LowRank):
 
     def __init__(self, formula: str = "1", *, correlated: bool = True, sigma: Any = None) -> None:
         self.formula, self.correlated = formula, correlated
-        self.raw_sigma = None if sigma is None else _unconstrain(as_float(sigma), correlated)
+        self.raw_sigma = unset() if sigma is None else _unconstrain(as_float(sigma), correlated)
 
     @property
     def features(self) -> tuple[str, ...]:
@@ -81,7 +82,7 @@ class RandomEffects(_LowRank):
         return self._factor() @ self._factor().T
 
     def dispersion(self, labels: Labels = None) -> dict[str, Any]:
-        if self.raw_sigma is None:
+        if not is_set(self.raw_sigma):
             return {}
         sigma = np.asarray(self.sigma)
         sd, names = np.sqrt(np.diagonal(sigma)), column_labels(labels, self.formula, len(sigma))
@@ -108,7 +109,7 @@ class RandomEffects(_LowRank):
     def _shaped(self, clusters: Clusters) -> Self:
         implicit = self.formula == "1" and "1" not in clusters._buckets[0].features
         width = 1 if implicit else feature_width(clusters, self.formula)
-        if self.raw_sigma is not None:
+        if is_set(self.raw_sigma):
             if (given := len(self._factor())) != width:
                 raise ValueError(f"{self.formula!r} has {width} columns, but sigma has {given}.")
             return self

@@ -6,14 +6,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..data.trees import detach
 from .axes import Axis, Sample
 from .base import Covariance
-from .combine import EVERYTHING, Held, public_name
-from .parameters import dynamic_fields, is_covariance, is_parameter
+from .parameters import Leaf, leaves
 
+MOST_NEWTON_PARAMETERS = 100
 _DEFAULT_REACH = 10.0
 
 Vector = Float[Array, " q"]
@@ -26,6 +27,7 @@ class Space(eqx.Module):
         template: the covariance as it was given.
         axes: for each of its leaves, the coordinates, or None if it is not tuned.
         start: the z of the template, NaN if that is invalid for these data.
+        mirrors: changes of sign that these data cannot tell apart.
     """
 
     template: Covariance
@@ -35,11 +37,14 @@ class Space(eqx.Module):
     lower: Vector
     upper: Vector
     spread: Vector
+    mirrors: list[Vector]
 
     @classmethod
     def of(cls, covariance: Covariance, sample: Sample, dtype: Any) -> "Space":
         """Fit the coordinates to the data. The box always contains the starting value."""
-        axes = detach(tuple(_axes(covariance, sample)))
+        found = leaves(covariance)
+        every = detach(list(_axes(found, sample)))
+        axes = tuple(axis if leaf.tuned else None for leaf, axis in zip(found, every, strict=True))
         columns = [jnp.zeros((5, 0), dtype)]
         for leaf, axis in zip(jax.tree.leaves(covariance), axes, strict=True):
             if axis is not None:
@@ -50,7 +55,9 @@ class Space(eqx.Module):
                 columns.append(jnp.stack(rows).reshape(5, -1).astype(dtype))
         start, origin, lower, upper, spread = jnp.concatenate(columns, axis=1)
         lower, upper = jnp.fmin(lower, start), jnp.fmax(upper, start)
-        return cls(covariance, axes, start, origin, lower, upper, spread)
+        return cls(
+            covariance, axes, start, origin, lower, upper, spread, _mirrors(found, every, dtype)
+        )
 
     @property
     def size(self) -> int:
@@ -58,10 +65,10 @@ class Space(eqx.Module):
 
     def covariance(self, z: Vector) -> Covariance:
         """The covariance at z."""
-        leaves, structure = jax.tree.flatten(self.template)
+        values, structure = jax.tree.flatten(self.template)
         for index, axis, block in self._blocks(z):
-            leaves[index] = axis.decode(block).astype(z.dtype)
-        return jax.tree.unflatten(structure, leaves)
+            values[index] = axis.decode(block).astype(z.dtype)
+        return jax.tree.unflatten(structure, values)
 
     def locate(self, covariance: Covariance) -> Vector:
         """The z of a covariance with the template's structure."""
@@ -72,6 +79,12 @@ class Space(eqx.Module):
     def clip(self, z: Vector) -> Vector:
         """The nearest point of the box. On its faces the derivative is that of the inside."""
         return jnp.where(z < self.lower, self.lower, jnp.where(z > self.upper, self.upper, z))
+
+    def canonical(self, z: Vector) -> Vector:
+        """Of the points that give the same P, the one whose first ambiguous sign is positive."""
+        for signs in self.mirrors:
+            z = jnp.where(z[(signs < 0).argmax()] < 0, signs * z, z)
+        return z
 
     def blocked(self, z: Vector, gradient: Vector, margin: float = 0.0) -> Bool[Array, " q"]:
         """The coordinates that descent would push out of the box."""
@@ -88,8 +101,8 @@ class Space(eqx.Module):
         return jnp.stack([self.on_face(z).any(), *flags]).any()
 
     def _blocks(self, z: Vector) -> Iterator[tuple[int, Axis, Array]]:
-        first, leaves = 0, jax.tree.leaves(self.template)
-        for index, (leaf, axis) in enumerate(zip(leaves, self.axes, strict=True)):
+        first, values = 0, jax.tree.leaves(self.template)
+        for index, (leaf, axis) in enumerate(zip(values, self.axes, strict=True)):
             if axis is not None:
                 yield index, axis, z[first : first + leaf.size].reshape(leaf.shape)
                 first += leaf.size
@@ -97,30 +110,37 @@ class Space(eqx.Module):
 
 def count_parameters(covariance: Covariance) -> int:
     """How many numbers are tuned, in a covariance whose parameters have their shapes."""
-    return sum(jnp.size(leaf) for _, _, leaf, free in _walk(covariance, frozenset()) if free)
+    return sum(np.size(leaf.value) for leaf in leaves(covariance) if leaf.tuned)
 
 
-def _walk(covariance: Covariance, held: frozenset[str]) -> Iterator[tuple[Any, str, Any, bool]]:
-    """Each leaf in order, with its covariance, its field, and whether it is tuned."""
-    if isinstance(covariance, Held):
-        held |= set(covariance.names)
-    for field in dynamic_fields(covariance):
-        fixed = EVERYTHING in held or public_name(field.name) in held or field.name == "_centre"
-        for node in jax.tree.leaves(getattr(covariance, field.name), is_leaf=is_covariance):
-            if is_covariance(node):
-                yield from _walk(node, held | {EVERYTHING} if fixed else held)
-            else:
-                yield covariance, field.name, node, is_parameter(node) and not fixed
-
-
-def _axes(covariance: Covariance, sample: Sample) -> Iterator[Axis | None]:
+def _axes(found: list[Leaf], sample: Sample) -> Iterator[Axis | None]:
+    """Each leaf's coordinates, whether or not it is tuned, if its covariance has any that are."""
     default = Axis(-_DEFAULT_REACH, _DEFAULT_REACH, spread=3.0, moves_with_start=True)
-    known: dict[int, dict[str, Axis]] = {}
-    for owner, field, leaf, free in _walk(covariance, frozenset()):
-        if free and leaf.size and id(owner) not in known:
-            boxes = {name: _box(*ends) for name, ends in owner.bounds().items()}
-            known[id(owner)] = owner._axes(sample) | boxes
-        yield known[id(owner)].get(field, default) if free and leaf.size else None
+    owners = {id(leaf.owner): leaf.owner for leaf in found if leaf.tuned and leaf.value.size}
+    known = {
+        key: owner._axes(sample) | {name: _box(*ends) for name, ends in owner.bounds().items()}
+        for key, owner in owners.items()
+    }
+    for leaf in found:
+        sized = id(leaf.owner) in known and np.size(leaf.value) > 0
+        yield known[id(leaf.owner)].get(leaf.field, default) if sized else None
+
+
+def _mirrors(found: list[Leaf], axes: list[Axis | None], dtype: Any) -> list[Vector]:
+    """For each part with a symmetry, the signs by which it multiplies z."""
+    pairs = [(leaf, axis) for leaf, axis in zip(found, axes, strict=True) if axis is not None]
+    mirrors = []
+    for key in dict.fromkeys(id(leaf.owner) for leaf, axis in pairs if axis.mirror is not None):
+        signs, holds = [], jnp.array(True)
+        for leaf, axis in pairs:
+            own = axis.mirror if id(leaf.owner) == key and axis.mirror is not None else 1
+            own = jnp.broadcast_to(jnp.asarray(own, dtype), np.shape(leaf.value))
+            if leaf.tuned:
+                signs.append(own.ravel())
+            elif id(leaf.owner) == key and axis.mirror is not None:
+                holds &= (own * leaf.value == leaf.value).all()
+        mirrors.append(jnp.where(holds, jnp.concatenate(signs), 1))
+    return mirrors
 
 
 def _box(lower: Any, upper: Any) -> Axis:

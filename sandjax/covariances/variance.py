@@ -23,6 +23,7 @@ from .base import (
     feature_width,
 )
 from .exchangeable import Independence
+from .parameters import is_set, merged, unset
 
 Series = Float[Array, " n"]
 
@@ -84,41 +85,45 @@ class LogLinearVariance(VarianceModel):
     formula: str = eqx.field(static=True)
     coef: Any
     _centre: Any = eqx.field(repr=False)
+    untuned = ("_centre",)
 
     def __init__(
         self, formula: str, correlation: Covariance | None = None, *, coef: Any = None
     ) -> None:
         self.correlation = or_independence(correlation)
-        self.formula, self._centre = formula, None
-        self.coef = None if coef is None else as_float(coef).reshape(-1)
+        self.formula, self._centre = formula, unset()
+        self.coef = unset() if coef is None else as_float(coef).reshape(-1)
 
     @property
     def features(self) -> tuple[str, ...]:
         return (self.formula,)
 
     def dispersion(self, labels: Labels = None) -> dict[str, Any]:
-        coef = [] if self.coef is None else np.asarray(self.coef).tolist()
+        coef = [] if not is_set(self.coef) else np.asarray(self.coef).tolist()
         names = [f"log_variance[{name}]" for name in column_labels(labels, self.formula, len(coef))]
-        return dict(zip(names, coef, strict=True)) | self.correlation.dispersion(labels)
+        own = dict(zip(names, coef, strict=True))
+        return merged(own, {"correlation": self.correlation.dispersion(labels)})
 
     def _centred(self, cluster: Cluster) -> Float[Array, "n k"]:
         """Centring changes only the scale of P, and keeps a calendar year from overflowing it."""
         z = cluster.features[self.formula]
-        return z if self._centre is None else z - self._centre[None, :]
+        return z if not is_set(self._centre) else z - self._centre[None, :]
 
     def log_variance(self, cluster: Cluster) -> Series:
         return (self._centred(cluster) * self.coef[None, :]).sum(1)
 
     def _shaped(self, clusters: Clusters) -> Self:
         width, xp = feature_width(clusters, self.formula), namespace(clusters)
-        if self.coef is not None and self.coef.shape != (width,):
+        if is_set(self.coef) and self.coef.shape != (width,):
             raise ValueError(
                 f"{self.formula!r} has {width} columns, but coef has {len(self.coef)}."
             )
-        if self._centre is not None:
+        if is_set(self._centre):
             return self
         centre = as_float(clusters._row_mean(lambda b: xp.asarray(b.features[self.formula])))
-        return self._with(coef=np.zeros(width) if self.coef is None else self.coef, _centre=centre)
+        return self._with(
+            coef=np.zeros(width) if not is_set(self.coef) else self.coef, _centre=centre
+        )
 
     def _axes(self, sample: Sample) -> dict[str, Axis]:
         return {"coef": _slope_axis(*sample.rows(self._centred))}

@@ -14,7 +14,9 @@ from ..data.trees import namespace
 from . import pacf
 from .axes import Axis, Sample, StretchedAxis
 from .base import Covariance, Labels
-from .lags import at_lags, lag_matrix
+from .dense import MOST_DENSE_ROWS
+from .lags import at_lags, lag_matrix, lag_signs
+from .parameters import is_set, unset
 from .transforms import from_raw, to_raw
 
 
@@ -34,7 +36,9 @@ class Toeplitz(Covariance):
     _reach: int = eqx.field(static=True, repr=False)
 
     def __init__(self, lags: int | None = None, *, rho: Any = None) -> None:
-        self.raw_rho = None if lags is None else np.zeros(lags)
+        if lags is not None and lags > MOST_DENSE_ROWS:
+            raise ValueError(f"Toeplitz has a limit of {MOST_DENSE_ROWS} free lags. Use ARMA.")
+        self.raw_rho = unset() if lags is None else np.zeros(lags)
         if rho is not None:
             partial = pacf.from_autocorrelations(rho)
             if lags not in (None, len(partial)) or not (np.abs(partial) < 1).all():
@@ -42,10 +46,10 @@ class Toeplitz(Covariance):
                     f"rho={rho} is not a positive definite set of correlations by lag."
                 )
             self.raw_rho = to_raw(partial)
-        self._reach = 0 if self.raw_rho is None else len(self.raw_rho)
+        self._reach = 0 if not is_set(self.raw_rho) else len(self.raw_rho)
 
     def dispersion(self, labels: Labels = None) -> dict[str, Any]:
-        if self.raw_rho is None:
+        if not is_set(self.raw_rho):
             return {}
         with jax.enable_x64(True):
             rho = np.asarray(pacf.to_autocorrelations(jnp.asarray(from_raw(self.raw_rho))))
@@ -62,16 +66,17 @@ class Toeplitz(Covariance):
         reach = clusters._timing.reach
         if reach is None:
             reach = max(self._reach, *(bucket.y.shape[1] - 1 for bucket in clusters._buckets))
-        if self.raw_rho is None and reach > MOST_VISITS:
+        if not is_set(self.raw_rho) and reach > MOST_VISITS:
             raise ValueError(
                 f"The clusters span {reach} lags, and Toeplitz frees at most {MOST_VISITS} unless "
                 "told to. Give Toeplitz(lags), or use ARMA."
             )
-        raw = np.zeros(reach) if self.raw_rho is None else self.raw_rho
+        raw = np.zeros(reach) if not is_set(self.raw_rho) else self.raw_rho
         return self._with(raw_rho=raw, _reach=max(reach, len(raw)))
 
     def _axes(self, sample: Sample) -> dict[str, Axis]:
-        return {"raw_rho": Axis(-5.0, 5.0, spread=3.0 / np.arange(1, len(self.raw_rho) + 1))}
+        lags = np.arange(1, len(self.raw_rho) + 1)
+        return {"raw_rho": Axis(-5.0, 5.0, spread=3.0 / lags, mirror=lag_signs(sample, len(lags)))}
 
     @property
     def _timing(self) -> str:
@@ -99,16 +104,17 @@ class Unstructured(Covariance):
         self.times = None if times is None else tuple(np.asarray(times, float).tolist())
         if self.times is not None and (np.diff(self.times) <= 0).any():
             raise ValueError(f"times must increase, unlike {times}.")
-        self.variances, self.raw_rho, self.raw_variance = variances, None, None
+        self.variances, self.raw_rho, self.raw_variance = variances, unset(), unset()
         if sigma is not None:
             self.raw_rho, raw_variance = _unconstrain(np.asarray(sigma, np.float64))
             self.variances = variances or bool(raw_variance.any())
-            self.raw_variance = raw_variance if self.variances else None
+            self.raw_variance = raw_variance if self.variances else unset()
 
     def dispersion(self, labels: Labels = None) -> dict[str, Any]:
-        if self.times is None or self.raw_rho is None:
+        if self.times is None or not is_set(self.raw_rho):
             return {}
         rho, names = self._correlations(), [f"{time:g}" for time in self.times]
+        names = names if len(set(names)) == len(names) else [f"{time:.17g}" for time in self.times]
         pairs = zip(*np.triu_indices(len(names), 1), strict=True)
         values = {f"rho[{names[j]}, {names[k]}]": float(rho[j, k]) for j, k in pairs}
         ratios = np.exp(self.raw_variance) if self.variances else []
@@ -142,8 +148,8 @@ class Unstructured(Covariance):
                 "Number the visits, name them as in Unstructured([1, 2, 3]), or use ContinuousAR1."
             )
         pairs = len(times) * (len(times) - 1) // 2
-        if self.raw_rho is None:
-            raw_variance = np.zeros(len(times) - 1) if self.variances else None
+        if not is_set(self.raw_rho):
+            raw_variance = np.zeros(len(times) - 1) if self.variances else unset()
             return self._with(times=times, raw_rho=np.zeros(pairs), raw_variance=raw_variance)
         if len(self.raw_rho) != pairs:
             raise ValueError(f"sigma must have a row for each of the {len(times)} visits.")

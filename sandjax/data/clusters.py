@@ -1,6 +1,6 @@
 """The data set that every function of the core takes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -28,6 +28,7 @@ class Clusters(eqx.Module):
     _buckets: tuple[Bucket, ...]
     _position: Int[Array, " clusters"] | None
     _timing: Timing = eqx.field(static=True)
+    _stamp: Hashable = eqx.field(static=True, default=None, repr=False)
 
     @classmethod
     def from_long(

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..compilation import stage
 from ..covariances import Covariance
 from ..covariances.axes import Sample
 from ..covariances.dense import ShapeError, is_skew, padded_matrix
@@ -19,6 +18,7 @@ from ..data import Cluster, Clusters
 from ..data.linalg import epsilon, whiten
 from ..data.trees import all_finite
 from ..families import Family, as_family
+from ..runtime.compilation import stage
 from ..status import Status
 from .model import Model
 from .starts import given_start

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..compilation import stage
 from ..covariances import Covariance
 from ..covariances.dense import padded_matrix
 from ..data import Cluster, Clusters
@@ -19,6 +18,7 @@ from ..data.bucket import Bucket
 from ..data.linalg import epsilon, weighted_sum
 from ..data.trees import namespace
 from ..families import Family
+from ..runtime.compilation import stage
 from . import equation
 
 _BATCH_ENTRIES = 2_000_000

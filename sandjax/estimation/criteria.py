@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..compilation import stage
 from ..covariances import Independence
 from ..data.trees import nan_unless, replace
+from ..runtime.compilation import stage
 from ..status import is_ok
 from .estimate import Estimate, sum_of_squares
 from .newton import Optimum

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..compilation import stage
 from ..covariances import Covariance
 from ..covariances.base import Columns, Gram, Labels, Scalar
 from ..data import Cluster, Clusters
 from ..data.trees import replace
+from ..runtime.compilation import stage
 from .deletion import Progress, for_each
 from .newton import Optimum
 from .problem import Problem
@@ -29,6 +29,7 @@ class CrossFitted(Covariance):
 
     _stacked: Covariance
     _scales: Float[Array, " folds"]
+    untuned = ("_stacked", "_scales")
 
     @property
     def folds(self) -> list[Covariance]:
@@ -85,7 +86,7 @@ def cross_fit(
 
     optima, histories = for_each(tune, np.arange(folds, dtype=np.int32), None, None, progress)
     model, covariance, status = _pool(problem, optima, folds)
-    pooled, starts = Tuner().prepare(model, covariance.hold(), problem.objective)
+    pooled, starts = Tuner().prepare(model, covariance, problem.objective)
     tuned = Tuner().run(pooled, starts)
     return pooled, Tuned(tuned.optimum._replace(status=status), tuned.resume, histories)
 

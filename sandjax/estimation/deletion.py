@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..compilation import is_eager, stage
 from ..data.linalg import epsilon
 from ..data.trees import detach, replace
+from ..runtime.compilation import is_eager, stage
+from ..runtime.threads import threaded_map
 from ..status import Status
-from ..threads import threaded_map
 from .model import Slot, leave_out
 from .newton import Optimum
 from .problem import Beta, Gamma, Problem
@@ -70,11 +70,11 @@ def each_cluster(
 
 def retune(run: Run, problem: Problem, slot: Slot, steps: int | None = None) -> Tuned:
     """Tune again without a cluster: from γ̂, for at most `steps` Newton steps if given."""
-    tuner = run.tuner
+    tuner, status = run.tuner, run.tuned.optimum.status
     if steps is None and (tuner.optimizer is not None or tuner.max_steps is not None):
         # A search that may stop early defines the estimator by its whole path.
-        return tuner.run(problem, run.starts, slot)
-    return Tuner(max_steps=steps).run(problem, run.tuned.resume, slot)
+        return tuner.run(problem, run.starts, slot, status)
+    return Tuner(max_steps=steps).run(problem, run.tuned.resume, slot, status)
 
 
 def delete_each(run: Run, steps: int | None, progress: Progress) -> Deletions:
@@ -87,7 +87,8 @@ def delete_each(run: Run, steps: int | None, progress: Progress) -> Deletions:
         if gradient is not None:
             return _paper_step(problem, optimum.z, optimum.beta, gradient, slot)
         if run.variance == "refit":
-            found = run.tuner.rerun(problem, _leave_out(problem.model.clusters, slot)).optimum
+            weights = _leave_out(problem.model.clusters, slot)
+            found = run.tuner.rerun(problem, weights, optimum.status).optimum
         else:
             found = retune(run, problem, slot, steps).optimum
         return Deletions(found.beta, found.status)

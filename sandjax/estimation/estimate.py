@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..compilation import stage
 from ..covariances import Covariance, Independence
 from ..data.linalg import cross
 from ..data.trees import all_finite, nan_unless, replace
+from ..runtime.compilation import stage
 from ..status import Status, first_of, is_ok
 from .deletion import Deletions
 from .newton import Optimum

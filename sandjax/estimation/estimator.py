@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from ..covariances import Covariance, Exchangeable, as_covariance
-from ..covariances.space import count_parameters
+from ..covariances.space import MOST_NEWTON_PARAMETERS, count_parameters
 from ..data import Clusters
 from ..data.trees import as_float, replace
 from ..families import Family, Gaussian, as_family
@@ -17,7 +17,7 @@ from .estimate import Estimate, assemble, unweighted
 from .objectives import Objective, Sandwich, as_objective
 from .pilot import fit_pilot
 from .problem import Problem
-from .tuner import MOST_NEWTON_PARAMETERS, Run, Tuner, build_model, default_optimizer
+from .tuner import Run, Tuner, build_model, default_optimizer
 
 JACKKNIVES = ("jackknife", "jackknife-exact", "jackknife-linear", "refit")
 VARIANCES = (*JACKKNIVES, "CR0", "CR2", "CR3", "model")
@@ -134,7 +134,7 @@ class Estimator(eqx.Module):
         kind = run.variance if deletions is None else "jackknife"
         estimate = assemble(run.problem, run.tuned.optimum, kind, deletions)
         covariance: Any = estimate.covariance
-        if self._objective is None or self.folds is not None:
+        if self._objective is None and self.folds is None:
             covariance = covariance.inner
         return replace(
             estimate, covariance=covariance, variance=run.variance, history=run.tuned.history

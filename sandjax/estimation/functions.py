@@ -6,15 +6,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..compilation import stage
 from ..covariances import Covariance
 from ..covariances.padding import sees_padding
-from ..covariances.parameters import with_dtype
 from ..data import Clusters
 from ..data.trees import all_finite, detach, nan_unless
 from ..families import Family, as_family
+from ..runtime.compilation import stage
 from ..status import Status, first_of, is_ok
 from . import equation
+from .binding import bind
 from .estimate import Estimate
 from .estimator import Estimator
 from .model import Model
@@ -39,9 +39,8 @@ def estimating_equation(
     beta: ArrayLike, covariance: Covariance, clusters: Clusters, family: Family | str
 ) -> Float[Array, " p"]:
     """ψ(β, γ) = Σ ωᵢ DᵢᵀWᵢ(yᵢ − μᵢ), where D = ∂μ/∂βᵀ and W is the inverse working covariance."""
-    covariance = with_dtype(covariance.initialize(clusters), clusters.dtype)
-    clusters = clusters._anonymous(covariance._shares_grid)
-    return _score(jnp.asarray(beta, clusters.dtype), covariance, clusters, as_family(family))
+    covariance, clusters, _ = bind(covariance, clusters, family := as_family(family))
+    return _score(jnp.asarray(beta, clusters.dtype), covariance, clusters, family)
 
 
 def solve_beta(covariance: Covariance, clusters: Clusters, family: Family | str) -> Solution:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..covariances.space import Space
-from ..data.linalg import epsilon, matvec
+from ..data.linalg import epsilon, matvec, outer
 from ..data.trees import all_finite, select
 from ..status import Status, first_of
 from .problem import Beta, Gamma, Point, Problem, Scalar
@@ -20,6 +20,10 @@ _MOST_RETREATS = 10
 # Newton's method crawls along a curved valley of equal minima, such as a variance of zero makes.
 # After this many steps a small gradient is enough.
 _CRAWL = 100
+# An alternation has failed when it comes this near a wall, or makes this many trials without
+# lowering either its value or its gradient. A trial beyond the wall is many times as costly.
+_WALL = 1e-2
+_PATIENCE = 25
 RUNNING = -1
 
 
@@ -41,6 +45,8 @@ class _State(NamedTuple):
     status: Int[Array, ""]
     steps: Int[Array, ""]
     trials: Int[Array, ""]
+    lows: Float[Array, "2"]
+    idle: Int[Array, ""]
 
 
 def descend(problem: Problem, z: Gamma, beta: Beta, max_steps: Int[Array, ""]) -> Optimum:
@@ -60,22 +66,31 @@ def descend(problem: Problem, z: Gamma, beta: Beta, max_steps: Int[Array, ""]) -
         reached = problem.value(z, old.beta) if alternating else new.value
         finite, fall = all_finite(new), old.value - reached
         accept = finite & (first | (fall > -64 * epsilon(z) * (1 + jnp.abs(old.value))))
+        new = _damped(old, new, first) if alternating else new
         radius = jnp.where(first, state.radius, _resize(state, accept, fall))
         point, steps = select(accept | first, new, old), state.steps + (accept & ~first)
         step, gain = _propose(space, point, radius)
         # A start at which the objective does not exist retreats toward independence.
         lost = first & ~finite
         step = select(lost, (space.origin - z) / 3, step)
+        lows, idle, astray = state.lows, state.idle, False
+        if alternating:
+            levels = jnp.stack([point.value, jnp.log(_steepness(space, point))])
+            lower = levels < lows - jnp.array([_flatness(z), 0.1], z.dtype)
+            lows, idle = jnp.where(lower, levels, lows), jnp.where(lower.any(), 0, idle + 1)
+            stuck = (idle >= _PATIENCE) & ~_is_level(space, point, 1.0)
+            astray = stuck | (~finite & (radius < _WALL) & (jnp.abs(step).max() > radius / 2))
         status = first_of(
             (lost, jnp.where(state.trials < _MOST_RETREATS, RUNNING, Status.TUNING_FAILED)),
             (_is_flat(point), Status.FLAT),
             (radius < tolerance, _stalled(space, point, ~finite & (not alternating))),
             (jnp.abs(step).max() < tolerance, Status.CONVERGED),
             ((steps >= _CRAWL) & _is_level(space, point, 1.0), Status.CONVERGED),
+            (astray, Status.TUNING_FAILED),
             ((steps >= max_steps) | (state.trials >= 3 * max_steps + 20), Status.STOPPED),
             otherwise=RUNNING,
         )
-        return _State(point, step, gain, radius, status, steps, state.trials + 1)
+        return _State(point, step, gain, radius, status, steps, state.trials + 1, lows, idle)
 
     state = jax.lax.while_loop(lambda s: s.status == RUNNING, iterate, _initial(z, beta))
     point = state.point
@@ -93,7 +108,21 @@ def _initial(z: Gamma, beta: Beta) -> _State:
     zeros, (p,), (q,) = lambda *shape: jnp.zeros(shape, z.dtype), beta.shape, z.shape
     point = Point(z, zeros() + jnp.inf, zeros(q), zeros(q, q), beta, zeros(p, q))
     count = jnp.int32(0)
-    return _State(point, zeros(q), zeros(), zeros() + _FIRST_RADIUS, count + RUNNING, count, count)
+    radius, lows = zeros() + _FIRST_RADIUS, zeros(2) + jnp.inf
+    return _State(point, zeros(q), zeros(), radius, count + RUNNING, count, count, lows, count)
+
+
+def _damped(old: Point, new: Point, first: Bool[Array, ""]) -> Point:
+    """Add the curvature that β's response to the last step has shown, if that step overshot.
+
+    The Hessian of an alternation holds β fixed, and steps on it alone can circle a fixed point
+    for ever.
+    """
+    step = new.z - old.z
+    length = jnp.where(first | (step == 0).all(), 1, step @ step)
+    extra = step @ (new.gradient - old.gradient - matvec(new.hessian, step)) / length**2
+    overshot = ~first & (step @ new.gradient > -0.2 * (step @ old.gradient)) & (extra > 0)
+    return new._replace(hessian=new.hessian + jnp.where(overshot, extra, 0) * outer(step, step))
 
 
 def _propose(space: Space, point: Point, radius: Scalar) -> tuple[Gamma, Scalar]:
@@ -138,9 +167,13 @@ def _is_flat(point: Point) -> Bool[Array, ""]:
     return largest < _flatness(largest)
 
 
-def _is_level(space: Space, point: Point, scale: Scalar | float) -> Bool[Array, ""]:
+def _steepness(space: Space, point: Point) -> Scalar:
     gradient = jnp.where(space.blocked(point.z, point.gradient, _FACE), 0, point.gradient)
-    return jnp.abs(gradient).max() < epsilon(gradient, 1 / 4) * scale
+    return jnp.abs(gradient).max()
+
+
+def _is_level(space: Space, point: Point, scale: Scalar | float) -> Bool[Array, ""]:
+    return _steepness(space, point) < epsilon(point.z, 1 / 4) * scale
 
 
 def _stalled(space: Space, point: Point, walled: Bool[Array, ""]) -> Int[Array, ""]:

@@ -1,41 +1,21 @@
 """The unweighted fit, from which everything else starts."""
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..compilation import stage
-from ..covariances import Covariance, Independence, MultiplicativeEffect, PowerVariance
-from ..covariances.dense import reads
-from ..covariances.parameters import descendants
-from ..data import Cluster, Clusters
+from ..covariances import Independence
+from ..data import Clusters
 from ..data.blocks import blockwise
 from ..data.bucket import Bucket
 from ..data.linalg import cross, epsilon, inverse, matvec, pivot_floor
 from ..data.trees import all_finite, detach, replace
-from ..families import Family, Gaussian
-from ..families.links import Identity
+from ..families import Family
+from ..runtime.compilation import stage
 from ..status import Status, first_of
 from . import equation
 from .estimable import Estimable, design_grams, keep, restrict
 from .model import Model, Slot, leave_out
 from .roots import Metric
-
-
-def is_linear(family: Family, covariance: Covariance, clusters: Clusters) -> bool:
-    """Whether β̃(γ) is a weighted least-squares estimate."""
-    if type(family) is not Gaussian or type(family.link) is not Identity:
-        return False
-    if covariance._builtin:
-        parts = descendants(covariance)
-        return not any(isinstance(part, MultiplicativeEffect | PowerVariance) for part in parts)
-    bucket = clusters._buckets[0]
-    x = bucket.x if bucket.covariates is None else bucket.covariates
-    y, x, features = jax.tree.map(
-        lambda a: np.zeros(a.shape[1:], a.dtype), (bucket.y, x, bucket.features)
-    )
-    return "mean" not in reads(covariance, Cluster(x, y, y, y, features, np.int32(1)))  # pyright: ignore[reportArgumentType]
 
 
 @stage

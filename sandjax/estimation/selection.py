@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..compilation import stage
 from ..data import Clusters
 from ..data.trees import all_finite, nan_unless, replace, select
 from ..names import choose
+from ..runtime.compilation import stage
 from ..status import Status, is_ok
 from .criteria import CRITERIA, akaike, estimated_variance, quasi_criteria
 from .deletion import Progress, each_cluster, retune

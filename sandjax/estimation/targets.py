@@ -1,6 +1,5 @@
 """What the user wants to estimate well."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..data.linalg import matvec
 from ..data.trees import namespace
+from ..runtime.fingerprints import Traced
 
 Vector = Float[Array, " p"]
 
@@ -18,13 +18,19 @@ class Target(eqx.Module):
     """k functions of β: every coefficient, the rows of a matrix, or any JAX function."""
 
     matrix: Float[Array, "k p"] | None = None
-    function: Callable[[Vector], Any] | None = None
+    function: Traced | None = None
 
     @classmethod
     def of(cls, target: Any, coefficients: int, dtype: Any) -> "Target":
         """From None, a vector or matrix of contrasts, or a function of β."""
-        if target is None or callable(target):
-            return cls(function=target)
+        if target is None:
+            return cls()
+        if callable(target):
+
+            def values(beta: Vector) -> Float[Array, " k"]:
+                return jnp.ravel(jnp.asarray(target(beta), beta.dtype))
+
+            return cls(function=Traced.of(values, jax.ShapeDtypeStruct((coefficients,), dtype)))
         if isinstance(target, str):
             raise TypeError(f"The core has no column names: give {target!r} as a contrast vector.")
         matrix = namespace(target).asarray(target, dtype)
@@ -35,7 +41,7 @@ class Target(eqx.Module):
     def value(self, beta: Vector) -> Float[Array, " k"]:
         """The targets at β."""
         if self.function is not None:
-            return jnp.ravel(jnp.asarray(self.function(beta), beta.dtype))
+            return self.function(beta)
         return beta if self.matrix is None else matvec(self.matrix, beta)
 
     def contrasts(self, beta: Vector) -> Float[Array, "k p"]:

@@ -9,28 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..compilation import stage
 from ..covariances import Covariance
 from ..covariances.axes import Sample
 from ..covariances.padding import sees_padding
-from ..covariances.parameters import with_dtype
 from ..covariances.space import Space
 from ..data import Clusters
 from ..data.trees import detach, replace, select
-from ..families import Family
-from ..status import Status, first_of
+from ..families import Family, Gaussian
+from ..families.links import Identity
+from ..runtime.compilation import stage
+from ..status import Status, first_of, is_ok
+from .binding import bind, bind_objective
 from .gradient_descent import follow, unreached
 from .model import WHOLE, Model, Slot
 from .newton import Optimum, descend
 from .objectives import Objective
-from .pilot import fit_pilot, is_linear
+from .pilot import fit_pilot
 from .problem import Problem
 from .starts import TIE, Starts, given_start, scan_starts, single_start
 from .targets import Target
 
-MOST_NEWTON_PARAMETERS = 100
 _NEWTON_STEPS = 1000
 _OPTIMIZER_STEPS = 1000
+_MOST_FAILED_DESCENTS = 2
+_NO_FAILURE = np.int32(Status.CONVERGED)
 
 
 class Tuned(NamedTuple):
@@ -53,19 +55,28 @@ class Tuner:
         self, model: Model, covariance: Covariance, objective: Objective
     ) -> tuple[Problem, Starts]:
         """The problem and its starts."""
+        model = bind_objective(objective, model, covariance)
         return _prepare(model, covariance, objective, self._scans)
 
-    def run(self, problem: Problem, starts: Starts, slot: Slot = WHOLE) -> Tuned:
-        """Tune from these starts, without the cluster in `slot` if one is given."""
+    def run(
+        self, problem: Problem, starts: Starts, slot: Slot = WHOLE, earlier: Any = _NO_FAILURE
+    ) -> Tuned:
+        """Tune from these starts, without the cluster in `slot` if one is given.
+
+        If the status of an `earlier` search is a failure, Newton's method takes no step.
+        """
         strict = np.bool_(self.max_steps is None)
         if self.optimizer is not None and problem.space.size:
             steps = self.max_steps or _OPTIMIZER_STEPS
             return _optimise(problem, starts, slot, self.optimizer, steps, strict)
-        return _search(problem, starts, slot, np.int32(self.max_steps or _NEWTON_STEPS), strict)
+        steps = np.int32(self.max_steps or _NEWTON_STEPS)
+        return _search(problem, starts, slot, steps, strict, earlier)
 
-    def rerun(self, problem: Problem, frequency: Float[Array, " clusters"]) -> Tuned:
+    def rerun(
+        self, problem: Problem, frequency: Float[Array, " clusters"], earlier: Any = _NO_FAILURE
+    ) -> Tuned:
         """Tune from scratch under other cluster weights, in the same box."""
-        return self.run(*_restart(problem, frequency, self._scans))
+        return self.run(*_restart(problem, frequency, self._scans), WHOLE, earlier)
 
     @property
     def _scans(self) -> bool:
@@ -94,9 +105,8 @@ def build_model(
     covariance: Covariance, clusters: Clusters, family: Family, target: Any, estimable_only: bool
 ) -> tuple[Model, Covariance]:
     """Fit the pilot, and give the covariance its shapes and the data's dtype."""
-    covariance = with_dtype(covariance.initialize(clusters), clusters.dtype)
-    clusters = clusters._anonymous(covariance._shares_grid)
-    linear = is_linear(family, covariance, clusters)
+    covariance, clusters, reads_mean = bind(covariance, clusters, family)
+    linear = type(family) is Gaussian and type(family.link) is Identity and not reads_mean
     model = fit_pilot(clusters, family, linear, estimable_only, WHOLE)
     return replace(
         model, target=Target.of(target, clusters.n_coefficients, clusters.dtype)
@@ -137,24 +147,28 @@ def _starts(problem: Problem, scans: bool) -> Starts:
 
 
 @stage
-def _search(problem: Problem, starts: Starts, slot: Slot, max_steps: Any, strict: Any) -> Tuned:
+def _search(
+    problem: Problem, starts: Starts, slot: Slot, max_steps: Any, strict: Any, earlier: Any
+) -> Tuned:
     """Descend from each start that could beat the best so far. The jackknife reuses this."""
-    problem = problem.without(slot)
+    problem, max_steps = problem.without(slot), jnp.where(is_ok(earlier), max_steps, 0)
     frozen, starts = detach((problem, starts))
 
-    def pending(state: tuple[Optimum, Array]) -> Array:
-        best, done = state
-        return ~done & ((starts.hope < best.value) | (jnp.arange(len(done)) == 0))
+    def pending(state: tuple[Optimum, Array, Array]) -> Array:
+        best, done, failures = state
+        hopeful = (starts.hope < best.value) | (jnp.arange(len(done)) == 0)
+        return ~done & hopeful & (failures < _MOST_FAILED_DESCENTS)
 
-    def improve(state: tuple[Optimum, Array]) -> tuple[Optimum, Array]:
-        index = pending(state).argmax()
+    def improve(state: tuple[Optimum, Array, Array]) -> tuple[Optimum, Array, Array]:
+        (best, done, failures), index = state, pending(state).argmax()
         found = descend(frozen, starts.z[index], starts.beta[index], max_steps)
-        best = select((index == 0) | (found.value < state[0].value - TIE), found, state[0])
-        return best, state[1] | (jnp.arange(len(starts.hope)) <= index)
+        best = select((index == 0) | (found.value < best.value - TIE), found, best)
+        failures += ~is_ok(best.status) & jnp.isfinite(found.value) & ~is_ok(found.status)
+        return best, done | (jnp.arange(len(done)) <= index), failures
 
     best = unreached(given_start(frozen.space), starts.beta[0], Status.TUNING_FAILED)
     if problem.space.size:
-        state = (best, jnp.zeros(len(starts.hope), bool))
+        state = (best, jnp.zeros(len(starts.hope), bool), jnp.int32(0))
         best = jax.lax.while_loop(lambda state: pending(state).any(), improve, state)[0]
     else:
         best = best._replace(value=jnp.zeros_like(best.value), status=jnp.int32(Status.CONVERGED))
@@ -166,13 +180,13 @@ def _optimise(
     problem: Problem, starts: Starts, slot: Slot, optimizer: Any, max_steps: int, strict: Any
 ) -> Tuned:
     problem = problem.without(slot)
-    best, history = follow(detach(problem), detach(starts.z[0]), optimizer, max_steps)
+    best, history = follow(detach(problem), detach(starts.z[0]), optimizer, max_steps, slot < 0)
     return _settle(problem, best, starts, strict)._replace(history=history)
 
 
 def _settle(problem: Problem, best: Optimum, starts: Starts, strict: Any) -> Tuned:
     """Finish β, name the outcome, and make both γ and β differentiable in the data."""
-    z, beta, status = best.z, best.beta, best.status
+    z, beta, status = problem.space.canonical(best.z), best.beta, best.status
     if problem.rule == "unweighted" or not len(z):
         beta = detach(problem).solve(z, beta)
     resume = starts.only(z, beta)

@@ -4,13 +4,13 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..compilation import stage
 from ..covariances import Covariance
 from ..covariances.nesting import embed
 from ..covariances.parameters import with_dtype
 from ..covariances.space import count_parameters
 from ..data import Clusters
 from ..data.trees import replace, select
+from ..runtime.compilation import stage
 from .estimator import Estimator
 from .tuner import Run
 

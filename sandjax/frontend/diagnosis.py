@@ -27,9 +27,18 @@ def diagnose(estimate: Estimate, sample: Sample, family: Family, nonlinear: bool
         raise FitError(f"The fit did not converge. {status.message}{hint}")
     culprit = _pivotal_cluster(estimate, sample, family)
     messages = [status.message] * (not status.ok) + [culprit] * bool(culprit)
+    if status is Status.TUNING_FAILED and _never_improved(estimate):
+        messages.insert(0, "The optimizer never improved on its start.")
     if messages:
         warn(" ".join(messages), InferenceWarning if status.ok else ConvergenceWarning)
     return messages
+
+
+def _never_improved(estimate: Estimate) -> bool:
+    if estimate.history is None:
+        return False
+    history = np.atleast_2d(estimate.history)
+    return bool((~(history[:, 1:] < history[:, :1]).any(axis=1)).any())
 
 
 def _sides(sample: Sample, family: Family) -> Float[np.ndarray, " rows"]:

@@ -109,7 +109,7 @@ def conclude(problem: Problem, model: Model, target: Linear | Nonlinear, estimat
 def _inference(problem: Problem, model: Model, estimate: Estimate) -> Inference:
     sample, adjustment = problem.sample, None
     if estimate.variance == "CR2":
-        with problem.clusters() as clusters:
+        with problem.clusters(estimate.covariance, model.family.get()) as clusters:
             adjustment = adjust(estimate.beta, estimate.covariance, clusters, model.family.get())
             adjustment = jax.device_get(adjustment)
     vcov = np.full_like(sample.transform, np.nan) if estimate.vcov is None else estimate.vcov

@@ -96,7 +96,7 @@ def read_model(
     except (TypeError, ValueError) as error:
         raise InputError(str(error)) from None
     if variance == "CR2" and estimator.folds is not None:
-        raise InputError('variance="CR2" needs one γ for all clusters. With folds=, use "CR3".')
+        raise InputError('variance="CR2" needs one gamma for all clusters. With folds=, use "CR3".')
     return Model(
         estimator=Portable("the estimator", estimator),
         family=Portable("the family", family),

@@ -12,6 +12,7 @@ from ..covariances.faults import find_fault
 from ..data import Clusters
 from ..data.trees import replace
 from ..estimation import Estimator
+from ..estimation.binding import stamped
 from ..status import Status
 from .errors import InputError, quote
 from .inputs.sample import Sample
@@ -36,11 +37,14 @@ class Problem:
         return cls(sample, dtype, custom=not builtin)
 
     @contextmanager
-    def clusters(self) -> Iterator[Clusters]:
-        """The data for the core, with JAX set to their precision while they are in use."""
+    def clusters(self, *code: Any) -> Iterator[Clusters]:
+        """The data for the core, with JAX set to their precision while they are in use.
+
+        `code` is the covariance and the family, for a program that takes them beside the data.
+        """
         sample = self.sample
         with jax.enable_x64(self.dtype == np.float64):
-            yield Clusters.from_long(
+            clusters = Clusters.from_long(
                 sample.y,
                 sample.z,
                 sample.codes,
@@ -51,6 +55,7 @@ class Problem:
                 covariates=sample.x if self.custom else None,
                 padding=self.padding,
             )
+            yield stamped(clusters, *code) if code else clusters
 
     def estimator(self, model: Model, target: Any) -> Estimator:
         """The model's estimator for a target in the orthonormal basis."""
@@ -80,7 +85,9 @@ class Problem:
                 raise InputError(str(error)) from error
 
     def _check(self, model: Model, clusters: Clusters) -> None:
-        fault = find_fault(model.estimator.get().covariance, clusters, model.method == "gee")
+        estimator = model.estimator.get()
+        hessian = model.method != "fixed" and estimator.optimizer is None
+        fault = find_fault(estimator.covariance, clusters, model.method == "gee", hessian)
         if fault is not None:
             label = "" if fault.cluster is None else quote(self.sample.labels[fault.cluster])
             raise InputError(fault.message.replace("{cluster}", label))

@@ -1,4 +1,4 @@
-"""Describe generators and estimators as JSON, so that a change to either is noticed.
+"""Describe generators and estimators as JSON, so that a change to either can be named.
 
 Library code is described by its name. A user's code is described by its bytecode and by the
 values that it refers to, so comments and layout may change, but a constant may not.
@@ -15,6 +15,7 @@ import types
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,17 +45,34 @@ def digest(description: Any) -> str:
     return _hash(json.dumps(description, sort_keys=True).encode())
 
 
-def differences(old: Any, new: Any, path: str = "") -> Iterator[str]:
-    """Say where two descriptions differ."""
+def differences(old: Any, new: Any, path: str = "", shared_only: bool = False) -> Iterator[str]:
+    """Say where two descriptions differ, or only where both of them have a value."""
     if isinstance(old, dict) and isinstance(new, dict):
         for name in old | new:
             where = f"{path}.{name}" if path else name
             if name in old and name in new:
-                yield from differences(old[name], new[name], where)
-            else:
+                yield from differences(old[name], new[name], where, shared_only)
+            elif not shared_only:
                 yield f"{where} was {'removed' if name in old else 'added'}"
-    elif old != new:
+    elif isinstance(old, list) and isinstance(new, list) and shared_only and len(old) == len(new):
+        for j, pair in enumerate(zip(old, new, strict=True)):
+            yield from differences(*pair, f"{path}[{j}]", shared_only)
+    elif old != new and not (shared_only and old is None and new == []):
         yield f"{path} was {old!r:.60} and is now {new!r:.60}"
+
+
+def reachable(value: Any) -> Iterator[object]:
+    """Every object that a description of `value` would look at."""
+    seen, waiting = {}, [value]
+    while waiting:
+        if id(value := waiting.pop()) in seen or eqx.is_array_like(value):
+            continue
+        yield seen.setdefault(id(value), value)
+        if isinstance(value, types.CodeType):
+            waiting += value.co_consts
+        elif not isinstance(value, pd.DataFrame | pd.Series):
+            parts = _parts(value)
+            waiting += [] if isinstance(parts, str) else getattr(parts, "values", parts.copy)()
 
 
 def _parts(value: Any) -> dict | list | str:

@@ -5,9 +5,8 @@ needs, and a large batch leaves the CPU's cache, so many small batches beat one 
 number of batches is an argument: one compilation serves every chunk, seed and study length.
 """
 
-import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -17,13 +16,18 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree, UInt32
 
-from ..compilation import compiler_options
 from ..families import Family, Gaussian
+from ..runtime.compilation import compiler_options
+from ..runtime.programs import kept
+from ..runtime.settings import compile_with_settings, current_settings
+from ..runtime.threads import one_blas_thread
 from .chunks import Chunk, Outcomes, merge, split
-from .description import describe, digest
 from .errors import StudyError, require_integer
-from .task import Task, data_size, run_replicate
+from .identity import summarise
+from .task import Task, data_size, draw, record
+from .tracing import Part, trace_task
 
+_AXIS = "replicates"
 _BATCHES_PER_CALL = 32
 # The most replicates in a batch, and the most numbers in their data.
 _CPU_BATCH = (32, 2**15)
@@ -49,8 +53,17 @@ class Program:
             "batch_size", default if batch_size is None else batch_size
         )
         functions = (task.generate, tuple(task.estimators.values()))
-        self._arrays, static = eqx.partition(functions, eqx.is_array)
-        self._compiled = _compile(_Static.of(static), self.batch_size, self.devices)
+        self._arrays, self._static = eqx.partition(functions, eqx.is_array)
+
+    @functools.cached_property
+    def parts(self) -> dict[str, Part]:
+        """What the generator and the estimators computed when they were first traced."""
+        with self.task.precision():
+            return trace_task(self.task, [(_AXIS, len(self.devices))] * (len(self.devices) > 1))
+
+    def identity(self) -> dict[str, Any]:
+        """All that is stored to tell this study from others."""
+        return self.task.identity() | {"program": summarise(self.parts)}
 
     @property
     def capacity(self) -> int:
@@ -68,15 +81,48 @@ class Program:
         share = batches * self.batch_size
         starts = (span.start + share * np.arange(n_devices)).astype(np.uint32)
         seed = np.array(divmod(int(self.task.seed), 2**32), np.uint32)
-        with self.task.precision(), jax.default_device(self.devices[0]):
-            results = self._compiled(self._arrays, seed, np.uint32(batches), starts)
+        arguments = (jax.tree.leaves(self._arrays), seed, np.uint32(batches), starts)
+        parts = tuple(part.program.key for part in self.parts.values())
+        with self.task.precision(), jax.default_device(self.devices[0]), one_blas_thread():
+            key = (parts, self.batch_size, self.devices, repr(current_settings()))
+            results = jax.device_get(kept(key, lambda: self._compile(arguments))(*arguments))
 
-        def filled(buffer: Array) -> np.ndarray:
-            by_device = np.asarray(buffer).reshape(n_devices, -1, *buffer.shape[2:])
+        def filled(buffer: np.ndarray) -> np.ndarray:
+            by_device = buffer.reshape(n_devices, -1, *buffer.shape[2:])
             return np.concatenate(by_device[:, :share])[: len(span)]
 
-        outcomes = tuple(Outcomes(*map(filled, fields)) for fields in results)
+        outcomes = tuple(
+            Outcomes(
+                *map(
+                    filled, (estimate, np.full_like(estimate, np.nan) if se is None else se, *rest)
+                )
+            )
+            for estimate, se, *rest in results
+        )
         return Chunk(np.arange(span.start, span.stop), outcomes)
+
+    def _compile(self, arguments: tuple[Any, ...]) -> jax.stages.Compiled:
+        structure, size = jax.tree.structure(self._arrays), self.batch_size
+
+        def run(
+            arrays: list[Array],
+            seed: UInt32[Array, "2"],
+            batches: UInt32[Array, ""],
+            start: UInt32[Array, "1"],
+        ) -> PyTree:
+            generate, estimators = eqx.combine(structure.unflatten(arrays), self._static)
+            root = jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+            def replicate(index: UInt32[Array, ""]) -> PyTree:
+                clusters = draw(generate, jax.random.fold_in(root, index))
+                return [record(estimator, clusters) for estimator in estimators]
+
+            offsets = jnp.arange(_BATCHES_PER_CALL * size, dtype=jnp.uint32)
+            return _map_first(batches, _batched(replicate), (start + offsets).reshape(-1, size))
+
+        options = compiler_options(serial=True) if self.devices[0].platform == "cpu" else None
+        jitted = jax.jit(_sharded(run, self.devices), compiler_options=options)
+        return compile_with_settings(jitted.lower(*arguments))
 
 
 def _default_batch_size(task: Task, platform: str) -> int:
@@ -86,44 +132,6 @@ def _default_batch_size(task: Task, platform: str) -> int:
     on_cpu = _CPU_BATCH if linear else _CPU_BATCH_ITERATIVE
     most, numbers = on_cpu if platform == "cpu" else _ACCELERATOR_BATCH
     return min(most, 2 ** (max(numbers // data_size(task.generate), 1).bit_length() - 1))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Static:
-    """The part of a task that is not arrays, as a key to compiled programs.
-
-    The key includes the description, so a generator whose globals have changed is traced again.
-    """
-
-    tree: PyTree = dataclasses.field(compare=False)
-    key: Hashable
-
-    @classmethod
-    def of(cls, tree: PyTree) -> "_Static":
-        leaves, structure = jax.tree.flatten(tree)
-        keys = tuple(leaf if type(leaf) in (bool, int, float, str) else id(leaf) for leaf in leaves)
-        return cls(tree, (keys, structure, digest(describe(tree))))
-
-
-@functools.lru_cache(maxsize=32)
-def _compile(static: _Static, batch_size: int, devices: tuple[Any, ...]) -> Callable[..., PyTree]:
-    def run(
-        arrays: PyTree,
-        seed: UInt32[Array, "2"],
-        batches: UInt32[Array, ""],
-        start: UInt32[Array, "1"],
-    ) -> PyTree:
-        generate, estimators = eqx.combine(arrays, static.tree)
-        root = jax.random.wrap_key_data(seed, impl="threefry2x32")
-
-        def replicate(index: UInt32[Array, ""]) -> PyTree:
-            return run_replicate(generate, estimators, jax.random.fold_in(root, index))
-
-        offsets = jnp.arange(_BATCHES_PER_CALL * batch_size, dtype=jnp.uint32)
-        return _map_first(batches, _batched(replicate), (start + offsets).reshape(-1, batch_size))
-
-    options = compiler_options(serial=True) if devices[0].platform == "cpu" else None
-    return jax.jit(_sharded(run, devices), compiler_options=options)
 
 
 def _batched(function: Callable[[Array], PyTree]) -> Callable[[Array], PyTree]:
@@ -153,10 +161,10 @@ def _sharded(run: Callable[..., PyTree], devices: tuple[Any, ...]) -> Callable[.
     """Give each device its own first replicate. The devices never wait for one another."""
     if len(devices) == 1:
         return run
-    shared, each = PartitionSpec(), PartitionSpec("replicates")
+    shared, each = PartitionSpec(), PartitionSpec(_AXIS)
     return jax.shard_map(
         run,
-        mesh=Mesh(np.array(devices), ("replicates",)),
+        mesh=Mesh(np.array(devices), (_AXIS,)),
         in_specs=(shared, shared, shared, each),
         out_specs=each,
         check_vma=False,

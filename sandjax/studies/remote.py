@@ -3,22 +3,36 @@
 import contextlib
 import functools
 import pickle
+import uuid
+import warnings
 from collections.abc import Generator, Iterator
 from typing import Any, NamedTuple
 
 import jax
 
+from ..runtime.settings import applied, current_settings, portable
 from .chunks import Chunk
+from .description import differences
+from .errors import StudyError
+from .identity import changed_parts, summarise, versions
 from .program import Program
 from .sources import Source, load_source, sources_named_in
 
+# A chunk, and the versions of the process that made it.
+Made = tuple[Chunk, dict[str, str | None]]
+
 
 class _Parcel(NamedTuple):
-    """A program on its way to a worker. It is hashable, so the worker compiles it once."""
+    """A program on its way to a worker. It is hashable, so the worker traces it once a run.
 
+    `context` holds the caller's JAX settings, and a summary of what the task computes there.
+    """
+
+    run: str
     task: bytes
     sources: tuple[Source, ...]
     batch_size: int | None
+    context: bytes
 
 
 @contextlib.contextmanager
@@ -31,27 +45,33 @@ def connect(client: Any) -> Iterator[Any]:
         yield opened
 
 
-def run_remotely(program: Program, spans: list[range], client: Any) -> Generator[Chunk, None, None]:
+def run_remotely(program: Program, spans: list[range], client: Any) -> Generator[Made, None, None]:
     """Yield chunks as they finish. Dask gives those of a lost worker to another."""
     distributed = _distributed()
     from .pickling import dumps
 
     task = dumps(program.task)
-    parcel = _Parcel(task, tuple(sources_named_in(task)), program.requested_batch_size)
+    context = pickle.dumps((portable(current_settings()), summarise(program.parts)))
+    sources, others = tuple(sources_named_in(task)), set()
+    parcel = _Parcel(uuid.uuid4().hex, task, sources, program.requested_batch_size, context)
     with connect(client) as client:
         # A task's result, unlike scattered data, is rebuilt when the worker holding it dies.
         shared = client.submit(pickle.loads, pickle.dumps(parcel), pure=False)
         futures = client.map(_run_chunk, spans, parcel=shared, pure=False)
         try:
             for future in distributed.as_completed(futures, loop=client.loop):
-                yield future.result()
+                yield (made := future.result())
+                for change in set(differences(versions(), made[1])) - others:
+                    others.add(change)
+                    warnings.warn(f"A worker has other versions: {change}.", stacklevel=5)
                 future.release()
         finally:
             client.cancel([shared, *futures])
 
 
-def _run_chunk(span: range, parcel: _Parcel) -> Chunk:
-    return _unpack(parcel)(span)
+def _run_chunk(span: range, parcel: _Parcel) -> Made:
+    with applied(pickle.loads(parcel.context)[0]):
+        return _unpack(parcel)(span), versions()
 
 
 @functools.lru_cache(maxsize=4)
@@ -59,8 +79,13 @@ def _unpack(parcel: _Parcel) -> Program:
     with jax.enable_x64(True):  # or float64 arrays would be rounded as they are read
         for source in parcel.sources:
             load_source(source)
-        task = pickle.loads(parcel.task)
-    return Program(task, parcel.batch_size)
+        program = Program(pickle.loads(parcel.task), parcel.batch_size)
+    if changed := changed_parts(pickle.loads(parcel.context)[1], summarise(program.parts)):
+        raise StudyError(
+            f"On a worker, {changed[0]}. Give the workers the same files and modules, or pass "
+            "those values to the function as arguments."
+        )
+    return program
 
 
 def _distributed() -> Any:

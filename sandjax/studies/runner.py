@@ -19,7 +19,7 @@ from .performance import MEASURES
 from .program import Program
 from .remote import connect
 from .report import axes_of, count_statuses, write_tables
-from .simulation import run_study
+from .simulation import run_study, verify
 from .store import Store
 
 _FIGURES = ["relative_mse", "coverage", "variance_ratio"]
@@ -55,9 +55,12 @@ def plan(path: Path, *, quick: bool, only: Sequence[str], replicates: int | None
 
 def carry_out(plan: Plan, out: Path, scheduler: str | None, quiet: bool) -> pd.DataFrame:
     """Run or resume the plan's cells, write tables and figures, and return the summary."""
-    for cell in plan.cells:
-        Store(cell.directory(out)).check(cell.task.identity())
     with connect(scheduler) as client:
+        chosen = {cell.label: program for cell, program in plan.programs}
+        for cell in plan.cells:
+            if (store := Store(cell.directory(out))).directory.exists():
+                with located(cell.label):
+                    verify(store, chosen.get(cell.label) or cell.program(), client)
         for number, (cell, program) in enumerate(plan.programs, 1):
             if not quiet:
                 _say(f"[{number}/{len(plan.programs)}] {cell.label}")

@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 from jax.typing import DTypeLike
 
-from ..threads import threaded_map
-from .chunks import Chunk, merge, missing, split
+from ..runtime.threads import threaded_map
+from .chunks import merge, missing, split
 from .errors import StudyError, require_integer
+from .identity import Identity, changed_parts, check_identity, check_replay, versions
 from .program import Program
-from .remote import run_remotely
+from .remote import Made, run_remotely
 from .store import Store, make_header
 from .study import Study
 from .task import Fitter, Generator, Task
+
+_REPLAYED = 32
 
 
 def simulate(
@@ -87,26 +90,45 @@ def run_study(
 
     replicates = require_integer("replicates", replicates)
     size = require_integer("chunk_size", program.capacity if chunk_size is None else chunk_size)
-    header = make_header(program.task.identity(), replicates, config)
-    store = None if out is None else Store(out)
-    chunks = store.resume(header) if store else []
-    spans = split(missing(chunks, replicates), size)
-    done = replicates - sum(map(len, spans))
-    with (
-        tqdm(total=replicates, initial=done, unit=" replicates", disable=not progress) as bar,
-        contextlib.closing(_run(program, spans, client)) as finished,
-    ):
-        for chunk in finished:
-            if store:
-                store.write(chunk, header)
-            chunks.append(chunk)
-            bar.update(len(chunk.replicate))
+    identity, store = program.identity(), None if out is None else Store(out)
+    stored = store and verify(store, program, client)
+    with store.locked() if store else contextlib.nullcontext():
+        if store and stored is None:  # another run may have finished since
+            stored = verify(store, program, client)
+        # All chunks of a study carry the identity that it began with.
+        header = make_header(stored or identity, replicates, config)
+        chunks = store.resume(header) if store else []
+        spans = split(missing(chunks, replicates), size)
+        done = replicates - sum(map(len, spans))
+        with (
+            tqdm(total=replicates, initial=done, unit=" replicates", disable=not progress) as bar,
+            contextlib.closing(_run(program, spans, client)) as finished,
+        ):
+            for chunk, made_with in finished:
+                if store:
+                    store.write(chunk, header | {"versions": made_with})
+                chunks.append(chunk)
+                bar.update(len(chunk.replicate))
     return Study(merge(chunks, replicates), header)
 
 
-def _run(program: Program, spans: list[range], client: Any) -> Stream[Chunk, None, None]:
+def verify(store: Store, program: Program, client: Any) -> Identity | None:
+    """The identity of the stored results, if there are any. Those of another study are refused."""
+    if (sample := store.sample()) is None:
+        return None
+    (stored, chunk), wanted = sample, program.identity()
+    if not check_identity(stored, wanted, store.directory):
+        first = int(chunk.replicate[0])
+        span = range(first, first + min(len(chunk.replicate), _REPLAYED))
+        ((again, _),) = _run(program, [span], client)
+        exact = changed_parts(stored.get("program"), wanted["program"]) is not None
+        check_replay(merge([chunk], span.stop), again, stored["names"], exact, store.directory)
+    return stored
+
+
+def _run(program: Program, spans: list[range], client: Any) -> Stream[Made, None, None]:
     if client is not None and spans:
-        return run_remotely(program, spans, client)
-    if len(program.devices) > 1:
-        return (program(span) for span in spans)
-    return threaded_map(program, spans)
+        yield from run_remotely(program, spans, client)
+        return
+    chunks = (map if len(program.devices) > 1 else threaded_map)(program, spans)
+    yield from ((chunk, versions()) for chunk in chunks)

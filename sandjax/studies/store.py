@@ -3,23 +3,23 @@
 Every chunk carries a copy of the header, so it can be checked, and understood, on its own.
 """
 
-import functools
+import contextlib
 import io
-import itertools
 import json
-import platform
 import warnings
 import zipfile
-from importlib import metadata
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 
 from .chunks import Chunk, Outcomes
 from .description import differences
 from .errors import StudyError
 from .files import write_atomically
+from .identity import Identity, refuse, versions
 
 FORMAT_VERSION = 1
 
@@ -37,7 +37,7 @@ def make_header(identity: dict[str, Any], replicates: int, config: Any = None) -
         "replicates": replicates,
         "identity": identity,
         "config": config,
-        "versions": _versions(),
+        "versions": versions(),
     }
 
 
@@ -62,23 +62,42 @@ class Store:
                 "its chunks will be checked and kept."
             ) from error
 
-    def check(self, identity: dict[str, Any]) -> None:
-        """Refuse a directory that holds results of some other study."""
-        stored = self.header()
-        if stored is not None and self._chunk_paths():
-            _check_identity(stored["identity"], identity, self.directory)
+    def sample(self) -> tuple[Identity, Chunk] | None:
+        """The identity of the results that are stored, and the first sound chunk, if any."""
+        self.header()
+        for path in self._chunk_paths():
+            with contextlib.suppress(DamagedChunkError):
+                return _read_chunk(path, None)
+        return None
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out. The system frees the lock when its process ends, however it does."""
+        lock = filelock.FileLock(self.directory / ".lock", blocking=False, fallback_to_soft=False)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise StudyError(
+                f"Another run is writing to {self.directory}. Wait for it to end, or use another "
+                "directory. Nothing was written."
+            ) from None
+        except (OSError, NotImplementedError):
+            pass  # The disk is read-only or has no locks; `write` still checks whose study it is.
+        try:
+            yield
+        finally:
+            lock.release()
 
     def chunks(self, identity: dict[str, Any]) -> list[Chunk]:
         """Every stored chunk. Raises if one is damaged."""
-        return [_read_chunk(path, identity) for path in self._chunk_paths()]
+        return [_read_chunk(path, identity)[1] for path in self._chunk_paths()]
 
     def resume(self, header: Header) -> list[Chunk]:
         """Start or continue the study of `header`, and return its sound chunks."""
-        self.check(header["identity"])
         chunks = []
         for path in self._chunk_paths():
             try:
-                chunks.append(_read_chunk(path, header["identity"]))
+                chunks.append(_read_chunk(path, header["identity"])[1])
             except DamagedChunkError:
                 aside = path.replace(path.with_suffix(".damaged"))
                 message = f"{path} is damaged. It is kept as {aside.name}, and will be run again."
@@ -88,6 +107,8 @@ class Store:
 
     def write(self, chunk: Chunk, header: Header) -> None:
         """Add a chunk of consecutive replicates."""
+        if (stored := self.header()) is not None and stored["identity"] != header["identity"]:
+            refuse(self.directory, ["another run has begun one there"])
         arrays: dict[str, Any] = {"header": np.bytes_(json.dumps(header))}
         arrays["replicate"] = chunk.replicate
         for number, outcomes in enumerate(chunk.outcomes):
@@ -112,18 +133,19 @@ class Store:
         return sorted(self.directory.glob("chunk-*.npz"))
 
 
-def _read_chunk(path: Path, identity: dict[str, Any]) -> Chunk:
+def _read_chunk(path: Path, identity: Identity | None) -> tuple[Identity, Chunk]:
     content = io.BytesIO(path.read_bytes())
     try:
         arrays = _read_archive(content)
         header = json.loads(arrays["header"].item())
         _check_format(header, path)
-        _check_identity(header["identity"], identity, path)
+        if identity not in (None, own := header["identity"]):
+            refuse(path, differences(own, identity))
         outcomes = tuple(
             Outcomes(*(arrays[f"{name}_{number}"] for name in Outcomes._fields))
-            for number in range(len(identity["names"]))
+            for number in range(len(own["names"]))
         )
-        return Chunk(arrays["replicate"], outcomes)
+        return own, Chunk(arrays["replicate"], outcomes)
     except StudyError:
         raise
     except Exception as error:  # damage surfaces from zipfile, NumPy and json in many forms
@@ -145,25 +167,3 @@ def _check_format(header: Header, path: Path) -> None:
             f"{path} has format version {header['format_version']}, and this sandjax reads "
             f"version {FORMAT_VERSION}. Upgrade sandjax."
         )
-
-
-def _check_identity(stored: dict[str, Any], wanted: dict[str, Any], path: Path) -> None:
-    changes = list(itertools.islice(differences(stored, wanted), 5))
-    if changes:
-        raise StudyError(
-            f"{path} holds results of a different study: {'; '.join(changes)}. "
-            "Undo the change, or use another directory. Nothing was overwritten."
-        )
-
-
-def _versions() -> dict[str, str | None]:
-    packages = ("sandjax", "jax", "jaxlib", "equinox", "numpy")
-    return {"python": platform.python_version()} | {name: _version(name) for name in packages}
-
-
-@functools.cache
-def _version(package: str) -> str | None:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:  # a source checkout that is not installed
-        return None

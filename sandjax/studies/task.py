@@ -44,7 +44,7 @@ class Task:
         return jax.enable_x64(self.dtype == "float64")
 
     def identity(self) -> dict[str, Any]:
-        """What must be equal for two sets of replicates to belong to one study."""
+        """The task as JSON. What its code computes is a matter for `Program.identity`."""
         return {
             "seed": int(self.seed),
             "dtype": self.dtype,
@@ -56,28 +56,27 @@ class Task:
 
 def data_size(generate: Generator) -> int:
     """How many numbers one generated data set holds. Traces the generator, but runs nothing."""
-    data = eqx.filter_eval_shape(lambda: generate(jax.random.key(0)))
-    if not isinstance(data, Clusters):
+    data = eqx.filter_eval_shape(lambda: draw(generate, jax.random.key(0)))
+    return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(data))
+
+
+def draw(generate: Generator, key: PRNGKeyArray) -> Clusters:
+    """One data set, in the study's precision."""
+    if not isinstance(data := generate(key), Clusters):
         raise StudyError(
             f"The generator returned {type(data).__name__}, not Clusters. "
             "End it with `return sj.Clusters.from_balanced(y, x)`."
         )
-    return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(data))
-
-
-def run_replicate(
-    generate: Generator, estimators: tuple[Fitter, ...], key: PRNGKeyArray
-) -> tuple[tuple[Array, ...], ...]:
-    """Draw one data set, and give the fields of `Outcomes` for each estimator on it."""
-    clusters = _in_working_precision(generate(key))
-    return tuple(_record(fit(clusters)) for fit in _in_working_precision(estimators))
+    return _in_working_precision(data)
 
 
 def _in_working_precision(tree: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x, float) if eqx.is_inexact_array(x) else x, tree)
 
 
-def _record(result: Any) -> tuple[Array, ...]:
+def record(estimator: Fitter, clusters: Clusters) -> tuple[Array | None, ...]:
+    """The fields of `Outcomes` for one fit, with None for standard errors that it lacks."""
+    result = _in_working_precision(estimator)(clusters)
     if not hasattr(result, "target"):
         raise StudyError(
             f"An estimator returned {type(result).__name__}, which has no `.target`. Return an "
@@ -95,4 +94,5 @@ def _record(result: Any) -> tuple[Array, ...]:
 
     ok &= ((per_target(se, 0.0) < jnp.inf) & (per_target(se, 0.0) >= 0)).all()
     ok &= (per_target(df, jnp.inf) > 0).all() | (se is None)
-    return estimate, per_target(se, jnp.nan), per_target(df, jnp.inf), status, ~ok
+    errors = None if se is None else per_target(se, 0.0)
+    return estimate, errors, per_target(df, jnp.inf), status, ~ok

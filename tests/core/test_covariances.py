@@ -11,9 +11,9 @@ from scipy import linalg
 from statsmodels.tsa import arima_process
 
 import sandjax as sj
-from sandjax.compilation import stage
 from sandjax.covariances import COVARIANCES, as_covariance
 from sandjax.covariances.parameters import descendants, with_dtype
+from sandjax.runtime.compilation import stage
 
 BUILT_IN = {
     "independence": sj.Independence(),

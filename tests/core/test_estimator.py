@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import sandjax as sj
 from experiments.methods.designs import Panel
+from sandjax.estimation.objectives import GEE
 
 C = np.array([0.0, 1.0, 0.0])
 LINEAR = dense.simulate(sj.Gaussian(), clusters=28, seed=2)
@@ -324,3 +325,59 @@ def test_an_alternation_that_runs_away_is_a_failure():
         sj.tune(sj.Exchangeable(), clusters, "poisson", method="gee").status
         == sj.Status.TUNING_FAILED
     )
+
+
+@pytest.mark.parametrize(
+    ("start", "mirrored"),
+    [
+        (sj.AR1(-0.5), sj.AR1(0.5)),
+        (sj.ARMA(2, 1, ar=[-0.5, 0.1], ma=[0.2]), sj.ARMA(2, 1, ar=[0.5, 0.1], ma=[-0.2])),
+    ],
+)
+def test_a_sign_that_even_gaps_hide_is_positive(start, mirrored):
+    clusters = LINEAR.clusters(time=2 * LINEAR.time + LINEAR.ids % 2)
+    first, second = (
+        sj.tune(c, clusters, "gaussian", method="eqml", search="local") for c in (start, mirrored)
+    )
+    values = first.covariance.dispersion()
+    assert next(iter(values.values())) > 0
+    assert values == pytest.approx(second.covariance.dispersion(), abs=1e-5)
+    refit = sj.solve_beta(first.covariance, clusters, "gaussian").value
+    assert_allclose(refit, first.beta, rtol=1e-8)
+
+
+class Restless(sj.Objective):
+    """An alternation whose best ρ moves `gain` times as far as β says that ρ has."""
+
+    gain: float
+    beta = "alternating"
+
+    def value(self, fit):
+        ends = [dense.solve(LINEAR, dense.exchangeable(rho), START)[1] for rho in (0.3, 0.31)]
+        seen = (fit.beta[1] - ends[0]) / (ends[1] - ends[0]) * 0.01
+        return (fit.covariance.rho - 0.3 - self.gain * seen) ** 2
+
+
+def test_an_alternation_that_overshoots_is_damped():
+    options = {"method": Restless(-1.5), "search": "local"}
+    estimate = sj.tune(sj.Exchangeable(0.2), LINEAR.clusters(), "gaussian", **options)
+    assert estimate.status == sj.Status.CONVERGED
+    assert_allclose(estimate.covariance.rho, 0.3, atol=1e-7)
+
+
+def test_a_failed_search_is_short_and_is_not_repeated_for_each_cluster():
+    clusters = Panel(20, "count", intercept=0.4, slope=0.2)(
+        jax.random.fold_in(jax.random.key(2), 985)
+    )
+    trials = []
+
+    class Counted(sj.Objective):
+        beta = "alternating"
+
+        def value(self, fit):
+            jax.debug.callback(lambda: trials.append(None))
+            return GEE().value(fit)
+
+    estimate = sj.Estimator("poisson", method=Counted(), search="local")(clusters)
+    assert estimate.status in (sj.Status.TUNING_FAILED, sj.Status.VARIANCE_FAILED)
+    assert len(trials) < 2 * (50 + 11 * 20)

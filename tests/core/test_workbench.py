@@ -191,3 +191,113 @@ def test_faults_name_the_cause_and_the_cluster(covariance, times, cluster, words
 def test_bad_times_are_a_status_in_the_core(covariance, times):
     solution = sj.solve_beta(covariance, timed([[0, 1], times, [2, 3]]), "gaussian")
     assert solution.status == sj.Status.INVALID_COVARIANCE and np.isnan(solution.value).all()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        sj.ContinuousAR1,
+        sj.Toeplitz,
+        sj.Unstructured,
+        lambda: sj.RandomEffects("z"),
+        lambda: sj.LogLinearVariance("z", sj.AR1()),
+        lambda: sj.ARMA() + Damped(0.0).hold(),
+    ],
+)
+def test_a_saved_covariance_loads_with_its_values_or_fails(make, tmp_path):
+    clusters, path = DATA.clusters(features={"z": DATA.x[:, 1:]}), tmp_path / "gamma.eqx"
+    saved = jax.tree.map(lambda a: jnp.asarray(a) + 0.1, make().initialize(clusters))
+    eqx.tree_serialise_leaves(path, saved)
+    loaded = eqx.tree_deserialise_leaves(path, make().initialize(clusters))
+    assert loaded.dispersion() == pytest.approx(saved.dispersion())
+    if isinstance(saved, sj.Sum):
+        loaded = eqx.tree_deserialise_leaves(path, make())
+        assert loaded.dispersion() == pytest.approx(saved.dispersion())
+    else:
+        with pytest.raises(RuntimeError, match="changed shape"):
+            eqx.tree_deserialise_leaves(path, make())
+
+
+class Spatial(sj.Covariance):
+    log_range: float
+    distance: np.ndarray
+    untuned = ("distance",)
+
+    def matrix(self, cluster):
+        site = cluster.time.astype(int)
+        return jnp.exp(-jnp.asarray(self.distance)[site][:, site] / jnp.exp(self.log_range))
+
+
+def test_numbers_become_arrays_with_gradients_and_constants_have_none():
+    clusters, distance = DATA.clusters(), np.abs(np.subtract.outer(*[np.arange(8.0)] * 2))
+    covariance = Spatial(0, distance).initialize(clusters)
+    gradient = eqx.filter_grad(sj.sandwich_loss)(covariance, clusters, "gaussian")
+    expected = jax.grad(lambda a: sj.sandwich_loss(Damped(a), clusters, "gaussian"))(0.0)
+    assert_allclose(gradient.log_range, expected, rtol=1e-10)
+    assert not gradient.distance.any()
+    ranges = [
+        sj.tune(Spatial(0.0, unit * distance), clusters, "gaussian", method="eqml").covariance
+        for unit in (1, 2)
+    ]
+    assert list(ranges[0].dispersion()) == ["log_range"]
+    assert_allclose(ranges[1].log_range - ranges[0].log_range, np.log(2), rtol=1e-7)
+    assert_allclose(ranges[1].distance, 2 * distance)
+    with pytest.raises(ValueError, match="Did you mean 'distance'"):
+        type("Typo", (Spatial,), {"untuned": "distanse"})(0.0, distance)
+
+
+def test_a_composite_reports_every_parameter():
+    class Product(sj.Covariance):
+        parts: list
+        powers: dict
+
+        def matrix(self, cluster):
+            return self.parts[0].matrix(cluster) * self.parts[1].matrix(cluster)
+
+    product = Product([sj.AR1(0.9), sj.Exchangeable(0.2), Damped(1.0)], {"k": 2.0})
+    expected = {"powers['k']": 2, "parts[0].rho": 0.9, "parts[1].rho": 0.2, "log_range": 1}
+    assert product.dispersion() == pytest.approx(expected)
+    assert len(sj.PowerVariance(sj.PowerVariance()).dispersion()) == 2
+    assert len(sj.GARCH(correlation=sj.ARMAGARCH()).dispersion()) == 6
+    days = sj.Unstructured([20240101, 20240102, 20240103], sigma=np.eye(3))
+    assert len(days.dispersion()) == 3
+
+
+def test_a_healthy_run_passes_under_debug_nans():
+    with jax.debug_nans(True):
+        estimator = sj.Estimator(optimizer=optax.adam(0.1), max_steps=500, variance="CR3")
+        estimate = estimator(DATA.clusters())
+        assert sj.Estimator()(DATA.clusters(), baseline=True).ok
+    assert estimate.ok and not np.isfinite(estimate.history).all()
+
+
+@pytest.mark.parametrize(
+    "optimizer", [optax.polyak_sgd(1.0), optax.contrib.momo(1.0), optax.contrib.sophia(0.05)]
+)
+def test_optimisers_that_need_a_positive_loss_or_the_objective_work(optimizer):
+    newton = sj.tune(sj.AR1(), DATA.clusters(), "gaussian", C)
+    estimate = sj.tune(sj.AR1(), DATA.clusters(), "gaussian", C, optimizer=optimizer, max_steps=300)
+    assert estimate.ok
+    assert_allclose(estimate.loss, newton.loss, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["sandwich", "gee"])
+def test_an_optimiser_that_never_improves_has_failed(method):
+    options = {"optimizer": optax.scale(0.5), "max_steps": 20}  # which climbs
+    estimate = sj.tune(sj.AR1(), DATA.clusters(), "gaussian", C, method, **options)
+    assert estimate.status == sj.Status.TUNING_FAILED
+
+
+def test_an_optimiser_that_cannot_work_is_named():
+    optimizer = optax.lookahead(optax.adam(0.1), 5, 0.5)
+    with pytest.raises(ValueError, match="optimizer lookahead"):
+        sj.tune(sj.AR1(), DATA.clusters(), "gaussian", optimizer=optimizer)
+
+
+def test_a_hessian_too_large_for_memory_is_a_fault():
+    rows = np.zeros((40, 2000))
+    clusters = sj.Clusters.from_balanced(rows, rows[..., None], time=rows + np.arange(2000))
+    assert "too many parameters" in find_fault(sj.Toeplitz(30), clusters, hessian=True).message
+    assert find_fault(sj.ARMA(2, 2), clusters, hessian=True) is None
+    with pytest.raises(ValueError, match="limit"):
+        sj.ARMA(500, 0)

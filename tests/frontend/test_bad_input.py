@@ -50,7 +50,7 @@ OPTIONS = [
     ({"target": lambda beta: np.exp(beta[1])}, "jax.numpy"),
     ({"target": lambda beta: beta[4]}, "index 4 is out of bounds"),
     ({"formula": "y ~ C(g, levels=['a', 'b'])"}, "outside of the nominated levels.*'c'"),
-    ({"variance": "CR2", "folds": 3}, "needs one γ"),
+    ({"variance": "CR2", "folds": 3}, "needs one gamma"),
     ({"method": "sandwhich"}, "Did you mean 'sandwich'"),
     ({"variance": "cr3"}, "Did you mean 'CR3'"),
     ({"family": "binomal"}, "Did you mean 'binomial'"),

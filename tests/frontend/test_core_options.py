@@ -80,7 +80,7 @@ class Misleading(sj.Objective):
 
 
 def test_failed_tuning_warns_and_keeps_the_estimates(run, panel, design, dense):
-    with pytest.warns(sj.ConvergenceWarning, match="search for γ did not converge"):
+    with pytest.warns(sj.ConvergenceWarning, match="search for gamma did not converge"):
         fit = run(panel, method=Misleading(), search="local")
     assert not fit.converged
     assert "did not converge" in fit.summary()
@@ -117,3 +117,8 @@ def test_without_a_variance(run, panel, clean):
     assert_allclose(fit.coef, clean.coef)
     assert fit.se.isna().all()
     assert "not computed" in fit.summary()
+
+
+def test_an_optimiser_that_never_improved_is_reported(run, panel):
+    with pytest.warns(sj.ConvergenceWarning, match="never improved on its start"):
+        assert not run(panel, optimizer=optax.scale(0.1), max_steps=5).converged

@@ -1,8 +1,10 @@
 """The summary, pickles, progress and plots."""
 
+import ast
 import math  # noqa: F401 (a formula uses it)
 import pickle
 from html.parser import HTMLParser
+from pathlib import Path
 
 import matplotlib.figure
 import numpy as np
@@ -135,3 +137,14 @@ def test_plot_correlation(clean, panel, ax):
             pairs.prod(1).sum() / np.linalg.norm(pairs, axis=0).prod()
         )
     assert list(lags) == [1, 2, 3, 4, 5, 6]
+
+
+def test_every_message_prints_under_cp1252(clean):
+    assert clean.summary().encode("cp1252")
+    for path in Path(sj.__file__).parent.rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        silent = [node.value for node in nodes if isinstance(node, ast.Expr)]
+        silent += [n.args[0] for n in nodes if isinstance(n, ast.Call) and "compile" in ast.dump(n.func)]
+        for node in nodes:
+            if isinstance(node, ast.Constant) and node not in silent:
+                assert str(node.value).encode("cp1252", "ignore").decode("cp1252") == str(node.value)

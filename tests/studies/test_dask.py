@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import time
@@ -7,10 +8,12 @@ import distributed
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from studies import toys
 
 import sandjax as sj
+from sandjax.studies import identity
 from sandjax.studies.cli import main
 
 
@@ -66,3 +69,20 @@ def test_the_command_sends_a_users_file_to_the_workers(client, config, tmp_path)
     assert main([*command, str(tmp_path / "here")]) == 0
     studies = (tmp_path / name / "cells" / "mine,n_clusters=6" for name in ("there", "here"))
     toys.assert_same(*map(sj.load_study, studies))
+
+
+def test_workers_have_the_callers_settings_and_sign_their_chunks(client, tmp_path, monkeypatch):
+    theirs = identity.versions()
+    monkeypatch.setattr(identity.platform, "python_version", lambda: "3.0")
+    with jax.threefry_partitionable(False):
+        with pytest.warns(UserWarning, match="A worker has other versions: python"):
+            remote = toys.run(client=client, chunk_size=20, out=tmp_path)
+        toys.assert_same(remote, toys.run())
+    with np.load(min(tmp_path.glob("*.npz"))) as chunk:
+        assert json.loads(chunk["header"].item())["versions"] == theirs != remote.versions
+
+
+def test_a_worker_that_would_compute_something_else_refuses(client, monkeypatch):
+    monkeypatch.setattr(toys, "N_CLUSTERS", 13)
+    with pytest.raises(ValueError, match="On a worker, the generator computes something else"):
+        toys.run(client=client)

@@ -16,19 +16,6 @@ from sandjax.studies.designs import BinomialARMA, Linear
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.fixture
-def compilations():
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 @pytest.mark.parametrize("seed", [0, 2**40 + 7])
 def test_every_estimator_sees_the_data_of_the_documented_key(seed):
     frame = toys.run(50, seed=seed).to_frame()
@@ -60,14 +47,14 @@ def test_ragged_clusters():
     np.testing.assert_allclose(frame.query("target == 0")["estimate"], beta, rtol=1e-11)
 
 
-def test_a_second_study_compiles_nothing(compilations):
+def test_a_second_study_compiles_nothing(compiled):
     sj.simulate(Linear(7), {"ols": toys.OLS}, 3, progress=False)
-    assert compilations
-    compilations.clear()
+    assert compiled
+    compiled.clear()
     same = sj.Estimator(covariance=sj.Independence(), method="fixed", variance="CR0")
     study = sj.simulate(Linear(7, 3.0, 0.9), {"a": same}, 2000, 5, chunk_size=1500, progress=False)
     assert study.replicates == 2000
-    assert not compilations
+    assert not compiled
 
 
 def test_a_generator_whose_constants_changed_is_not_served_from_the_cache():

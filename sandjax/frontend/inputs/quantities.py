@@ -5,14 +5,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from ...compilation import stage
+from ...estimation.targets import Target
+from ...runtime.compilation import stage
 from ..errors import InputError, unknown
 from .linear import read_linear
 
@@ -44,31 +44,22 @@ class Nonlinear:
     def linearise(self, beta: Float[np.ndarray, " p"]) -> Linear:
         """The tangent at `beta`, by automatic differentiation."""
         with jax.enable_x64():
-            identity = np.eye(len(beta))
-            value, jacobian = map(np.asarray, _tangent(self.in_basis(identity), beta))
+            target = Target.of(self.function, len(beta), beta.dtype)
+            value, jacobian = map(np.asarray, _tangent(target, beta))
         if not (np.isfinite(value).all() and np.isfinite(jacobian).all()):
             raise InputError(
                 f"The function {self.names[0]!r}, or its gradient, is not finite at the estimate."
             )
         return Linear(self.names, jacobian, value - jacobian @ beta)
 
-    def in_basis(self, transform: Float[np.ndarray, "p p"]) -> "_InBasis":
+    def in_basis(self, transform: Float[np.ndarray, "p p"]) -> Callable[[Array], Any]:
         """The target for the core, which works in another basis."""
-        return _InBasis(self.function, transform)
-
-
-class _InBasis(eqx.Module):
-    function: Callable[[Array], Any]
-    transform: Float[np.ndarray, "p p"]
-
-    def __call__(self, theta: Float[Array, " p"]) -> Float[Array, " k"]:
-        beta = jnp.asarray(self.transform, theta.dtype) @ theta
-        return jnp.ravel(jnp.asarray(self.function(beta)))
+        return lambda theta: self.function(jnp.asarray(transform, theta.dtype) @ theta)
 
 
 @stage
-def _tangent(function: _InBasis, beta: Any) -> tuple[Array, Array]:
-    return function(beta), jax.jacfwd(function)(beta)
+def _tangent(target: Target, beta: Any) -> tuple[Array, Array]:
+    return target.value(beta), target.contrasts(beta)
 
 
 def coefficients(names: Sequence[str], which: Any = slice(None)) -> Linear:
@@ -146,7 +137,7 @@ def _from_function(function: Any, width: int) -> Nonlinear:
     try:
         with jax.enable_x64():
             _check_indices(function, width)
-            size = jax.eval_shape(lambda b: _InBasis(function, np.eye(width))(b), beta).size
+            size = jax.eval_shape(lambda b: jnp.asarray(function(b)), beta).size
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(
             f"The function must map a JAX array of the {width} coefficients, indexed by position, "

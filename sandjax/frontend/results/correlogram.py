@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from ...compilation import stage
 from ...covariances import Covariance
 from ...data.bucket import Bucket
 from ...data.trees import replace
 from ...estimation.equation import moments
 from ...families import Family
+from ...runtime.compilation import stage
 from ..errors import InputError
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def correlogram(fit: "Fit") -> pd.DataFrame:
     In large data it reads the first 256 rows of evenly spaced clusters.
     """
     covariance = fit._one_covariance()
-    with fit._problem.clusters() as clusters:
+    with fit._problem.clusters(covariance, fit.family) as clusters:
         parts = [
             _pairs(*jax.device_get(_view(bucket, fit._estimate.beta, covariance, fit.family)))
             for bucket in clusters._buckets

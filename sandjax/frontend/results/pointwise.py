@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ...compilation import stage
 from ...covariances import Covariance
 from ...covariances.base import Labels
 from ...data import Clusters
 from ...data.trees import replace
 from ...estimation import Estimator
 from ...estimation.estimator import VARIANCES
+from ...runtime.compilation import stage
+from ...runtime.threads import threaded_map
 from ...status import Status
-from ...threads import threaded_map
 from ..checks import check_model
 from ..errors import ConvergenceWarning, InputError, counted, quote, unknown, warn
 from ..model import Model
@@ -75,7 +75,8 @@ def _run(problem: Problem, estimator: Estimator, targets: Float[np.ndarray, "k p
     size = -(-len(targets) // count)
     batches = np.resize(targets, (count, size, targets.shape[1])).astype(problem.dtype)
     results = []
-    with problem.clusters() as clusters, progress_bar("targets", True) as report:
+    data = problem.clusters(estimator.covariance, estimator.family)
+    with data as clusters, progress_bar("targets", True) as report:
         for result in threaded_map(lambda batch: _batch(estimator, clusters, batch), list(batches)):
             results.append(result)
             if report is not None:

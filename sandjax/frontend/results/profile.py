@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from ...compilation import stage
 from ...covariances import Covariance
 from ...covariances.axes import Sample
 from ...covariances.space import Space, count_parameters
@@ -18,6 +17,7 @@ from ...data import Clusters
 from ...estimation import sandwich_loss
 from ...estimation.equation import moments
 from ...families import Family
+from ...runtime.compilation import stage
 from ...status import Status
 from ..errors import ConvergenceWarning, InputError, counted, warn
 from ..model import read_model
@@ -47,7 +47,7 @@ def profile(fit: "Fit", methods: Sequence[str], parameter: int) -> Profile:
             f"there is no loss along parameter {parameter!r}."
         )
     target = fit._target.in_basis(fit._sample.transform).astype(fit._problem.dtype)
-    with fit._problem.clusters() as clusters:
+    with fit._problem.clusters(fit.covariance, fit.family) as clusters:
         chosen = _choices(fit, [methods] if isinstance(methods, str) else methods, clusters, target)
         covariances = [covariance for covariance, _ in chosen.values()]
         arguments = (fit._estimate.beta, clusters, fit.family, target, np.int32(parameter))
@@ -107,4 +107,4 @@ def _axis(
     moving = natural.columns[np.ptp(curve, axis=0) > 1e-6 * np.abs(curve).max(axis=0)]
     if len(moving) == 1:
         return str(moving[0]), natural[moving[0]].to_numpy()
-    return f"coordinate {parameter} of γ", coordinate
+    return f"coordinate {parameter} of gamma", coordinate

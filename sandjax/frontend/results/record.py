@@ -111,7 +111,9 @@ class Record:
 
     def _one_covariance(self) -> Covariance:
         if isinstance(self.covariance, CrossFitted):
-            raise InputError("This plot shows one γ, and a fit with folds= has one for each fold.")
+            raise InputError(
+                "This plot shows one gamma, and a fit with folds= has one for each fold."
+            )
         return self.covariance
 
     def _without(self, quantities: Linear) -> np.ndarray:

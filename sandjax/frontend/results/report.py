@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _TITLES = {"sandwich": "Sandwich regression", "stabilized": "Stabilized sandwich regression"}
 _MOST_VALUES = 10
-_EDGE = "Tuning ended on the edge of γ's range."
+_EDGE = "Tuning ended on the edge of gamma's range."
 _UNPAID = "Tuning did not lower the variance below the unweighted estimator's."
 _STABILIZED = 'The fit is valid, but method="stabilized" is often more accurate in such cases.'
 
@@ -45,7 +45,9 @@ def _model_facts(fit: "Fit") -> list[tuple[str, str]]:
     sample, model = fit._sample, fit._model
     loglik = "" if fit.loglik is None else f", log-likelihood {fit.loglik:.2f}"
     folds = "" if model.folds is None else f", cross-fitted over {model.folds} folds"
-    held = ", with γ held fixed" if fit.dispersion and model.ignores_tuning(fit.variance) else ""
+    held = (
+        ", with gamma held fixed" if fit.dispersion and model.ignores_tuning(fit.variance) else ""
+    )
     facts = [
         ("Family", f"{model.family_name}, {model.link_name} link, scale {number(fit.scale)}"),
         ("Response", sample.event and f"{sample.response} = {sample.event} counts as 1"),

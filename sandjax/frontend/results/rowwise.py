@@ -1,14 +1,16 @@
 """A family's functions on NumPy arrays of any length, from one compiled shape."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...compilation import stage
+from ...estimation.binding import family_key
 from ...families import Family
 from ...families.base import with_slope
+from ...runtime.compilation import stage
 
 _CHUNK = 4096
 
@@ -17,11 +19,12 @@ def moments(family: Family, eta: Float[np.ndarray, " rows"]) -> Float[np.ndarray
     """The mean, its derivative in the linear predictor, and the variance function."""
     padded = np.concatenate([eta, np.zeros(-len(eta) % _CHUNK if len(eta) else _CHUNK)])
     with jax.enable_x64():
-        chunks = [_moments(family, chunk) for chunk in padded.reshape(-1, _CHUNK)]
+        key = family_key(family)
+        chunks = [_moments(family, chunk, key) for chunk in padded.reshape(-1, _CHUNK)]
     return np.concatenate([np.asarray(chunk) for chunk in chunks], axis=1)[:, : len(eta)]
 
 
 @stage
-def _moments(family: Family, eta: Any) -> Float[Array, "3 rows"]:
+def _moments(family: Family, eta: Any, _: Hashable) -> Float[Array, "3 rows"]:
     mean, slope = with_slope(family.link.inverse, eta)
     return jax.numpy.stack([mean, slope, family.variance(mean)])

@@ -4,20 +4,52 @@ Our programs are loops over small arrays, which XLA runs on a single core. JAX r
 interpreter lock while one runs, so threads are enough to run several at once.
 """
 
+import contextlib
+import functools
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+import scipy.linalg  # noqa: F401 (it loads the BLAS that jaxlib calls)
+from threadpoolctl import ThreadpoolController
+
+from .settings import applied, current_settings
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_THREADS = 8
 _local = threading.local()
+_blas_lock, _blas_limit, _blas_users = threading.Lock(), contextlib.ExitStack(), set()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS on one thread until the last of our programs ends.
+
+    Its threads wait for each other by spinning, so beside other work a small solve can take ten
+    thousand times as long.
+    """
+    with _blas_lock:
+        if not _blas_users:
+            _blas_limit.enter_context(_blas().limit(limits=1))
+        _blas_users.add(user := object())
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users.remove(user)
+            if not _blas_users:
+                _blas_limit.close()
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 def count_threads() -> int:
@@ -38,13 +70,11 @@ def threaded_map(function: Callable[[T], R], items: Sequence[T]) -> Generator[R,
     # The first call runs alone, so that the program is compiled only once.
     alone = len(items) if threads == 1 else 1
     yield from (jax.device_get(function(item)) for item in items[:alone])
-    # These settings belong to a thread, and decide which compiled program a call uses.
-    settings = (jax.enable_x64, jax.default_device, jax.numpy_rank_promotion)
-    x64, device, promotion = (setting.value for setting in settings)
+    settings = current_settings()
 
     def call(item: T) -> R:
         _local.busy = True
-        with jax.enable_x64(x64), jax.default_device(device), jax.numpy_rank_promotion(promotion):
+        with applied(settings):
             return jax.device_get(function(item))
 
     pending: deque[Future[R]] = deque()

@@ -3,12 +3,16 @@
 import functools
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
+from dataclasses import dataclass, is_dataclass
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.extend
 import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from .programs import kept
+from .threads import one_blas_thread
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -20,6 +24,7 @@ _SERIAL_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
+_FIXED_CODE = {"sandjax", "builtins", "equinox", "numpy", "jax", "jaxlib"}
 
 
 def enable_compilation_cache(directory: str | os.PathLike[str] = "~/.cache/sandjax") -> None:
@@ -62,12 +67,21 @@ class _Input(NamedTuple):
 
 
 @jax.tree_util.register_static
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Frame:
     """A pytree without its arrays, which are None in `leaves`."""
 
     structure: Any
     leaves: tuple[Any, ...]
+
+    def __hash__(self) -> int:
+        return hash((self.structure, self.leaves))
+
+    def __eq__(self, other: object) -> bool:
+        try:
+            return isinstance(other, _Frame) and vars(self) == vars(other)
+        except ValueError:  # two arrays in a static field
+            return False
 
 
 def stage(function: Callable[P, R]) -> Callable[P, R]:
@@ -77,22 +91,52 @@ def stage(function: Callable[P, R]) -> Callable[P, R]:
     by all its callers. Under a transformation it becomes part of the caller's program.
     """
 
-    def flat(arrays: list[Any], frame: _Frame) -> tuple[list[Any], _Frame]:
-        args, kwargs = _join(arrays, frame, [])
-        inputs = {id(array): _Input(position) for position, array in enumerate(arrays)}
-        return _separate(cast(Any, function)(*args, **kwargs), inputs)
-
-    flat.__name__ = flat.__qualname__ = function.__name__
-    nested = jax.jit(flat)
-    alone = functools.cache(lambda: jax.jit(flat, compiler_options=compiler_options()))
-
     @functools.wraps(function)
     def staged(*args: P.args, **kwargs: P.kwargs) -> R:
-        arrays, frame = _separate((args, kwargs), {})
-        outputs, result = (alone() if is_eager() else nested)(arrays, frame)
-        return _join(outputs, result, arrays)
+        (arrays, frame), eager = _separate((args, kwargs), {}), is_eager()
+
+        def make() -> Callable[..., Any]:
+            options = compiler_options() if eager else None
+            return jax.jit(_flat(function, frame), compiler_options=options)
+
+        program = kept((function, eager, frame, *(a.shape for a in arrays)), make)
+        if not eager:
+            return _join(*program(arrays), arrays)
+        with one_blas_thread():
+            return _join(*jax.block_until_ready(program(arrays)), arrays)
 
     return staged
+
+
+def trace(function: Callable[..., object], *args: object) -> ClosedJaxpr:
+    """The jaxpr of a function of pytrees. A user's code is traced afresh every time."""
+    arrays, frame = _separate((args, {}), {})
+
+    def make() -> ClosedJaxpr:
+        return jax.make_jaxpr(_flat(function, frame))(arrays)
+
+    if has_users_code(args):
+        return make()
+    types = ((a.shape, a.dtype) for a in arrays)
+    return kept((function, trace, jax.enable_x64.value, frame, *types), make)
+
+
+def has_users_code(tree: object) -> bool:
+    """Whether a pytree holds a class or function that may read something which can change."""
+    nodes: list[object] = []
+    jax.tree.leaves(tree, is_leaf=lambda node: bool(nodes.append(node)))
+    functions = any(callable(node) and not is_dataclass(node) for node in nodes)
+    return functions or any(type(n).__module__.partition(".")[0] not in _FIXED_CODE for n in nodes)
+
+
+def _flat(function: Callable[..., object], frame: _Frame) -> Callable[..., Any]:
+    def flat(arrays: list[Any]) -> tuple[list[Any], _Frame]:
+        args, kwargs = _join(arrays, frame, [])
+        inputs = {id(array): _Input(position) for position, array in enumerate(arrays)}
+        return _separate(function(*args, **kwargs), inputs)
+
+    flat.__name__ = flat.__qualname__ = function.__name__
+    return flat
 
 
 def _separate(tree: Any, inputs: dict[int, _Input]) -> tuple[list[Any], _Frame]:

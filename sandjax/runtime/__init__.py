@@ -1,0 +1,1 @@
+"""Compiling, caching and running JAX programs, whatever they compute."""

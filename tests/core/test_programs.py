@@ -1,0 +1,82 @@
+"""Programs are reused when they compute the same, never otherwise, and do not pile up."""
+
+import gc
+import weakref
+
+import dense
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import sandjax as sj
+from sandjax.runtime import programs
+from sandjax.runtime.compilation import stage
+
+DATA = dense.simulate(sj.Gaussian())
+
+
+def test_function_targets_that_differ_in_constants_share_a_program(compiled):
+    clusters, covariance = DATA.clusters(), sj.Exchangeable(0.3)
+    beta = dense.solve(DATA, dense.exchangeable(0.3), np.zeros(3))
+    vcov = dense.cr3(DATA, dense.exchangeable(0.3), beta)
+    for j, k in enumerate([2, -3, 5]):
+        weights = np.array([1.0, k, j])
+
+        def target(b, j=j, k=k, weights=weights):
+            return jax.nn.softplus(k * b[j]) + b @ weights / (k + 0.5)
+
+        compiled.clear()
+        loss = sj.sandwich_loss(covariance, clusters, "gaussian", target)
+        assert j == 0 or not compiled
+        gradient = np.eye(3)[j] * k / (1 + np.exp(-k * beta[j])) + weights / (k + 0.5)
+        assert_allclose(loss, gradient @ vcov @ gradient, rtol=1e-10)
+
+
+def test_a_target_may_close_over_a_traced_value():
+    def loss(k):
+        return sj.sandwich_loss(sj.AR1(0.3), DATA.clusters(), "gaussian", lambda b: k * b[1])
+
+    value, slope = jax.value_and_grad(loss)(2.0)
+    assert_allclose(slope, value, rtol=1e-10)  # the loss is k² times a constant
+
+
+def test_a_change_in_what_the_users_code_reads_is_noticed():
+    now = {}
+
+    class Fixed(sj.Covariance):
+        def matrix(self, cluster):
+            return sj.Exchangeable(float(now["law"].mean())).matrix(cluster)
+
+    class Nearest(sj.Objective):
+        def value(self, fit):
+            return (fit.covariance.rho - now["law"].mean()) ** 2
+
+    def target(beta):
+        return now["law"].mean() * beta[0]
+
+    clusters, family = DATA.clusters(), sj.Quasi(lambda mean: mean ** (10 * now["law"].mean()))
+    for rho, same in ((0.1, sj.Poisson("identity")), (0.2, sj.Gamma("identity"))):
+        now["law"] = stats.norm(rho)
+        beta = dense.solve(DATA, dense.exchangeable(rho), np.zeros(3))
+        assert_allclose(sj.solve_beta(Fixed(), clusters, "gaussian").value, beta)
+        tuned = sj.tune(sj.Exchangeable(), clusters, "gaussian", target, Nearest(), search="local")
+        assert_allclose(tuned.target, rho * beta[0], rtol=1e-6)
+        psi = sj.estimating_equation(beta, sj.Independence(), clusters, family)
+        terms = dense.terms(dense.replace(DATA, family=same), dense.exchangeable(0), beta)
+        assert_allclose(psi, sum(u for _, u, _, _ in terms))
+
+
+@pytest.mark.parametrize("limit", ["MOST_PROGRAMS", "_MOST_MAPS"])
+def test_old_programs_are_dropped(limit, monkeypatch):
+    monkeypatch.setattr(programs, "_programs", programs.OrderedDict())
+    monkeypatch.setattr(programs, limit, 4)
+    monkeypatch.setattr(programs, "_count_maps", lambda: len(programs._programs) + 1)
+    apply, alive = stage(lambda function, x: function(x)), weakref.WeakSet()
+    for k in range(12):
+        alive.add(function := lambda x, k=k: jnp.full(2, k) * x)
+        assert apply(function, np.ones(2))[0] == k
+    gc.collect()
+    assert len(alive) <= 5
