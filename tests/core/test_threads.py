@@ -7,7 +7,6 @@ import pytest
 import threadpoolctl
 
 from sandjax.runtime.compilation import stage
-
 from sandjax.runtime.threads import count_threads, threaded_map
 
 

@@ -144,7 +144,7 @@ def test_every_message_prints_under_cp1252(clean):
     for path in Path(sj.__file__).parent.rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
         silent = [node.value for node in nodes if isinstance(node, ast.Expr)]
-        silent += [n.args[0] for n in nodes if isinstance(n, ast.Call) and "compile" in ast.dump(n.func)]
-        for node in nodes:
-            if isinstance(node, ast.Constant) and node not in silent:
-                assert str(node.value).encode("cp1252", "ignore").decode("cp1252") == str(node.value)
+        calls = (node for node in nodes if isinstance(node, ast.Call))
+        silent += [call.args[0] for call in calls if ast.unparse(call.func) == "re.compile"]
+        texts = [n.value for n in nodes if isinstance(n, ast.Constant) and n not in silent]
+        assert all(text.encode("cp1252") for text in texts if isinstance(text, str) and text), path
