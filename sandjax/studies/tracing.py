@@ -78,14 +78,15 @@ def _trace_part(
 
 
 def _random_states(nearby: list[object]) -> list[bytes]:
-    states: list[object] = [np.random.get_state(legacy=False), random.getstate()]
+    """NumPy's global state, and those within reach. Dask's threads draw from `random` too."""
+    states: list[object] = [np.random.get_state(legacy=False)]
     for value in nearby:
         if isinstance(value, np.random.Generator):
             states.append(value.bit_generator.state)
         elif isinstance(value, np.random.RandomState):
             states.append(value.get_state(legacy=False))
-        elif type(value) is random.Random:
-            states.append(value.getstate())
+        elif value is random or type(value) is random.Random:
+            states.append(value.getstate())  # pyright: ignore[reportAttributeAccessIssue]
     return list(map(pickle.dumps, states))
 
 
