@@ -20,7 +20,7 @@ from .covariances import (
     Unstructured,
     VarianceModel,
 )
-from .data import Cluster, Clusters
+from .clusters import Cluster, Clusters
 from .estimation import (
     CovarianceReport,
     Estimate,

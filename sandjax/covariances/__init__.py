@@ -1,16 +1,16 @@
 """Working covariances."""
 
-from .ar1 import AR1, ContinuousAR1
-from .arma import ARMA
+from .structures.ar1 import AR1, ContinuousAR1
+from .structures.arma import ARMA
 from .base import Covariance
 from .combine import Sum
-from .exchangeable import Exchangeable, Independence
-from .garch import ARMAGARCH, GARCH
-from .nested import Nested
-from .random_effects import MultiplicativeEffect, RandomEffects
+from .structures.exchangeable import Exchangeable, Independence
+from .structures.garch import ARMAGARCH, GARCH
+from .structures.nested import Nested
+from .structures.random_effects import MultiplicativeEffect, RandomEffects
 from .registry import COVARIANCES, as_covariance
-from .variance import LogLinearVariance, PowerVariance, VarianceModel
-from .visits import Toeplitz, Unstructured
+from .structures.variance import LogLinearVariance, PowerVariance, VarianceModel
+from .structures.visits import Toeplitz, Unstructured
 
 __all__ = [
     "AR1",

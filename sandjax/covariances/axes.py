@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..data import Cluster, Clusters
+from ..clusters import Cluster, Clusters
 
 # A logit within ±7 stays 0.09% of the range away from each end.
 LOGIT_LIMIT = 7.0

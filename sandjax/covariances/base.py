@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..data import Cluster, Clusters
-from ..data.trees import replace
+from ..clusters import Cluster, Clusters
+from ..numerics.trees import replace
 from ..names import choose
 from . import dense
 from .axes import Axis, Sample

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..data import Cluster
-from ..data.trees import replace
+from ..clusters import Cluster
+from ..numerics.trees import replace
 from ..names import choose
 from .axes import Axis, Sample
 from .base import Columns, Covariance, Gram, Labels, Scalar
 from .parameters import dynamic_fields, frozen, is_covariance, members
-from .transforms import to_log
+from .structures.transforms import to_log
 
 EVERYTHING = "*"
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Bool, Float
 
-from ..data import Cluster, Clusters
-from ..data.linalg import cross, epsilon, whiten
-from ..data.trees import nan_unless, replace
+from ..clusters import Cluster, Clusters
+from ..numerics.linalg import cross, epsilon, whiten
+from ..numerics.trees import nan_unless, replace
 from ..runtime.compilation import trace
 
 if TYPE_CHECKING:

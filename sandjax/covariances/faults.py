@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..data import Cluster, Clusters
-from ..data.blocks import block_size
-from ..data.bucket import Bucket
-from ..data.trees import replace
+from ..clusters import Cluster, Clusters
+from ..clusters.blocks import block_size
+from ..clusters.bucket import Bucket
+from ..numerics.trees import replace
 from ..runtime.compilation import stage, trace
 from ..runtime.fingerprints import fingerprint
 from .base import Covariance
@@ -23,10 +23,10 @@ from .dense import (
     is_skew,
     padded_matrix,
 )
-from .exchangeable import Exchangeable
+from .structures.exchangeable import Exchangeable
 from .parameters import descendants, with_dtype
 from .space import MOST_NEWTON_PARAMETERS, count_parameters
-from .visits import Unstructured
+from .structures.visits import Unstructured
 
 # Entries in one stack of dense matrices: 2 GB, of which derivatives hold several.
 MOST_DENSE_ENTRIES = 2**28

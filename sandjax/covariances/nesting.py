@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .ar1 import AR1
-from .arma import ARMA
+from .structures.ar1 import AR1
+from .structures.arma import ARMA
 from .base import Covariance
-from .exchangeable import Independence
-from .garch import ARMAGARCH, GARCH
-from .random_effects import RandomEffects
-from .variance import LogLinearVariance, PowerVariance
-from .visits import Toeplitz, Unstructured
+from .structures.exchangeable import Independence
+from .structures.garch import ARMAGARCH, GARCH
+from .structures.random_effects import RandomEffects
+from .structures.variance import LogLinearVariance, PowerVariance
+from .structures.visits import Toeplitz, Unstructured
 
 
 def embed(small: Any, large: Any) -> Covariance | None:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..data import Cluster, Clusters
-from ..data.linalg import epsilon
-from ..data.trees import replace
+from ..clusters import Cluster, Clusters
+from ..numerics.linalg import epsilon
+from ..numerics.trees import replace
 from .base import Covariance
 from .parameters import is_parameter
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..data.trees import is_traced, replace
+from ..numerics.trees import is_traced, replace
 
 if TYPE_CHECKING:
     from .base import Covariance

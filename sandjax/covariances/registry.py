@@ -1,15 +1,15 @@
 """The lower-case names of the built-in covariances."""
 
 from ..names import instance
-from .ar1 import AR1, ContinuousAR1
-from .arma import ARMA
+from .structures.ar1 import AR1, ContinuousAR1
+from .structures.arma import ARMA
 from .base import Covariance
-from .exchangeable import Exchangeable, Independence
-from .garch import ARMAGARCH, GARCH
-from .nested import Nested
-from .random_effects import MultiplicativeEffect, RandomEffects
-from .variance import LogLinearVariance, PowerVariance
-from .visits import Toeplitz, Unstructured
+from .structures.exchangeable import Exchangeable, Independence
+from .structures.garch import ARMAGARCH, GARCH
+from .structures.nested import Nested
+from .structures.random_effects import MultiplicativeEffect, RandomEffects
+from .structures.variance import LogLinearVariance, PowerVariance
+from .structures.visits import Toeplitz, Unstructured
 
 COVARIANCES: dict[str, type[Covariance]] = {
     "independence": Independence,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..data.trees import detach
+from ..numerics.trees import detach
 from .axes import Axis, Sample
 from .base import Covariance
 from .parameters import Leaf, leaves

@@ -4,9 +4,9 @@ from .checking import CovarianceReport, check_covariance
 from .estimate import Estimate
 from .estimator import Estimator
 from .functions import Solution, estimating_equation, jackknife, sandwich_loss, solve_beta, tune
-from .objectives import Objective, Stabilized
-from .selection import Selection, Selector
-from .working_fit import WorkingFit
+from .loss.objectives import Objective, Stabilized
+from .selection.selector import Selection, Selector
+from .loss.working_fit import WorkingFit
 
 __all__ = [
     "CovarianceReport",

@@ -14,15 +14,15 @@ from ..covariances.dense import ShapeError, is_skew, padded_matrix
 from ..covariances.padding import sees_padding
 from ..covariances.parameters import with_dtype
 from ..covariances.space import Space
-from ..data import Cluster, Clusters
-from ..data.linalg import epsilon, whiten
-from ..data.trees import all_finite
+from ..clusters import Cluster, Clusters
+from ..numerics.linalg import epsilon, whiten
+from ..numerics.trees import all_finite
 from ..families import Family, as_family
 from ..runtime.compilation import stage
 from ..status import Status
-from .model import Model
-from .starts import given_start
-from .tuner import build_model
+from .equation.model import Model
+from .tuning.starts import given_start
+from .tuning.tuner import build_model
 
 _POINTS = 8
 _MOST_DIRECTIONS = 100

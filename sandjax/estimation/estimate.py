@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..covariances import Covariance, Independence
-from ..data.linalg import cross
-from ..data.trees import all_finite, nan_unless, replace
+from ..numerics.linalg import cross
+from ..numerics.trees import all_finite, nan_unless, replace
 from ..runtime.compilation import stage
 from ..status import Status, first_of, is_ok
-from .deletion import Deletions
-from .newton import Optimum
-from .objectives import Likelihood, log_likelihood
-from .problem import Problem
-from .working_fit import WorkingFit
+from .variance.deletion import Deletions
+from .tuning.newton import Optimum
+from .loss.objectives import Likelihood, log_likelihood
+from .tuning.problem import Problem
+from .loss.working_fit import WorkingFit
 
 Matrix = Float[Array, "p p"]
 Changes = Float[Array, "clusters p"]
@@ -129,7 +129,7 @@ def _variance(
     if variance == "CR0":
         return sum_of_squares(fit._weights, fit.score @ fit._bread), df
     if variance == "CR2":
-        from .cr2 import cr2
+        from .variance.cr2 import cr2
 
         return cr2(fit._beta, fit.covariance, fit._model.clusters, fit._model.family, fit.contrasts)
     return sum_of_squares(fit._weights, changes, jackknife=variance != "CR3"), df

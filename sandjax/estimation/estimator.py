@@ -7,17 +7,17 @@ import numpy as np
 
 from ..covariances import Covariance, Exchangeable, as_covariance
 from ..covariances.space import MOST_NEWTON_PARAMETERS, count_parameters
-from ..data import Clusters
-from ..data.trees import as_float, replace
+from ..clusters import Clusters
+from ..numerics.trees import as_float, replace
 from ..families import Family, Gaussian, as_family
 from ..names import choose
-from .crossfit import cross_fit
-from .deletion import Progress, delete_each, each_cluster
+from .tuning.crossfit import cross_fit
+from .variance.deletion import Progress, delete_each, each_cluster
 from .estimate import Estimate, assemble, unweighted
-from .objectives import Objective, Sandwich, as_objective
-from .pilot import fit_pilot
-from .problem import Problem
-from .tuner import Run, Tuner, build_model, default_optimizer
+from .loss.objectives import Objective, Sandwich, as_objective
+from .equation.pilot import fit_pilot
+from .tuning.problem import Problem
+from .tuning.tuner import Run, Tuner, build_model, default_optimizer
 
 JACKKNIVES = ("jackknife", "jackknife-exact", "jackknife-linear", "refit")
 VARIANCES = (*JACKKNIVES, "CR0", "CR2", "CR3", "model")

@@ -8,19 +8,19 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..covariances import Covariance
 from ..covariances.padding import sees_padding
-from ..data import Clusters
-from ..data.trees import all_finite, detach, nan_unless
+from ..clusters import Clusters
+from ..numerics.trees import all_finite, detach, nan_unless
 from ..families import Family, as_family
 from ..runtime.compilation import stage
 from ..status import Status, first_of, is_ok
-from . import equation
-from .binding import bind
+from .equation import rows as equation
+from .equation.binding import bind
 from .estimate import Estimate
 from .estimator import Estimator
-from .model import Model
-from .objectives import Objective
-from .tuner import build_model, specialise
-from .working_fit import WorkingFit
+from .equation.model import Model
+from .loss.objectives import Objective
+from .tuning.tuner import build_model, specialise
+from .loss.working_fit import WorkingFit
 
 
 class Solution(eqx.Module):

@@ -10,7 +10,7 @@ from .errors import (
     SandjaxWarning,
 )
 from .fitting import fit
-from .results.fit import Fit
+from .results.result import Fit
 
 __all__ = [
     "ConvergenceWarning",

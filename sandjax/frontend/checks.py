@@ -12,7 +12,7 @@ from . import limits
 from .errors import InferenceWarning, InputError, counted, listing, quote, warn
 from .inputs.quantities import Linear, Nonlinear, coefficients, read_quantities
 from .inputs.sample import Sample
-from .model import Model
+from .specification import Model
 
 _FEW_CLUSTERS = 5
 

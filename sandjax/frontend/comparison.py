@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..covariances import Covariance
 from ..covariances.space import count_parameters
-from ..data.trees import replace
+from ..numerics.trees import replace
 from ..estimation import Estimate, Selection, Selector
 from ..families import Family
 from ..status import Status
@@ -17,10 +17,10 @@ from .errors import ConvergenceWarning, InputError, warn
 from .fitting import conclude
 from .formulas.scope import caller_scope
 from .inputs.sample import read_sample
-from .model import Model, Options, read_dtype, read_model, request_for
-from .problem import Problem
+from .specification import Model, Options, read_dtype, read_model, request_for
+from .handover import Problem
 from .progress import progress_bar
-from .results.fit import Fit
+from .results.result import Fit
 
 
 class Comparison(NamedTuple):

@@ -7,17 +7,17 @@ import numpy as np
 
 from ..covariances import Covariance, Exchangeable, Independence
 from ..estimation import Estimate
-from ..estimation.cr2 import adjust
+from ..estimation.variance.cr2 import adjust
 from ..families import Family
 from .checks import check_model, check_target, read_target, warn_of_weak_support
 from .diagnosis import diagnose
 from .formulas.scope import caller_scope
 from .inputs.quantities import Linear, Nonlinear
 from .inputs.sample import read_sample
-from .model import Model, Options, read_dtype, read_model, request_for
-from .problem import Problem
+from .specification import Model, Options, read_dtype, read_model, request_for
+from .handover import Problem
 from .progress import progress_bar
-from .results.fit import Fit
+from .results.result import Fit
 from .results.inference import Inference
 
 

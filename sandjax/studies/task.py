@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..data import Clusters
+from ..clusters import Clusters
 from ..status import Status
 from .description import describe
 from .errors import StudyError, require_integer, require_known

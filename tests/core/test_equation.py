@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sandjax as sj
-from sandjax.estimation.objectives import Sandwich
-from sandjax.estimation.tuner import Tuner, build_model
+from sandjax.estimation.loss.objectives import Sandwich
+from sandjax.estimation.tuning.tuner import Tuner, build_model
 from sandjax.studies.designs import BinomialExchangeable
 
 C = np.array([0.0, 1.0, -0.5])

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from ...estimation.targets import Target
+from ...estimation.equation.targets import Target
 from ...runtime.compilation import stage
 from ..errors import InputError, unknown
 from .linear import read_linear

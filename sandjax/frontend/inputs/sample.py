@@ -20,7 +20,7 @@ from ..frames.table import Table, numbers, refuse_rows
 from .basis import orthonormalise
 from .identification import Identification, identify
 from .response import read_response
-from .sources import Argument, Feature
+from .arguments import Argument, Feature
 
 
 @dataclass(frozen=True)

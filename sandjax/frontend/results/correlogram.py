@@ -9,15 +9,15 @@ import pandas as pd
 from jaxtyping import Array
 
 from ...covariances import Covariance
-from ...data.bucket import Bucket
-from ...data.trees import replace
-from ...estimation.equation import moments
+from ...clusters.bucket import Bucket
+from ...numerics.trees import replace
+from ...estimation.equation.rows import moments
 from ...families import Family
 from ...runtime.compilation import stage
 from ..errors import InputError
 
 if TYPE_CHECKING:
-    from .fit import Fit
+    from .result import Fit
 
 _MOST_ROWS = 256
 _MOST_ENTRIES = 4_000_000

@@ -13,7 +13,7 @@ from ..inputs.identification import Identification
 from ..inputs.quantities import Linear
 
 if TYPE_CHECKING:
-    from ...estimation.cr2 import Adjustment
+    from ...estimation.variance.cr2 import Adjustment
 
 _CHUNK_ENTRIES = 4_000_000
 

@@ -13,7 +13,7 @@ from .profile import profile
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .fit import Fit
+    from .result import Fit
 
 _MARKERS = "osD^vP"
 

@@ -11,8 +11,8 @@ from jaxtyping import Float
 
 from ...covariances import Covariance
 from ...covariances.base import Labels
-from ...data import Clusters
-from ...data.trees import replace
+from ...clusters import Clusters
+from ...numerics.trees import replace
 from ...estimation import Estimator
 from ...estimation.estimator import VARIANCES
 from ...runtime.compilation import stage
@@ -20,8 +20,8 @@ from ...runtime.threads import threaded_map
 from ...status import Status
 from ..checks import check_model
 from ..errors import ConvergenceWarning, InputError, counted, quote, unknown, warn
-from ..model import Model
-from ..problem import Problem
+from ..specification import Model
+from ..handover import Problem
 from ..progress import progress_bar
 from .predict import Rows, on_scale, wants_mean
 from .report import flatten

@@ -12,7 +12,7 @@ from ..errors import InferenceWarning, InputError, counted, quote, unknown, warn
 from ..formulas.operations import absent
 from ..frames.table import Table, numbers
 from ..inputs.sample import Sample
-from ..inputs.sources import Argument, read_again
+from ..inputs.arguments import Argument, read_again
 from .inference import Inference, interval
 from .rowwise import moments
 

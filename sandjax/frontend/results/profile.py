@@ -13,18 +13,18 @@ from jaxtyping import Array, Float
 from ...covariances import Covariance
 from ...covariances.axes import Sample
 from ...covariances.space import Space, count_parameters
-from ...data import Clusters
+from ...clusters import Clusters
 from ...estimation import sandwich_loss
-from ...estimation.equation import moments
+from ...estimation.equation.rows import moments
 from ...families import Family
 from ...runtime.compilation import stage
 from ...status import Status
 from ..errors import ConvergenceWarning, InputError, counted, warn
-from ..model import read_model
+from ..specification import read_model
 from .pointwise import natural_scale
 
 if TYPE_CHECKING:
-    from .fit import Fit
+    from .result import Fit
 
 _POINTS = 241
 

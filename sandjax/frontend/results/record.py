@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from ...covariances import Covariance
-from ...data.trees import replace
+from ...numerics.trees import replace
 from ...estimation import Estimate
-from ...estimation.crossfit import CrossFitted
+from ...estimation.tuning.crossfit import CrossFitted
 from ...families import Family
 from ...status import Status
 from ..errors import InputError
 from ..inputs.quantities import Linear, coefficients
-from ..model import Model
+from ..specification import Model
 from ..portable import Portable
-from ..problem import Problem
+from ..handover import Problem
 from .inference import Inference
 
 

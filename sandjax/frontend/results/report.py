@@ -11,7 +11,7 @@ from ..inputs.sample import Sample
 from .layout import Block, Facts, Grid, Summary, lay_out, number
 
 if TYPE_CHECKING:
-    from .fit import Fit
+    from .result import Fit
 
 _TITLES = {"sandwich": "Sandwich regression", "stabilized": "Stabilized sandwich regression"}
 _MOST_VALUES = 10

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...estimation.binding import family_key
+from ...estimation.equation.binding import family_key
 from ...families import Family
 from ...families.base import with_slope
 from ...runtime.compilation import stage

@@ -7,7 +7,7 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from scipy import linalg
 
-from ...data import Clusters
+from ...clusters import Clusters
 from ..errors import require_integer
 from ._draws import correlation, equicorrelate, normal_pair
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from scipy import linalg
 
-from ...data import Clusters
+from ...clusters import Clusters
 from ..errors import require_integer
 from ._draws import bounded, correlation, equicorrelate, normal_pair
 

@@ -1,0 +1,141 @@
+"""From the user's arrays to buckets."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from .bucket import Bucket
+from .layout import Shape, plan
+from .timing import Timing
+from ..numerics.trees import is_traced, namespace
+from .view import Grid
+
+
+class Packed(NamedTuple):
+    """Buckets, the position of each cluster in them, and what is known of the times."""
+
+    buckets: tuple[Bucket, ...]
+    position: Any
+    timing: Timing
+
+
+def gather_columns(
+    y: Any, x: Any, features: Mapping[str, Any] | None, rank: int, **optional: Any
+) -> dict[str, Any]:
+    """The data as arrays of one floating dtype, whose first `rank` axes match the response's."""
+    given = {"y": y, "x": x} | {name: a for name, a in optional.items() if a is not None}
+    columns = {name: namespace(a).asarray(a) for name, a in given.items()}
+    floats = [a.dtype for a in (columns["y"], columns["x"]) if a.dtype.kind == "f"]
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(*floats or [np.float64], np.float32))
+    shape = columns["y"].shape
+    if len(shape) != rank or 0 in shape:
+        raise ValueError(f"y must be a non-empty array with {rank} axes, not of shape {shape}.")
+
+    def checked(name: str, a: Any, matrix: bool) -> Any:
+        if a.shape[:rank] != shape or a.ndim != rank + matrix:
+            wanted = f"{shape} followed by an axis of columns" if matrix else shape
+            raise ValueError(f"{name} has shape {a.shape}, but y calls for {wanted}.")
+        return a if a.dtype == dtype else a.astype(dtype)
+
+    columns = {name: checked(name, a, name in ("x", "covariates")) for name, a in columns.items()}
+    extra = {name: namespace(a).asarray(a) for name, a in (features or {}).items()}
+    columns["features"] = {
+        name: checked(f"Feature {name!r}", a[..., None] if a.ndim == rank else a, True)
+        for name, a in extra.items()
+    }
+    return columns
+
+
+def pack(columns: dict[str, Any], ids: Any, padding: str) -> Packed:
+    """Sort long data by cluster and time, and deal the clusters into padded buckets."""
+    time = columns.get("time")
+    if is_traced((ids, time)):
+        raise TypeError(
+            "from_long sorts by ids and time, so they cannot be traced. Pass them as NumPy "
+            "arrays, or use from_balanced."
+        )
+    codes = _codes(ids, len(columns["y"]))
+    order = np.argsort(codes, kind="stable") if time is None else np.lexsort((time, codes))
+    sizes = np.bincount(codes)
+    starts = np.cumsum(sizes) - sizes
+    shapes = plan(sizes, padding)
+
+    # Spare slots repeat the smallest cluster, which fits every bucket, at weight zero.
+    ranked = np.argsort(-sizes, kind="stable")
+    slots = sum(shape.count for shape in shapes)
+    members = np.concatenate([ranked, np.full(slots - len(sizes), ranked[-1])])
+    position = np.concatenate([np.argsort(ranked), np.arange(len(sizes), slots)])
+
+    buckets, first = [], 0
+    for shape in shapes:
+        own = members[first : first + shape.count]
+        steps = np.minimum(np.arange(shape.width)[None, :], sizes[own, None] - 1)
+        real = np.arange(first, first + shape.count) < len(sizes)
+        rows = order[starts[own, None] + steps]
+        buckets.append(_fill(columns, rows, sizes[own], real, shape, padding == "reusable"))
+        first += shape.count
+
+    if time is None:
+        timing = Timing.counting(int(sizes.max()))
+    else:
+        timing = Timing.of(time[order], np.diff(codes[order], prepend=-1) > 0)
+    return Packed(tuple(buckets), position.astype(np.int32), timing)
+
+
+def _codes(ids: Any, rows: int) -> Int[np.ndarray, " rows"]:
+    ids = np.asarray(ids)
+    if ids.shape != (rows,):
+        raise ValueError(f"ids has shape {ids.shape}, but y calls for {(rows,)}.")
+    if (ids != ids).any():
+        raise ValueError(f"ids is missing in row {np.argmax(ids != ids)}. Drop or label that row.")
+    return np.unique(ids, return_inverse=True)[1]
+
+
+def _fill(
+    columns: dict[str, Any],
+    rows: Int[np.ndarray, "m n"],
+    sizes: Int[np.ndarray, " m"],
+    real: np.ndarray,
+    shape: Shape,
+    reusable: bool,
+) -> Bucket:
+    """One bucket. A reusable one keeps every array that slightly different data could need."""
+    fields = jax.tree.map(lambda a: a.take(rows, axis=0), columns)
+    dtype, mask = fields["y"].dtype, np.arange(shape.width)[None, :] < sizes[:, None]
+    time = fields.pop("time", None)
+    longest = np.minimum(np.arange(shape.width), sizes[0] - 1) if time is None else time[0]
+    shared = time is None or bool((time == longest[None, :])[mask].all())
+    fields |= {
+        "frequency": real.astype(dtype),
+        "size": None if mask.all() and not reusable else sizes.astype(np.int32),
+        "time": None if shared and not reusable else time,
+        "grid": _grid(longest.astype(dtype), sizes[0]) if shared else None,
+    }
+    return Bucket(**fields)
+
+
+def _grid(time: Any, size: Any) -> Grid:
+    count: Any = np.asarray(size, np.int32)
+    return Grid(time, count)
+
+
+def stack(columns: dict[str, Any], time: Any) -> Packed:
+    """Balanced data as one bucket, sorted by time."""
+    (count, width), dtype = columns["y"].shape, columns["y"].dtype
+    xp = namespace(time)
+    time = xp.arange(width, dtype=dtype) if time is None else xp.asarray(time).astype(dtype)
+    if time.shape not in ((width,), (count, width)):
+        raise ValueError(f"time has shape {time.shape}, not {(width,)} or {(count, width)}.")
+    if is_traced(time) or (np.diff(time) < 0).any():
+        order = xp.broadcast_to(xp.argsort(time, axis=-1, stable=True), (count, width))
+        rows = (np.arange(count)[:, None], order)
+        columns = jax.tree.map(lambda a: namespace(a, order).asarray(a)[rows], columns)
+        time = xp.sort(time, axis=-1)
+    first = np.arange(time.size) % width == 0
+    timed = {"time": time} if time.ndim == 2 else {"grid": _grid(time, width)}
+    fields: dict[str, Any] = columns | timed | {"frequency": np.ones(count, dtype)}
+    bucket = Bucket(**fields)
+    return Packed((bucket,), None, Timing() if is_traced(time) else Timing.of(time.ravel(), first))

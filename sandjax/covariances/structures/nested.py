@@ -1,0 +1,116 @@
+"""Random intercepts for groups within groups."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ...clusters import Cluster, Clusters
+from ...numerics.linalg import cross
+from ..axes import Axis, DeviationAxis, Sample
+from ..base import Columns, Gram, Labels, Scalar, Structured, feature_width
+from .transforms import to_root
+
+Leaders = Int[Array, " n"]
+
+
+class Nested(Structured):
+    """A random intercept for the cluster and for each level of groups inside it, at O(np²).
+
+    For pupils in classes in schools, the school is the cluster and the covariance is
+    `Nested("class")`. A label need be unique only within the group above it.
+
+    Args:
+        groups: the features that label the groups, from the outermost in.
+        sigma: each level's variance over the residual's, the cluster's first.
+
+    >>> Nested("class", sigma=[4.0, 1.0]).dispersion()
+    {'sd[cluster]': 2.0, 'sd[class]': 1.0}
+    """
+
+    groups: tuple[str, ...] = eqx.field(static=True)
+    raw_sigma: Any
+
+    def __init__(self, *groups: str, sigma: Any = None) -> None:
+        self.groups = groups
+        self.raw_sigma = to_root([0.25] * (len(groups) + 1) if sigma is None else sigma, "sigma")
+        if self.raw_sigma.shape != (len(groups) + 1,):
+            raise ValueError(f"sigma needs {len(groups) + 1} variances, the cluster's first.")
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        return self.groups
+
+    def dispersion(self, labels: Labels = None) -> dict[str, Any]:
+        top = "(cluster)" if "cluster" in self.groups else "cluster"
+        pairs = zip((top, *self.groups), np.abs(self.raw_sigma), strict=True)
+        return {f"sd[{name}]": float(sd) for name, sd in pairs}
+
+    def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
+        matrix = jnp.eye(len(cluster.time), dtype=cluster.time.dtype)
+        for sd, leaders in zip(self.raw_sigma, self._leaders(cluster), strict=True):
+            matrix += sd**2 * (leaders[:, None] == leaders[None, :])
+        return matrix
+
+    def _leaders(self, cluster: Cluster) -> list[Leaders]:
+        """For each level, the row that stands for each row's group."""
+        index = jnp.arange(len(cluster.time))
+        levels = [jnp.zeros_like(index)]
+        for name in self.groups:
+            parent, label = levels[-1], cluster.features[name][:, 0]
+            order = jnp.lexsort((label, parent))
+            new = (jnp.diff(parent[order]) != 0) | (jnp.diff(label[order]) != 0)
+            first = jax.lax.cummax(jnp.where(jnp.pad(new, (1, 0)), index, 0))
+            levels.append(jnp.zeros_like(index).at[order].set(order[first]))
+        return levels
+
+    def _summarise(self, cluster: Cluster, b: Columns) -> Any:
+        leaders = self._leaders(cluster)
+        return leaders[:-1], _pool(leaders[-1], cluster.mask.astype(b.dtype), b)
+
+    def _combine(self, cluster: Cluster, summary: Any) -> tuple[Gram, Scalar]:
+        # From the inside out, each group acts on its parent as one row of reduced weight.
+        outer_levels, (gram, weights, means) = summary
+        logdet = jnp.zeros((), gram.dtype)
+        for level in reversed(range(len(self.groups) + 1)):
+            inflation = 1 + self.raw_sigma[level] ** 2 * weights
+            weights, logdet = weights / inflation, logdet + jnp.log(inflation).sum()
+            if level:
+                scatter, weights, means = _pool(outer_levels[level - 1], weights, means)
+                gram += scatter
+        return gram + cross(weights[:1, None] * means[:1], means[:1]), logdet
+
+    def _moments(self, cluster: Cluster, r: Float[Array, " n"]) -> tuple[Scalar, Scalar, Scalar]:
+        columns = jnp.stack([r, cluster.mask.astype(r.dtype)], axis=1)
+        totals = [jax.ops.segment_sum(columns, ids, len(r)) for ids in self._leaders(cluster)]
+        squares, pairs = jnp.stack([(total**2).sum(0) for total in totals]).T
+        variances = jnp.asarray(self.raw_sigma) ** 2
+        shared, size = jnp.cumsum(variances), cluster.size.astype(r.dtype)
+        norm = pairs @ jnp.diff(jnp.pad(shared, (1, 0)) ** 2) + size * (1 + 2 * shared[-1])
+        return r @ r + variances @ squares, norm, size * (1 + shared[-1])
+
+    def _needs(self) -> dict[str, str]:
+        return dict.fromkeys(self.groups, "groups")
+
+    def _shaped(self, clusters: Clusters) -> Self:
+        for name in self.groups:
+            if feature_width(clusters, name) != 1:
+                raise ValueError(f"The feature {name!r} must be one column of group labels.")
+        return self
+
+    def _axes(self, sample: Sample) -> dict[str, Axis]:
+        return {"raw_sigma": DeviationAxis()}
+
+
+def _pool(
+    leaders: Leaders, weights: Float[Array, " n"], rows: Columns
+) -> tuple[Gram, Float[Array, " n"], Columns]:
+    """The scatter within groups, and each group's weight and mean, placed at its leader."""
+    totals = jax.ops.segment_sum(weights, leaders, len(rows))
+    sums = jax.ops.segment_sum(weights[:, None] * rows, leaders, len(rows))
+    means = sums / jnp.where(totals > 0, totals, 1)[:, None]
+    deviations = rows - means[leaders]
+    return cross(weights[:, None] * deviations, deviations), totals, means

@@ -1,0 +1,64 @@
+"""Readying a covariance, a family and an objective for some data.
+
+A compiled program is found again by the classes and shapes of its arguments. A user's class may
+also read a global or a file, so the data are stamped with what its methods now compute.
+"""
+
+from collections.abc import Hashable
+
+import numpy as np
+from jaxtyping import Array
+
+from ...covariances import Covariance
+from ...covariances.dense import define, example_of
+from ...covariances.parameters import frozen, with_dtype
+from ...clusters import Clusters
+from ...numerics.trees import replace
+from ...families import Family
+from ...runtime.compilation import has_users_code, trace
+from ...runtime.fingerprints import fingerprint
+from .model import Model
+from ..loss.objectives import Objective
+from ..loss.working_fit import WorkingFit
+
+
+def bind(
+    covariance: Covariance, clusters: Clusters, family: Family
+) -> tuple[Covariance, Clusters, bool]:
+    """The covariance with its shapes, the data as programs take them, and whether P reads μ."""
+    covariance = frozen(with_dtype(covariance.initialize(clusters), clusters.dtype))
+    matrix, reads = define(covariance, example_of(clusters))
+    stamp = (fingerprint(matrix).key if has_users_code(covariance) else None, family_key(family))
+    clusters = replace(clusters._anonymous(covariance._shares_grid), _stamp=stamp)
+    return covariance, clusters, "mean" in reads
+
+
+def stamped(clusters: Clusters, covariance: Covariance, family: Family) -> Clusters:
+    """The data as they are, but for the stamp."""
+    if not has_users_code((covariance, family)):
+        return clusters
+    return replace(clusters, _stamp=bind(covariance, clusters, family)[1]._stamp)
+
+
+def family_key(family: Family) -> Hashable:
+    """What a user's family or link computes, and None for the library's."""
+    if not has_users_code(family):
+        return None
+    return fingerprint(trace(_functions, family, np.ones(1, np.float32))).key
+
+
+def bind_objective(objective: Objective, model: Model, covariance: Covariance) -> Model:
+    """The model, stamped also with what a user's objective computes."""
+    if not has_users_code(objective):
+        return model
+    key = fingerprint(trace(_value, objective, model, covariance)).key
+    return replace(model, clusters=replace(model.clusters, _stamp=(model.clusters._stamp, key)))
+
+
+def _functions(family: Family, a: Array) -> object:
+    link = family.link
+    return family.variance(a), family.supports(a), link(a), link.inverse(a), link.log_odds(a)
+
+
+def _value(objective: Objective, model: Model, covariance: Covariance) -> Array:
+    return objective.value(WorkingFit(model, covariance, model.pilot))

@@ -1,0 +1,58 @@
+"""What the user wants to estimate well."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...numerics.linalg import matvec
+from ...numerics.trees import namespace
+from ...runtime.fingerprints import Traced
+
+Vector = Float[Array, " p"]
+
+
+class Target(eqx.Module):
+    """k functions of β: every coefficient, the rows of a matrix, or any JAX function."""
+
+    matrix: Float[Array, "k p"] | None = None
+    function: Traced | None = None
+
+    @classmethod
+    def of(cls, target: Any, coefficients: int, dtype: Any) -> "Target":
+        """From None, a vector or matrix of contrasts, or a function of β."""
+        if target is None:
+            return cls()
+        if callable(target):
+
+            def values(beta: Vector) -> Float[Array, " k"]:
+                return jnp.ravel(jnp.asarray(target(beta), beta.dtype))
+
+            return cls(function=Traced.of(values, jax.ShapeDtypeStruct((coefficients,), dtype)))
+        if isinstance(target, str):
+            raise TypeError(f"The core has no column names: give {target!r} as a contrast vector.")
+        matrix = namespace(target).asarray(target, dtype)
+        if matrix.ndim not in (1, 2) or matrix.shape[-1] != coefficients:
+            raise ValueError(f"target has shape {matrix.shape}, but x has {coefficients} columns.")
+        return cls(matrix=matrix.reshape(-1, coefficients))
+
+    def value(self, beta: Vector) -> Float[Array, " k"]:
+        """The targets at β."""
+        if self.function is not None:
+            return self.function(beta)
+        return beta if self.matrix is None else matvec(self.matrix, beta)
+
+    def contrasts(self, beta: Vector) -> Float[Array, "k p"]:
+        """Their gradients at β."""
+        return jax.jacfwd(self.value)(beta) if self.matrix is None else jnp.asarray(self.matrix)
+
+    def project(self, beta: Vector, changes: Float[Array, "m p"]) -> Float[Array, "m k"]:
+        """The first-order change in the targets for each change in β."""
+        if self.matrix is None and self.function is None:
+            return changes
+        contrasts = self.contrasts(beta)
+        return (
+            matvec(changes, contrasts[0])[:, None] if len(contrasts) == 1 else changes @ contrasts.T
+        )

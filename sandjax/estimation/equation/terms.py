@@ -1,0 +1,76 @@
+"""Each cluster's Gram matrix BᵀP⁻¹B, from which everything else follows."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...covariances import Covariance
+from ...clusters.blocks import block_size, blockwise
+from ...clusters.bucket import Bucket
+from ...numerics.linalg import matvec
+from . import rows as equation
+from .model import Model
+
+Shift = Float[Array, " p"] | None
+
+
+class Terms(NamedTuple):
+    """Some clusters' Gram matrices and log det P.
+
+    In a linear model, u and the quadratic form can be moved by a `shift` in β.
+    """
+
+    gram: Float[Array, "m p+1 p+1"]
+    logdet: Float[Array, " m"]
+
+    @property
+    def information(self) -> Float[Array, "m p p"]:
+        return self.gram[:, :-1, :-1]
+
+    def score(self, shift: Shift) -> Float[Array, "m p"]:
+        score = self.gram[:, :-1, -1]
+        return score if shift is None else score - matvec(self.information, shift)
+
+    def quadratic(self, shift: Shift) -> Float[Array, " m"]:
+        last = self.gram[:, -1, -1]
+        return last if shift is None else last - matvec(self.score(None) + self.score(shift), shift)
+
+
+def over_clusters(
+    model: Model, covariance: Covariance, beta: Float[Array, " p"] | None
+) -> Callable[..., Any]:
+    """A way to evaluate `function(terms, *per_cluster)` over all clusters.
+
+    The terms of few clusters are formed once and kept. Those of many are formed again for each
+    function, block by block, which is faster than holding them all in memory.
+    """
+    clusters, buckets = model.clusters, model.clusters._buckets
+    at, summaries = model.summaries or (beta, [None] * len(buckets))
+    assert at is not None
+
+    def terms(bucket: Bucket, summary: Any) -> Terms:
+        moments = equation.moments(bucket, model.family, bucket.predictor(at))
+        if summary is None:
+            return Terms(*bucket.map(covariance._evaluate, moments, model.columns_of(bucket, at)))
+        return Terms(*bucket.map(covariance._combine, moments, summary))
+
+    if not any(map(block_size, buckets)):
+        kept = join(list(map(terms, buckets, summaries)))
+        return lambda function, *per_cluster: function(kept, *per_cluster)
+
+    def streamed(function: Callable[..., Any], *per_cluster: Any) -> Any:
+        def one(bucket: Bucket, summary: Any, own: Any) -> Any:
+            return function(terms(bucket, summary), *own)
+
+        parts = zip(buckets, summaries, clusters._split(per_cluster), strict=True)
+        return join([blockwise(one, *part) for part in parts])
+
+    return streamed
+
+
+def join(parts: list[Any]) -> Any:
+    """Concatenate the buckets' results."""
+    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)

@@ -1,0 +1,125 @@
+"""Cross-fitting: each cluster is weighted by a γ that was tuned without its fold."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ...covariances import Covariance
+from ...covariances.base import Columns, Gram, Labels, Scalar
+from ...clusters import Cluster, Clusters
+from ...numerics.trees import replace
+from ...runtime.compilation import stage
+from ..variance.deletion import Progress, for_each
+from .newton import Optimum
+from .problem import Problem
+from .tuner import Tuned, Tuner
+
+_FOLD = "(fold)"
+
+
+class CrossFitted(Covariance):
+    """One tuned covariance per fold. Cluster i, in the order of the ids, is in fold i mod K.
+
+    Each is scaled to the residuals it was tuned on, so that the folds get comparable weight.
+    """
+
+    _stacked: Covariance
+    _scales: Float[Array, " folds"]
+    untuned = ("_stacked", "_scales")
+
+    @property
+    def folds(self) -> list[Covariance]:
+        """The covariance that weights each fold."""
+        return [self._fold(k) for k in range(len(self._scales))]
+
+    def dispersion(self, labels: Labels = None) -> dict[str, Any]:
+        return {
+            f"fold{k + 1}.{name}": value
+            for k, fold in enumerate(self.folds)
+            for name, value in fold.dispersion(labels).items()
+        }
+
+    def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
+        covariance, scale = self._own(cluster)
+        return scale * covariance.matrix(cluster)
+
+    def gram(self, cluster: Cluster, b: Columns) -> Gram:
+        covariance, scale = self._own(cluster)
+        return covariance.gram(cluster, b) / scale
+
+    def logdet(self, cluster: Cluster) -> Scalar:
+        covariance, scale = self._own(cluster)
+        return covariance.logdet(cluster) + cluster.size * jnp.log(scale)
+
+    def initialize(self, clusters: Clusters) -> "CrossFitted":
+        if _FOLD not in clusters._buckets[0].features:
+            raise ValueError(
+                "A cross-fitted covariance belongs to its own fit. Use one of its folds."
+            )
+        return self
+
+    def _fold(self, k: Any) -> Covariance:
+        return jax.tree.map(lambda a: a[k] if eqx.is_array(a) else a, self._stacked)
+
+    def _own(self, cluster: Cluster) -> tuple[Covariance, Scalar]:
+        k = cluster.features[_FOLD][0, 0].astype(jnp.int32)
+        return self._fold(k), self._scales[k]
+
+    @property
+    def _builtin(self) -> bool:
+        """The covariance inside was checked for padding when it was tuned."""
+        return True
+
+
+def cross_fit(
+    problem: Problem, tuner: Tuner, folds: int, progress: Progress
+) -> tuple[Problem, Tuned]:
+    """Tune γ without each fold, and solve one pooled equation."""
+
+    def tune(fold: Any) -> tuple[Optimum, Any]:
+        tuned = tuner.rerun(problem, _training_weights(problem.model.clusters, fold, folds))
+        return tuned.optimum, tuned.history
+
+    optima, histories = for_each(tune, np.arange(folds, dtype=np.int32), None, None, progress)
+    model, covariance, status = _pool(problem, optima, folds)
+    pooled, starts = Tuner().prepare(model, covariance, problem.objective)
+    tuned = Tuner().run(pooled, starts)
+    return pooled, Tuned(tuned.optimum._replace(status=status), tuned.resume, histories)
+
+
+def _assign(clusters: Clusters, folds: int) -> Int[Array, " clusters"]:
+    """Each slot's fold. Clusters of weight zero are passed over."""
+    fold = (jnp.cumsum(clusters.cluster_weights > 0) - 1) % folds
+    return fold if clusters._position is None else fold[jnp.argsort(clusters._position)]
+
+
+@stage
+def _training_weights(clusters: Clusters, fold: Any, folds: int) -> Float[Array, " clusters"]:
+    return jnp.where(_assign(clusters, folds) == fold, 0, clusters._frequency)
+
+
+@stage
+def _pool(problem: Problem, optima: Optimum, folds: int) -> tuple[Any, CrossFitted, Array]:
+    model, clusters = problem.model, problem.model.clusters
+    assigned = _assign(clusters, folds)
+
+    def scale(item: Any) -> Scalar:
+        fold, z, beta = item
+        fit = problem.fit(z, beta)
+        training = jnp.where(assigned == fold, 0, clusters._frequency)
+        return (training @ fit.quadratic) / (training @ clusters._sizes)
+
+    scales = jax.lax.map(scale, (jnp.arange(folds), optima.z, optima.beta))
+    stacked = eqx.filter_vmap(problem.space.covariance)(optima.z)
+    buckets = tuple(
+        replace(
+            b, features=b.features | {_FOLD: jnp.ones_like(b.y)[:, :, None] * own[:, None, None]}
+        )
+        for b, own in zip(clusters._buckets, clusters._split(assigned), strict=True)
+    )
+    model = replace(model, clusters=replace(clusters, _buckets=buckets), summaries=None)
+    return model, CrossFitted(stacked, scales), optima.status.max()

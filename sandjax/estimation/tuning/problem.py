@@ -1,0 +1,166 @@
+"""An objective as a function of the tuner's coordinates z, with exact derivatives."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...covariances import Independence
+from ...covariances.space import Space
+from ...numerics.linalg import matvec
+from ...numerics.trees import detach, nan_unless, replace, select
+from ..equation.model import Model, Slot
+from ..loss.objectives import BetaRule, Likelihood, Objective
+from ..equation.roots import implicit_root
+from ..loss.working_fit import WorkingFit
+
+# Up to this many parameters, forward mode twice is cheaper than forward over reverse.
+_FORWARD_LIMIT = 2
+# Under a strong working correlation a GLM's root can run off and then vanish, and on the way the
+# loss understates its variance. So a γ is searched only while the Pearson statistic of its fit
+# stays within this multiple of the unweighted fit's.
+_MOST_MISFIT = 10.0
+
+Scalar = Float[Array, ""]
+Gamma = Float[Array, " q"]
+Beta = Float[Array, " p"]
+Profile = Callable[[Gamma], tuple[Scalar, Beta]]
+
+
+class Point(NamedTuple):
+    """The objective's second-order expansion at z, with β and its derivative `slope`."""
+
+    z: Gamma
+    value: Scalar
+    gradient: Gamma
+    hessian: Float[Array, "q q"]
+    beta: Beta
+    slope: Float[Array, "p q"]
+
+
+class Problem(eqx.Module):
+    """An objective on a model, over a space of covariances."""
+
+    model: Model
+    space: Space
+    objective: Objective
+
+    @property
+    def rule(self) -> BetaRule:
+        """Which β the objective sees."""
+        closed_form = self.model.summaries is not None and isinstance(self.objective, Likelihood)
+        return "profiled" if closed_form else self.objective.beta
+
+    def without(self, slot: Slot) -> "Problem":
+        """The problem less one cluster, or whole for `WHOLE`."""
+        model = self.model.without(slot)
+        return replace(self, model=model.repiloted() if self.rule == "unweighted" else model)
+
+    def fit(self, z: Gamma, beta: Beta | None = None) -> WorkingFit:
+        return WorkingFit(self.model, self.space.covariance(z), beta)
+
+    def value(self, z: Gamma, beta: Beta | None) -> Scalar:
+        return self.objective.value(self.fit(z, beta)).astype(z.dtype)
+
+    def solve(self, z: Gamma, guess: Beta) -> Beta:
+        """β̃ at z."""
+        if self.model.summaries is not None:
+            return self.fit(z)._beta
+        return self.model.root(self.space.covariance(z), guess).value
+
+    def profile(self, z: Gamma, guess: Beta) -> Profile:
+        """The objective and its β as a function that is right to second order around z."""
+        if self.rule != "profiled":
+            beta = self.model.pilot if self.rule == "unweighted" else self.solve(z, guess)
+            return lambda z: (self.value(z, beta), beta)
+        path = (lambda z: None) if self.model.summaries is not None else self._path(z, guess)
+
+        def profiled(z: Gamma) -> tuple[Scalar, Beta]:
+            fit = self.fit(z, path(z))
+            return self.objective.value(fit).astype(z.dtype), fit._beta
+
+        return profiled
+
+    def _path(self, centre: Gamma, guess: Beta) -> Callable[[Gamma], Beta]:
+        """β̃(z) to second order, from the one Jacobian that the solve already inverted.
+
+        The tangent line errs by O(δ²), and a Newton step with the Jacobian at the centre
+        multiplies that error by O(δ). A step from β̃(centre) alone would give a wrong Hessian.
+        """
+        root = self.model.root(self.space.covariance(centre), guess, rough=True)
+
+        sound = nan_unless(root.pearson <= _MOST_MISFIT * self.model.metric.pearson)
+
+        def correct(beta: Beta, z: Gamma) -> Beta:
+            return beta + matvec(root.inverse, self.model.score(beta, self.space.covariance(z)))
+
+        slope = _jacobian(lambda z: correct(root.value, z), centre)[1]
+        return lambda z: correct(sound * root.value + matvec(slope, z - centre), z)
+
+    def expand(self, z: Gamma, guess: Beta) -> Point:
+        """The value, gradient and Hessian at z, all from one solve for β."""
+        (gradient, value, beta), (hessian, _, slope) = _jacobian(
+            _with_gradient(self.profile(z, guess), len(z)), z
+        )
+        return Point(z, value, gradient, (hessian + hessian.T) / 2, beta, slope)
+
+    def solved(self, z: Gamma, beta: Beta) -> Beta:
+        """β̃(z) with derivatives of every order, given its value."""
+        if self.model.summaries is not None:
+            return self.fit(z)._beta
+        return self.model.attach(self.space.covariance(z), beta)
+
+    def stationarity(self, z: Gamma, beta: Beta) -> Gamma:
+        """The gradient that tuning sets to zero, with derivatives of every order, given β̃(z)."""
+        if self.rule == "unweighted":
+            held = self.model.attach(Independence(), self.model.pilot)
+        else:
+            held = self.solved(z, beta) if self.rule == "alternating" else None
+
+        def profile(z: Gamma) -> tuple[Scalar, Beta]:
+            iterated = held is None and self.model.summaries is None
+            return self.value(z, self.solved(z, beta) if iterated else held), beta
+
+        return _with_gradient(profile, len(z))(z)[0]
+
+    def attach(
+        self, z: Gamma, beta: Beta, free: Bool[Array, " q"], known: Any
+    ) -> tuple[Gamma, Beta]:
+        """Give a tuned γ and its β their derivatives with respect to the data.
+
+        Coordinates that are not `free` stay put. Unless z is `known` to be stationary the
+        derivatives are NaN.
+        """
+        if len(z):
+            z = implicit_root((self, beta, free, known), detach(z), residual=_residual)
+        return z, self.model.attach(self.space.covariance(z), beta)
+
+
+def _residual(z: Gamma, arguments: Any) -> Gamma:
+    problem, beta, free, known = arguments
+    residual = select(free, problem.stationarity(z, beta), z - detach(z))
+    return residual * nan_unless(known)
+
+
+def _jacobian(function: Callable[[Gamma], Any], z: Gamma) -> tuple[Any, Any]:
+    """A function's value, and its derivatives along a last axis, in forward mode."""
+    if len(z) == 1:
+        value, tangent = jax.jvp(function, (z,), (jnp.ones_like(z),))
+        return value, jax.tree.map(lambda a: a[..., None], tangent)
+    basis = jnp.eye(len(z), dtype=z.dtype)
+    return jax.vmap(lambda v: jax.jvp(function, (z,), (v,)), out_axes=(None, -1))(basis)
+
+
+def _with_gradient(profile: Profile, size: int) -> Callable[[Gamma], tuple[Gamma, Scalar, Beta]]:
+    def forward(z: Gamma) -> tuple[Gamma, Scalar, Beta]:
+        (value, beta), (gradient, _) = _jacobian(profile, z)
+        return gradient, value, beta
+
+    def reverse(z: Gamma) -> tuple[Gamma, Scalar, Beta]:
+        (value, beta), gradient = jax.value_and_grad(profile, has_aux=True)(z)
+        return gradient, value, beta
+
+    return forward if size <= _FORWARD_LIMIT else reverse

@@ -1,0 +1,139 @@
+"""CR2, the bias-reduced sandwich, and its degrees of freedom, as clubSandwich defines them.
+
+With working covariance Θ = LLᵀ, whitened derivative D̃ = L⁻¹D and M = ΣD̃ᵀD̃, each cluster's
+whitened residual is multiplied by Ã = (K(I − H)K)^-½ K, where K = LᵀL and H = D̃M⁻¹D̃ᵀ. The
+sandwich is then unbiased if Θ is right. γ is held fixed, and a cluster of n rows costs O(n³).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...covariances import Covariance
+from ...covariances.dense import padded_matrix
+from ...clusters import Cluster, Clusters
+from ...clusters.bucket import Bucket
+from ...numerics.linalg import epsilon, weighted_sum
+from ...numerics.trees import namespace
+from ...families import Family
+from ...runtime.compilation import stage
+from ..equation import rows as equation
+
+_BATCH_ENTRIES = 2_000_000
+
+
+class Adjustment(NamedTuple):
+    """The CR2 variance, and all that the degrees of freedom of any contrast need.
+
+    With T = M⁻¹D̃ᵀÃ for each cluster, `spread` is TTᵀ and `overlap` is TD̃M^-½. The methods take
+    NumPy or JAX arrays.
+    """
+
+    vcov: Any
+    weights: Any
+    spread: Any
+    overlap: Any
+
+    def df(self, contrasts: Any) -> Any:
+        """Satterthwaite's degrees of freedom for each row of a (k, p) matrix."""
+        return self._wishart_df(contrasts[:, None, :])
+
+    def joint_df(self, constraints: Any) -> Any:
+        """The degrees of freedom of Hotelling's T² for the rows of a (q, p) matrix together."""
+        return self._wishart_df(constraints[None])[0]
+
+    def _wishart_df(self, c: Any) -> Any:
+        """Match the total variance of CV̂Cᵀ to a Wishart's, for a stack of (q, p) matrices C."""
+        xp = namespace(self, c)
+        count, q, p = c.shape
+        own, _ = self._moments(c)
+        mean = (self.weights[None, :, None, None] * own).sum(1)
+        own, shared = self._moments(xp.linalg.solve(xp.linalg.cholesky(mean), c))
+
+        def squares(a: Any) -> Any:
+            return ((a**2).sum((2, 3)) + xp.trace(a, axis1=2, axis2=3) ** 2) @ self.weights
+
+        flat = shared.reshape(count, -1, q * p)
+        pairs = ((self.weights[None, :, None] * flat).mT @ flat).reshape(count, q, p, q, p)
+        across = (pairs * (pairs + pairs.swapaxes(1, 3))).sum((1, 2, 3, 4))
+        return q * (q + 1) / (squares(own) + across - squares(shared @ shared.mT))
+
+    def _moments(self, c: Any) -> tuple[Any, Any]:
+        """The variance of each cluster's adjusted term, and the factor of their covariances."""
+        c = c[:, None]
+        shared = c @ self.overlap[None]
+        return c @ self.spread[None] @ c.mT - shared @ shared.mT, shared
+
+
+def cr2(
+    beta: Float[Array, " p"],
+    covariance: Covariance,
+    clusters: Clusters,
+    family: Family,
+    contrasts: Float[Array, "k p"],
+) -> tuple[Float[Array, "p p"], Float[Array, " k"]]:
+    """The CR2 covariance of β, and Satterthwaite's degrees of freedom for each contrast."""
+    adjustment = adjust(beta, covariance, clusters, family)
+    return adjustment.vcov, adjustment.df(jnp.asarray(contrasts))
+
+
+@stage
+def adjust(beta: Any, covariance: Covariance, clusters: Clusters, family: Family) -> Adjustment:
+    """Adjust every cluster. A direction that one cluster fits exactly contributes nothing."""
+    weights = clusters._frequency
+    grams = [_over(b, beta, covariance, family, _information) for b in clusters._buckets]
+    factor = jnp.linalg.cholesky(weighted_sum(weights, jnp.concatenate(grams)))
+    root = jax.scipy.linalg.solve_triangular(factor.T, jnp.eye(len(beta), dtype=factor.dtype))
+    parts = [_over(b, beta, covariance, family, _adjusted, root) for b in clusters._buckets]
+    shift, spread, overlap = (jnp.concatenate(part) for part in zip(*parts, strict=True))
+    return Adjustment((weights[:, None] * shift).T @ shift, weights, spread, overlap)
+
+
+def _over(
+    bucket: Bucket, beta: Array, covariance: Covariance, family: Family, function: Any, *shared: Any
+) -> Any:
+    """Map `function(L, D̃, r̃, *shared)` over a bucket, a few n×n matrices at a time."""
+    eta = bucket.predictor(beta)
+    columns = equation.columns(bucket, family, eta)
+    views = bucket.map(lambda cluster: cluster, equation.moments(bucket, family, eta))
+
+    def one(arguments: tuple[Cluster, Array]) -> Any:
+        cluster, columns = arguments
+        factor = jnp.linalg.cholesky(padded_matrix(covariance, cluster))
+        white = jax.scipy.linalg.solve_triangular(factor, columns, lower=True)
+        factor = jnp.sqrt(cluster.variance)[:, None] * factor
+        return function(factor, white[:, :-1], white[:, -1], *shared)
+
+    count, width = eta.shape
+    if count * width**2 <= _BATCH_ENTRIES:
+        return jax.vmap(one)((views, columns))
+    return jax.lax.map(one, (views, columns))
+
+
+def _information(_: Array, derivative: Float[Array, "n p"], __: Array) -> Float[Array, "p p"]:
+    return derivative.T @ derivative
+
+
+def _adjusted(
+    factor: Float[Array, "n n"],
+    derivative: Float[Array, "n p"],
+    residual: Float[Array, " n"],
+    root: Float[Array, "p p"],
+) -> tuple[Float[Array, " p"], Float[Array, "p p"], Float[Array, "p p"]]:
+    """Tr̃, TTᵀ and TD̃M^-½, where root · rootᵀ = M⁻¹.
+
+    With S = (I − H)^½, Ã is the polar factor of KS times S⁺, which avoids squaring K.
+    """
+    scaled = derivative @ root
+    vectors, singular, _ = jnp.linalg.svd(scaled, full_matrices=False)
+    kept = 1 - singular**2 > epsilon(singular, 0.6)
+    values = jnp.sqrt(jnp.where(kept, 1 - singular**2, 1))
+
+    def times_spectrum(a: Array, spectrum: Array) -> Array:
+        return a + (a @ vectors * (jnp.where(kept, spectrum, 0) - 1)[None, :]) @ vectors.T
+
+    left, _, right = jnp.linalg.svd(times_spectrum(factor.T @ factor, values))
+    influence = times_spectrum(root @ scaled.T @ left @ right, 1 / values)
+    return influence @ residual, influence @ influence.T, influence @ scaled

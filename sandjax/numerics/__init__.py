@@ -1,0 +1,1 @@
+"""Array types, pytree helpers, and linear algebra for very many small matrices."""
