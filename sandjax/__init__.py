@@ -1,14 +1,18 @@
 """Sandwich regression for clustered and longitudinal data, in JAX."""
 
 from . import datasets
+from . import pickles as pickles
+from .clusters import Cluster, Clusters, Stack
 from .covariances import (
     AR1,
     ARMA,
     ARMAGARCH,
     GARCH,
+    Axis,
     ContinuousAR1,
     Covariance,
     Exchangeable,
+    Fault,
     Independence,
     LogLinearVariance,
     MultiplicativeEffect,
@@ -16,11 +20,11 @@ from .covariances import (
     PowerVariance,
     RandomEffects,
     Sum,
+    Survey,
     Toeplitz,
     Unstructured,
     VarianceModel,
 )
-from .clusters import Cluster, Clusters
 from .estimation import (
     CovarianceReport,
     Estimate,
@@ -70,6 +74,7 @@ __all__ = [
     "ARMA",
     "ARMAGARCH",
     "GARCH",
+    "Axis",
     "Binomial",
     "Cluster",
     "Clusters",
@@ -82,6 +87,7 @@ __all__ = [
     "Estimator",
     "Exchangeable",
     "Family",
+    "Fault",
     "Fit",
     "FitError",
     "Gamma",
@@ -105,9 +111,11 @@ __all__ = [
     "Selector",
     "Solution",
     "Stabilized",
+    "Stack",
     "Status",
     "Study",
     "Sum",
+    "Survey",
     "Toeplitz",
     "Tweedie",
     "Unstructured",

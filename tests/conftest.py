@@ -1,7 +1,13 @@
 import os
+import sys
 
 import jax
+import jaxtyping
 import pytest
+import shapes
+
+sys.path.append("/tmp")
+import shapelog  # noqa
 
 # Nearly all of the tests' time is compiling. The library asks for these faster emitters in its own
 # programs; this does the same for the programs that tests jit themselves.
@@ -10,6 +16,7 @@ if jax.__version_info__ < (0, 10):
     os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jaxtyping.install_import_hook([f"sandjax.{name}" for name in shapes.PACKAGES], "shapes.check")
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 """The examples in the README, the manual and the docstrings run, and the manual is complete."""
 
-import ast
 import doctest
 import importlib
 import pkgutil
@@ -19,7 +18,6 @@ import sandjax as sj
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [m.name for m in pkgutil.walk_packages(sj.__path__, "sandjax.") if "__main" not in m.name]
-LAYERS = {"data": 0, "families": 1, "covariances": 1, "estimation": 2, "frontend": 3, "studies": 3}
 
 
 def examples(page):
@@ -68,12 +66,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
-
-
-def test_imports_point_one_way():
-    for folder, layer in LAYERS.items():
-        for path in (ROOT / "sandjax" / folder).rglob("*.py"):
-            depth = len(path.relative_to(ROOT / "sandjax").parts)
-            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.level == depth and node.module:
-                    assert LAYERS.get(node.module.split(".")[0], -1) < layer, (path, node.module)

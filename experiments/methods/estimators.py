@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import sandjax as sj
+from sandjax.estimation.estimator import finish_run, tune_run
 from sandjax.studies.designs import Longitudinal
 
 CRITERIA = ("variance", "AIC", "QIC", "CIC")
@@ -57,9 +58,9 @@ class Intervals(eqx.Module):
             steps = 1 if variance == "one step" else None
             return sj.Estimator(self.family, self.covariance, self.target, self.method, steps=steps)
 
-        run = estimator("jackknife")._tune(clusters)
+        run = tune_run(estimator("jackknife"), clusters)
         estimates = [
-            estimator(name)._finish(run._replace(variance=name) if "CR" in name else run)
+            finish_run(estimator(name), run._replace(variance=name) if "CR" in name else run)
             for name in self.variances
         ]
         fields = {

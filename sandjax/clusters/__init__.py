@@ -1,6 +1,6 @@
-"""Clustered data as padded arrays, and the linear algebra that runs over them."""
+"""Clustered data as padded arrays."""
 
 from .clusters import Clusters
-from .view import Cluster
+from .view import Cluster, Stack
 
-__all__ = ["Cluster", "Clusters"]
+__all__ = ["Cluster", "Clusters", "Stack"]

@@ -1,12 +1,14 @@
 """Working through many clusters in blocks that fit the CPU's cache."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 
-from .bucket import Bucket
 from ..numerics.trees import replace
+from .bucket import Bucket
+
+T = TypeVar("T")
 
 # A bucket with this many clusters is worked through in blocks of at most `BLOCK`.
 MANY_CLUSTERS = 2048
@@ -20,7 +22,7 @@ def block_size(bucket: Bucket) -> int | None:
     return next((size for size in sizes if count % size == 0), None)
 
 
-def blockwise(function: Callable[..., Any], bucket: Bucket, *per_cluster: Any) -> Any:
+def blockwise(function: Callable[..., T], bucket: Bucket, *per_cluster: object) -> T:
     """`function(bucket, *per_cluster)`, joined over blocks of clusters along the leading axis.
 
     Intermediate arrays, and those of derivatives, then have the size of a block.
@@ -29,7 +31,7 @@ def blockwise(function: Callable[..., Any], bucket: Bucket, *per_cluster: Any) -
         return function(bucket, *per_cluster)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def one(block: Any) -> Any:
+    def one(block: tuple) -> T:
         return function(replace(block[0], grid=bucket.grid), *block[1:])
 
     arrays = (replace(bucket, grid=None), *per_cluster)
@@ -38,7 +40,7 @@ def blockwise(function: Callable[..., Any], bucket: Bucket, *per_cluster: Any) -
     return jax.tree.map(lambda a: a.reshape(len(a) * a.shape[1], *a.shape[2:]), results)
 
 
-def thinned(bucket: Bucket, *per_cluster: Any) -> tuple[Any, ...]:
+def thinned(bucket: Bucket, *per_cluster: object) -> tuple:
     """An evenly spaced sample of a large bucket, weighted to stand for all of it."""
     stride = -(-len(bucket.y) // (MANY_CLUSTERS - 1))
     sample, *rest = jax.tree.map(lambda a: a[::stride], (replace(bucket, grid=None), *per_cluster))

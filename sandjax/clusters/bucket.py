@@ -1,15 +1,19 @@
 """Clusters of similar size, stacked into arrays of one shape."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..numerics.arrays import Either
 from ..numerics.trees import namespace
-from .view import Cluster, Grid
+from .view import Cluster, Grid, Stack
+
+T = TypeVar("T")
+Moments = tuple[Float[Array, "m n"], Float[Array, "m n"]]
 
 
 class Bucket(eqx.Module):
@@ -44,38 +48,41 @@ class Bucket(eqx.Module):
         """The weight of each row's cluster, and zero in the padding."""
         return jnp.where(self.mask, self.frequency[:, None], 0)
 
-    def real_rows(self) -> Any:
-        """Which rows are real and have weight, in NumPy unless the bucket is traced."""
+    def stack(self, ids: Int[Either, " m"]) -> Stack:
+        """The bucket as a covariance's hooks see it."""
         xp, (count, width) = namespace(self), self.y.shape
         sizes = xp.full(count, width) if self.size is None else xp.asarray(self.size)
-        return (
-            xp.arange(width)[None, :] < xp.where(xp.asarray(self.frequency) > 0, sizes, 0)[:, None]
-        )
-
-    def all_times(self) -> Any:
-        """Every row's time, in NumPy unless the bucket is traced."""
-        xp = namespace(self)
+        sizes = xp.where(xp.asarray(self.frequency) > 0, sizes, 0)
         time = self.grid.time if self.time is None and self.grid is not None else self.time
-        return xp.broadcast_to(xp.asarray(time), self.y.shape)
+        return Stack(
+            ids,
+            xp.arange(width)[None, :] < sizes[:, None],
+            xp.broadcast_to(xp.asarray(time), self.y.shape),
+            {name: xp.asarray(values) for name, values in self.features.items()},
+        )
 
     def predictor(self, beta: Float[Array, " p"]) -> Float[Array, "m n"]:
         """The linear predictor Xβ + offset."""
         eta = (self.x * beta[None, None, :]).sum(-1)
         return eta if self.offset is None else eta + self.offset
 
-    def map(
-        self,
-        function: Callable[..., Any],
-        moments: tuple[Float[Array, "m n"], Float[Array, "m n"]],
-        *arguments: Any,
-    ) -> Any:
+    def map(self, function: Callable[..., T], moments: Moments, *arguments: object) -> T:
         """Vmap `function(cluster, *arguments)`, where `moments` are the mean and the variance."""
 
-        def one(x: Array, time: Any, features: Any, size: Any, moments: Any, arguments: Any) -> Any:
-            time = self.grid.time if self.grid is not None and time is None else time
-            size = jnp.int32(len(time)) if size is None else size
+        def one(
+            x: Array,
+            time: Array | None,
+            features: dict,
+            size: Array | None,
+            moments: tuple,
+            rest: tuple,
+        ) -> T:
+            if time is None:
+                assert self.grid is not None
+                time = jnp.asarray(self.grid.time)
+            size = jnp.asarray(len(time), jnp.int32) if size is None else size
             mean, variance = moments
-            return function(Cluster(x, time, mean, variance, features, size, self.grid), *arguments)
+            return function(Cluster(x, time, mean, variance, features, size, self.grid), *rest)
 
         x = self.x if self.covariates is None else self.covariates
         return jax.vmap(one)(x, self.time, self.features, self.size, moments, arguments)

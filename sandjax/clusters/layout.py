@@ -1,6 +1,5 @@
 """Which clusters share a padded array. Everything here runs in NumPy, before any tracing."""
 
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +8,7 @@ from jaxtyping import Int
 from .blocks import BLOCK, MANY_CLUSTERS
 
 _MOST_PADDING = 2.0
-_MOST_REUSED_PADDING = 2.6
-_FEW_CELLS = 4096
-_MANY_CELLS = 100_000
+_MANY_ROWS = 100_000
 
 Sizes = Int[np.ndarray, " clusters"]
 
@@ -21,9 +18,6 @@ class Shape(NamedTuple):
 
     count: int  # pyright: ignore[reportIncompatibleMethodOverride]
     width: int
-
-
-_recent: deque[tuple[Shape, ...]] = deque(maxlen=64)
 
 
 def plan(sizes: Sizes, padding: str) -> tuple[Shape, ...]:
@@ -36,10 +30,6 @@ def plan(sizes: Sizes, padding: str) -> tuple[Shape, ...]:
     if padding == "reusable":
         return _reusable(sizes)
     raise ValueError(f'padding must be "compact", "reusable" or "none", not {padding!r}.')
-
-
-def _cells(shapes: tuple[Shape, ...]) -> int:
-    return sum(count * width for count, width in shapes)
 
 
 def _compact(sizes: Sizes) -> tuple[Shape, ...]:
@@ -65,32 +55,24 @@ def _compact(sizes: Sizes) -> tuple[Shape, ...]:
 
 
 def _reusable(sizes: Sizes) -> tuple[Shape, ...]:
-    """A recent layout that holds these clusters without much waste, or a new one with headroom."""
-    descending = np.sort(sizes)[::-1]
-    for shapes in tuple(_recent):
-        if _suits(shapes, descending):
-            return shapes
-    spare_rows = 2 if sizes.sum() < _MANY_CELLS else 1
-    shapes = tuple(
-        Shape(
-            _in_blocks(count + count // 64 + (2 if width * 16 < sizes.sum() or count > 4 else 0)),
-            width + width // 32 + (spare_rows if descending[0] > 1 else 0),
-        )
-        for count, width in _compact(sizes)
-    )
-    _recent.append(shapes)
-    return shapes
+    """Shapes from fixed classes, which depend on nothing but these sizes.
+
+    Small data have coarse classes, since compiling costs them far more than padding does.
+    """
+    steps, least = (8, 4) if sizes.sum() < _MANY_ROWS else (32, 1)
+    shapes, spare = [], 0
+    for count, width in _compact(sizes):
+        if (count := count - spare) > 0:
+            lone = count <= 4 and width * 16 >= sizes.sum()
+            room = count if lone else _round_up(count, steps, 8 if count > 16 else 4)
+            room = room if room < MANY_CLUSTERS else -(-room // BLOCK) * BLOCK
+            shapes.append(Shape(room, _round_up(width, steps, least) if width > 1 else 1))
+            count -= room
+        spare = -count
+    return tuple(shapes)
 
 
-def _in_blocks(count: int) -> int:
-    return count if count < MANY_CLUSTERS else -(-count // BLOCK) * BLOCK
-
-
-def _suits(shapes: tuple[Shape, ...], descending: Sizes) -> bool:
-    capacity = np.repeat([shape.width for shape in shapes], [shape.count for shape in shapes])
-    if not len(descending) <= len(capacity) <= 1.15 * len(descending) + 4 * len(shapes) + 4:
-        return False
-    tight = _cells(_compact(descending))
-    allowed = min(1.25 * tight, _MOST_REUSED_PADDING * descending.sum()) + _FEW_CELLS
-    fits = (descending <= capacity[: len(descending)]).all()
-    return bool(fits and _cells(shapes) <= allowed + len(capacity) * (descending[0] > 1))
+def _round_up(size: int, steps: int, least: int) -> int:
+    """The next of `steps` even steps between powers of two, or of steps of `least` if longer."""
+    step = max(2 ** (size.bit_length() - 1) // steps, least)
+    return -(-size // step) * step

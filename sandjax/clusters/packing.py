@@ -1,30 +1,30 @@
 """From the user's arrays to buckets."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
+from ..numerics.arrays import Either
+from ..numerics.trees import is_traced, namespace
 from .bucket import Bucket
 from .layout import Shape, plan
 from .timing import Timing
-from ..numerics.trees import is_traced, namespace
 from .view import Grid
 
-
-class Packed(NamedTuple):
-    """Buckets, the position of each cluster in them, and what is known of the times."""
-
-    buckets: tuple[Bucket, ...]
-    position: Any
-    timing: Timing
+Parts = tuple[tuple[Bucket, ...], Int[np.ndarray, " clusters"] | None, Timing]
+# The arrays of a data set by the names of a bucket's fields, with the features in a dict.
+Fields = dict[str, Any]
+# Below this size, one program for data with and without gaps is worth more than their shortcuts.
+_MANY_ROWS = 50_000
 
 
 def gather_columns(
-    y: Any, x: Any, features: Mapping[str, Any] | None, rank: int, **optional: Any
-) -> dict[str, Any]:
+    y: object, x: object, features: Mapping[str, object] | None, rank: int, **optional: object
+) -> Fields:
     """The data as arrays of one floating dtype, whose first `rank` axes match the response's."""
     given = {"y": y, "x": x} | {name: a for name, a in optional.items() if a is not None}
     columns = {name: namespace(a).asarray(a) for name, a in given.items()}
@@ -34,7 +34,7 @@ def gather_columns(
     if len(shape) != rank or 0 in shape:
         raise ValueError(f"y must be a non-empty array with {rank} axes, not of shape {shape}.")
 
-    def checked(name: str, a: Any, matrix: bool) -> Any:
+    def checked(name: str, a: Either, matrix: bool) -> Either:
         if a.shape[:rank] != shape or a.ndim != rank + matrix:
             wanted = f"{shape} followed by an axis of columns" if matrix else shape
             raise ValueError(f"{name} has shape {a.shape}, but y calls for {wanted}.")
@@ -42,14 +42,14 @@ def gather_columns(
 
     columns = {name: checked(name, a, name in ("x", "covariates")) for name, a in columns.items()}
     extra = {name: namespace(a).asarray(a) for name, a in (features or {}).items()}
-    columns["features"] = {
+    features = {
         name: checked(f"Feature {name!r}", a[..., None] if a.ndim == rank else a, True)
         for name, a in extra.items()
     }
-    return columns
+    return {**columns, "features": features}
 
 
-def pack(columns: dict[str, Any], ids: Any, padding: str) -> Packed:
+def pack(columns: Fields, ids: object, padding: str) -> Parts:
     """Sort long data by cluster and time, and deal the clusters into padded buckets."""
     time = columns.get("time")
     if is_traced((ids, time)):
@@ -82,11 +82,13 @@ def pack(columns: dict[str, Any], ids: Any, padding: str) -> Packed:
         timing = Timing.counting(int(sizes.max()))
     else:
         timing = Timing.of(time[order], np.diff(codes[order], prepend=-1) > 0)
-    return Packed(tuple(buckets), position.astype(np.int32), timing)
+        if padding == "reusable" and len(time) <= _MANY_ROWS:
+            timing = dataclasses.replace(timing, gapless=False)
+    return tuple(buckets), position.astype(np.int32), timing
 
 
-def _codes(ids: Any, rows: int) -> Int[np.ndarray, " rows"]:
-    ids = np.asarray(ids)
+def _codes(labels: object, rows: int) -> Int[np.ndarray, " rows"]:
+    ids = np.asarray(labels)
     if ids.shape != (rows,):
         raise ValueError(f"ids has shape {ids.shape}, but y calls for {(rows,)}.")
     if (ids != ids).any():
@@ -95,7 +97,7 @@ def _codes(ids: Any, rows: int) -> Int[np.ndarray, " rows"]:
 
 
 def _fill(
-    columns: dict[str, Any],
+    columns: Fields,
     rows: Int[np.ndarray, "m n"],
     sizes: Int[np.ndarray, " m"],
     real: np.ndarray,
@@ -112,17 +114,12 @@ def _fill(
         "frequency": real.astype(dtype),
         "size": None if mask.all() and not reusable else sizes.astype(np.int32),
         "time": None if shared and not reusable else time,
-        "grid": _grid(longest.astype(dtype), sizes[0]) if shared else None,
+        "grid": Grid(longest.astype(dtype), np.asarray(sizes[0], np.int32)) if shared else None,
     }
     return Bucket(**fields)
 
 
-def _grid(time: Any, size: Any) -> Grid:
-    count: Any = np.asarray(size, np.int32)
-    return Grid(time, count)
-
-
-def stack(columns: dict[str, Any], time: Any) -> Packed:
+def stack(columns: Fields, time: Any) -> Parts:
     """Balanced data as one bucket, sorted by time."""
     (count, width), dtype = columns["y"].shape, columns["y"].dtype
     xp = namespace(time)
@@ -135,7 +132,7 @@ def stack(columns: dict[str, Any], time: Any) -> Packed:
         columns = jax.tree.map(lambda a: namespace(a, order).asarray(a)[rows], columns)
         time = xp.sort(time, axis=-1)
     first = np.arange(time.size) % width == 0
-    timed = {"time": time} if time.ndim == 2 else {"grid": _grid(time, width)}
-    fields: dict[str, Any] = columns | timed | {"frequency": np.ones(count, dtype)}
+    timed = {"time": time} if time.ndim == 2 else {"grid": Grid(time, np.asarray(width, np.int32))}
+    fields: Fields = columns | timed | {"frequency": np.ones(count, dtype)}
     bucket = Bucket(**fields)
-    return Packed((bucket,), None, Timing() if is_traced(time) else Timing.of(time.ravel(), first))
+    return (bucket,), None, Timing() if is_traced(time) else Timing.of(time.ravel(), first)

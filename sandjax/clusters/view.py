@@ -1,15 +1,19 @@
-"""One cluster, as a working covariance sees it."""
+"""The data as a working covariance sees them."""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..numerics.arrays import Either
+
 
 class Grid(eqx.Module):
     """Times that every cluster of a bucket follows until it ends. The first `size` are real."""
 
-    time: Float[Array, " n"]
-    size: Int[Array, ""]
+    time: Float[Either, " n"]
+    size: Int[Either, ""]
 
     @property
     def mask(self) -> Bool[Array, " n"]:
@@ -30,6 +34,8 @@ class Cluster(eqx.Module):
         variance: the family's variance v(μ)/w.
         features: the extra columns that the covariance names, each an (n, k) matrix.
         size: the number of real rows.
+        grid: None, or the `time` and `mask` of rows that all the clusters in a vmapped batch
+            follow until they end. Whatever is computed from it alone is computed once.
     """
 
     x: Float[Array, "n p"]
@@ -38,7 +44,7 @@ class Cluster(eqx.Module):
     variance: Float[Array, " n"]
     features: dict[str, Float[Array, "n _"]]
     size: Int[Array, ""]
-    _grid: Grid | None = None
+    grid: Grid | None = None
 
     @property
     def mask(self) -> Bool[Array, " n"]:
@@ -46,10 +52,21 @@ class Cluster(eqx.Module):
         return jnp.arange(self.time.shape[-1]) < self.size
 
     @property
-    def _gaps(self) -> Float[Array, " n-1"]:
-        """The time from each row to the next, and 1 in the filler.
-
-        On a shared grid it is the same for all clusters, so vmap computes what follows once.
-        """
-        frame = self if self._grid is None else self._grid
+    def gaps(self) -> Float[Array, " n-1"]:
+        """The time from each row to the next, on the grid if there is one, and 1 in the filler."""
+        frame = self if self.grid is None else self.grid
         return jnp.where(frame.mask[1:], jnp.diff(frame.time), 1)
+
+
+class Stack(NamedTuple):
+    """m clusters padded to n rows, in NumPy unless the data are traced.
+
+    Attributes:
+        ids: each cluster's position among the sorted ids.
+        real: which rows are not filler, and belong to a cluster that has weight.
+    """
+
+    ids: Int[Either, " m"]
+    real: Bool[Either, "m n"]
+    time: Float[Either, "m n"]
+    features: dict[str, Float[Either, "m n _"]]

@@ -1,16 +1,18 @@
 """Working covariances."""
 
+from .axes import Axis, Survey
+from .base import Covariance, Sum
+from .hooks import Fault
+from .registry import COVARIANCES, as_covariance
 from .structures.ar1 import AR1, ContinuousAR1
 from .structures.arma import ARMA
-from .base import Covariance
-from .combine import Sum
 from .structures.exchangeable import Exchangeable, Independence
 from .structures.garch import ARMAGARCH, GARCH
 from .structures.nested import Nested
 from .structures.random_effects import MultiplicativeEffect, RandomEffects
-from .registry import COVARIANCES, as_covariance
-from .structures.variance import LogLinearVariance, PowerVariance, VarianceModel
+from .structures.variance import LogLinearVariance, PowerVariance
 from .structures.visits import Toeplitz, Unstructured
+from .variance_model import VarianceModel
 
 __all__ = [
     "AR1",
@@ -18,9 +20,11 @@ __all__ = [
     "ARMAGARCH",
     "COVARIANCES",
     "GARCH",
+    "Axis",
     "ContinuousAR1",
     "Covariance",
     "Exchangeable",
+    "Fault",
     "Independence",
     "LogLinearVariance",
     "MultiplicativeEffect",
@@ -28,6 +32,7 @@ __all__ = [
     "PowerVariance",
     "RandomEffects",
     "Sum",
+    "Survey",
     "Toeplitz",
     "Unstructured",
     "VarianceModel",

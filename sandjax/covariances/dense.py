@@ -1,6 +1,6 @@
 """The route that every covariance can take: form P and factor it."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +9,16 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Bool, Float
 
 from ..clusters import Cluster, Clusters
+from ..numerics.arrays import Scalar
 from ..numerics.linalg import cross, epsilon, whiten
 from ..numerics.trees import nan_unless, replace
 from ..runtime.compilation import trace
-
-if TYPE_CHECKING:
-    from .base import Covariance
+from .parameters import Parametrised, is_trusted
 
 MOST_DENSE_ROWS = 4096
 STRUCTURED = "Exchangeable, AR1, ContinuousAR1, ARMA, RandomEffects or Nested"
 
 _FIELDS = ("x", "time", "mean", "variance", "features", "size")
-
-Scalar = Float[Array, ""]
 
 
 class ShapeError(ValueError):
@@ -35,7 +32,7 @@ class Definition(NamedTuple):
     reads: set[str]
 
 
-def define(covariance: "Covariance", cluster: Cluster) -> Definition:
+def define(covariance: Parametrised, cluster: Cluster) -> Definition:
     """Trace `matrix` on a cluster of this shape."""
     fields = {name: getattr(cluster, name) for name in _FIELDS}
     closed = trace(_matrix, fields, covariance)
@@ -47,23 +44,23 @@ def define(covariance: "Covariance", cluster: Cluster) -> Definition:
 
 def example_of(clusters: Clusters) -> Cluster:
     """A cluster of zeros with the shapes of the widest."""
-    bucket = clusters._buckets[0]
+    bucket = clusters.buckets[0]
     x = bucket.x if bucket.covariates is None else bucket.covariates
     y, x, features = jax.tree.map(
         lambda a: np.zeros(a.shape[1:], a.dtype), (bucket.y, x, bucket.features)
     )
-    return Cluster(x, y, y, y, features, np.int32(1))  # pyright: ignore[reportArgumentType]
+    return Cluster(*jax.tree.map(np.asarray, (x, y, y, y, features, np.int32(1))))
 
 
-def _matrix(fields: dict[str, Any], covariance: "Covariance") -> object:
+def _matrix(fields: dict[str, Any], covariance: Parametrised) -> object:
     cluster = Cluster(**fields)
     try:
         return covariance.matrix(cluster)
     except NotImplementedError:
-        return covariance.gram(cluster, jnp.ones_like(cluster.time)[:, None])
+        return covariance.gram(cluster, jnp.ones_like(cluster.time)[:, None])  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def checked_matrix(covariance: "Covariance", cluster: Cluster) -> Float[Array, "n n"]:
+def checked_matrix(covariance: Parametrised, cluster: Cluster) -> Float[Array, "n n"]:
     """P, refused if it is too large to form or has the wrong shape."""
     rows, name = len(cluster.time), type(covariance).__name__
     if rows > MOST_DENSE_ROWS * 1.04:  # the margin is the headroom of reusable padding
@@ -80,13 +77,13 @@ def checked_matrix(covariance: "Covariance", cluster: Cluster) -> Float[Array, "
     return matrix.astype(cluster.time.dtype)
 
 
-def padded_matrix(covariance: "Covariance", cluster: Cluster) -> Float[Array, "n n"]:
+def padded_matrix(covariance: Parametrised, cluster: Cluster) -> Float[Array, "n n"]:
     """P, with an identity block in place of the filler."""
     return _pad(checked_matrix(covariance, cluster), cluster.mask)
 
 
 def gram_and_logdet(
-    covariance: "Covariance", cluster: Cluster, b: Float[Array, "n k"]
+    covariance: Parametrised, cluster: Cluster, b: Float[Array, "n k"]
 ) -> tuple[Float[Array, "k k"], Scalar]:
     """BᵀP⁻¹B and log det P."""
     if (shared := _shared_matrix(covariance, cluster)) is None:
@@ -100,7 +97,7 @@ def gram_and_logdet(
 
 
 def moments(
-    covariance: "Covariance", cluster: Cluster, r: Float[Array, " n"]
+    covariance: Parametrised, cluster: Cluster, r: Float[Array, " n"]
 ) -> tuple[Scalar, Scalar, Scalar]:
     """rᵀPr, ‖P‖² and tr P."""
     matrix = _shared_matrix(covariance, cluster)
@@ -109,9 +106,9 @@ def moments(
     return r @ matrix @ r, real @ matrix**2 @ real, real @ jnp.diagonal(matrix)
 
 
-def _shared_matrix(covariance: "Covariance", cluster: Cluster) -> Float[Array, "n n"] | None:
+def _shared_matrix(covariance: Parametrised, cluster: Cluster) -> Float[Array, "n n"] | None:
     """P on the bucket's grid, if P reads only the times. Under vmap it is formed just once."""
-    grid = cluster._grid
+    grid = cluster.grid
     if grid is None or not define(covariance, cluster).reads <= {"time"}:
         return None
     return _pad(checked_matrix(covariance, replace(cluster, time=grid.time)), grid.mask)
@@ -122,9 +119,9 @@ def is_skew(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
     return jnp.abs(matrix - matrix.T).max() > epsilon(matrix, 0.5) * jnp.abs(matrix).max()
 
 
-def _vetted(covariance: "Covariance", matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def _vetted(covariance: Parametrised, matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """NaN in place of a user's asymmetric matrix, which Cholesky would quietly symmetrise."""
-    return matrix if covariance._builtin else matrix * nan_unless(~is_skew(matrix))
+    return matrix if is_trusted(covariance) else matrix * nan_unless(~is_skew(matrix))
 
 
 def _pad(matrix: Float[Array, "n n"], mask: Bool[Array, " n"]) -> Float[Array, "n n"]:

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..numerics.arrays import Parameter
+from ..numerics.trees import replace
+from .base import Covariance
 from .structures.ar1 import AR1
 from .structures.arma import ARMA
-from .base import Covariance
 from .structures.exchangeable import Independence
 from .structures.garch import ARMAGARCH, GARCH
 from .structures.random_effects import RandomEffects
@@ -28,31 +30,33 @@ def embed(small: Any, large: Any) -> Covariance | None:
         return _padded(large, raw_rho=jnp.atleast_1d(small.raw_rho))
     if kinds == (Unstructured, Unstructured) and small.times == large.times and not small.variances:
         ratios = jnp.zeros_like(large.raw_variance)
-        return large._with(raw_rho=small.raw_rho, raw_variance=ratios)
+        return replace(large, raw_rho=small.raw_rho, raw_variance=ratios)
     if kinds == (RandomEffects, RandomEffects) and small.formula == large.formula:
-        upper = np.triu_indices(len(small._factor()))
-        return large._with(raw_sigma=small._factor()[upper]) if large.correlated else None
+        upper = np.triu_indices(len(small.factor()))
+        return replace(large, raw_sigma=small.factor()[upper]) if large.correlated else None
     if kinds[1] in (LogLinearVariance, PowerVariance, GARCH) and kinds[0] is not Independence:
         same = kinds[0] is type(large.correlation) and _shapes(small) == _shapes(large.correlation)
         inner = small if same else embed(small, large.correlation)
-        return None if inner is None else _level(large)._with(correlation=inner)
+        return None if inner is None else replace(_level(large), correlation=inner)
     return None
 
 
-def _padded(large: Covariance, **fields: Any) -> Covariance | None:
+def _padded(large: Covariance, **fields: Parameter) -> Covariance | None:
     """Partial autocorrelations of zero extend a model without changing it."""
     extra = {name: len(getattr(large, name)) - len(value) for name, value in fields.items()}
     if min(extra.values()) < 0:
         return None
     dtype = getattr(large, next(iter(fields))).dtype
-    return large._with(**{n: jnp.pad(a, (0, extra[n])).astype(dtype) for n, a in fields.items()})
+    return replace(large, **{n: jnp.pad(a, (0, extra[n])).astype(dtype) for n, a in fields.items()})
 
 
-def _level(covariance: Any) -> Any:
+def _level(covariance: Covariance) -> Covariance:
     """The covariance with constant variances."""
     names = [name for name in ("coef", "power", "raw_initial") if hasattr(covariance, name)]
-    return covariance._with(**{name: jnp.zeros_like(getattr(covariance, name)) for name in names})
+    return replace(
+        covariance, **{name: jnp.zeros_like(getattr(covariance, name)) for name in names}
+    )
 
 
-def _shapes(covariance: Covariance) -> Any:
+def _shapes(covariance: Covariance) -> object:
     return jax.tree.structure(covariance), [np.shape(leaf) for leaf in jax.tree.leaves(covariance)]

@@ -1,30 +1,33 @@
 """Noticing a user's covariance that would be changed by the filler rows."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..clusters import Cluster, Clusters
+from ..clusters.bucket import Moments
 from ..numerics.linalg import epsilon
 from ..numerics.trees import replace
 from .base import Covariance
-from .parameters import is_parameter
+from .hooks import evaluate
+from .parameters import is_trusted, leaves
 
 _PROBE_ROWS = 3
 
 
-def sees_padding(covariance: Covariance, clusters: Clusters, moments: list[Any]) -> Bool[Array, ""]:
+def sees_padding(
+    covariance: Covariance, clusters: Clusters, moments: list[Moments], always: bool = False
+) -> Bool[Array, ""]:
     """Whether marking a cluster's later rows as filler differs from cutting them off."""
-    pairs = zip(clusters._buckets, moments, strict=True)
+    pairs = zip(clusters.buckets, moments, strict=True)
     padded = [(bucket, own) for bucket, own in pairs if bucket.size is not None]
-    if covariance._builtin or not padded:
+    if not padded or (is_trusted(covariance) and not always):
         return jnp.array(False)
     # A start at independence would hide the dependence.
-    moved = jax.tree.map(lambda a: a + 0.1 if is_parameter(a) else a, covariance)
+    values = [leaf.value + 0.1 if leaf.tuned else leaf.value for leaf in leaves(covariance)]
+    moved = jax.tree.unflatten(jax.tree.structure(covariance), values)
     bucket, own = padded[0]
-    first = jax.tree.map(lambda a: a[0], bucket.map(lambda c: replace(c, _grid=None), own))
+    first = jax.tree.map(lambda a: a[0], bucket.map(lambda c: replace(c, grid=None), own))
     return _differs(covariance, first) | _differs(moved, first)
 
 
@@ -41,5 +44,5 @@ def _probe(covariance: Covariance, cluster: Cluster, size: Array, rows: int) -> 
     index = jnp.minimum(jnp.arange(rows), cluster.size - 1)
     cut = jax.tree.map(lambda a: a[index] if a.ndim else size, cluster)
     b = jnp.where(cut.mask, 1 + jnp.arange(rows, dtype=cut.time.dtype), 0)[:, None]
-    gram, logdet = covariance._evaluate(cut, b)
+    gram, logdet = evaluate(covariance, cut, b)
     return jnp.stack([gram[0, 0], logdet])

@@ -1,35 +1,48 @@
 """Finding γ in a covariance's fields."""
 
+import abc
 import dataclasses
-from collections import Counter
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
+from ..clusters import Cluster
 from ..numerics.trees import is_traced, replace
 
-if TYPE_CHECKING:
-    from .base import Covariance
 
-C = TypeVar("C", bound="Covariance")
+class Parametrised(eqx.Module):
+    """A matrix P as a function of the float leaves of a pytree, less those in `untuned`."""
+
+    untuned: ClassVar[tuple[str, ...]] = ()
+    trusted: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
+        """P for one cluster."""
 
 
-def is_covariance(node: Any) -> bool:
+C = TypeVar("C", bound=Parametrised)
+
+
+def is_covariance(node: object) -> bool:
     """Whether a pytree node is a working covariance."""
-    from .base import Covariance
-
-    return isinstance(node, Covariance)
+    return isinstance(node, Parametrised)
 
 
-def is_parameter(leaf: Any) -> bool:
+def is_trusted(covariance: Parametrised) -> bool:
+    """Whether every part's own class says so. A subclass does not inherit the promise."""
+    return all(vars(type(part)).get("trusted", False) for part in descendants(covariance))
+
+
+def is_parameter(leaf: object) -> bool:
     """Whether a leaf is part of γ."""
     return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
 
 
-def dynamic_fields(covariance: "Covariance") -> list[dataclasses.Field]:
+def dynamic_fields(covariance: Parametrised) -> list[dataclasses.Field]:
     """The fields that hold leaves, in the order in which they flatten."""
     return [f for f in dataclasses.fields(covariance) if not f.metadata.get("static")]
 
@@ -38,33 +51,29 @@ class Leaf(NamedTuple):
     """A leaf of a covariance: its path, the part and field that hold it, and whether γ has it."""
 
     path: str
-    owner: "Covariance"
+    owner: Any
     field: str
     value: Any
     tuned: bool
 
 
-def members(covariance: "Covariance") -> dict[str, Any]:
+def members(covariance: Parametrised) -> dict[str, Any]:
     """A covariance's own leaves and the covariances that it is built from, by path."""
 
-    def is_part(node: Any) -> bool:
+    def is_part(node: object) -> bool:
         return node is not covariance and is_covariance(node)
 
     pairs = jax.tree.leaves_with_path(covariance, is_leaf=is_part)
     return {jax.tree_util.keystr(path)[1:]: node for path, node in pairs}
 
 
-def children(covariance: "Covariance") -> list["Covariance"]:
-    """The covariances that this one is built from."""
-    return list(filter(is_covariance, members(covariance).values()))
-
-
-def descendants(covariance: "Covariance") -> list["Covariance"]:
+def descendants(covariance: C) -> list[C]:
     """The covariance and all its parts."""
-    return [covariance, *(part for child in children(covariance) for part in descendants(child))]
+    children = filter(is_covariance, members(covariance).values())
+    return [covariance, *(part for child in children for part in descendants(child))]
 
 
-def leaves(covariance: "Covariance") -> list[Leaf]:
+def leaves(covariance: Parametrised) -> list[Leaf]:
     """Every leaf in order. A part's `untuned` fields, and all inside them, are not in γ."""
     found = []
     for path, node in members(covariance).items():
@@ -95,27 +104,7 @@ def frozen(covariance: C) -> C:
     return jax.tree.unflatten(jax.tree.structure(covariance), values)
 
 
-def merged(own: Mapping[str, Any], parts: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
-    """Parameters by name. A part's name goes before any that another has too."""
-    counts = Counter([*own, *(name for values in parts.values() for name in values)])
-    return dict(own) | {
-        name if counts[name] == 1 else f"{path}.{name}": value
-        for path, values in parts.items()
-        for name, value in values.items()
-    }
-
-
-def unset() -> np.ndarray:
-    """A parameter that is absent, or has no shape yet. Unlike None, it cannot be loaded into."""
-    return np.zeros((0, 0))
-
-
-def is_set(parameter: Any) -> bool:
-    """Whether a parameter, or a batch of them, is something other than `unset()`."""
-    return np.shape(parameter)[-2:] != (0, 0)
-
-
-def with_dtype(covariance: C, dtype: Any, arrays: bool = True) -> C:
+def with_dtype(covariance: C, dtype: np.dtype, arrays: bool = True) -> C:
     """Make every Python number an array, which jit does not freeze, and cast the `arrays` too."""
 
     def cast(leaf: Any) -> Any:
@@ -127,7 +116,7 @@ def with_dtype(covariance: C, dtype: Any, arrays: bool = True) -> C:
             return leaf.astype(dtype)
         return np.asarray(leaf, dtype)
 
-    def convert(field: dataclasses.Field) -> Any:
+    def convert(field: dataclasses.Field) -> object:
         value = getattr(covariance, field.name)
         if field.name in names_in(covariance.untuned) and not eqx.is_inexact_array(value):
             return value

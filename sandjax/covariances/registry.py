@@ -1,9 +1,9 @@
 """The lower-case names of the built-in covariances."""
 
 from ..names import instance
+from .base import Covariance
 from .structures.ar1 import AR1, ContinuousAR1
 from .structures.arma import ARMA
-from .base import Covariance
 from .structures.exchangeable import Exchangeable, Independence
 from .structures.garch import ARMAGARCH, GARCH
 from .structures.nested import Nested

@@ -1,23 +1,21 @@
 """γ as one vector z in a box, which is all that an optimiser sees."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool
 
+from ..numerics.arrays import Coordinates
 from ..numerics.trees import detach
-from .axes import Axis, Sample
+from .axes import Axis, Survey
 from .base import Covariance
 from .parameters import Leaf, leaves
 
 MOST_NEWTON_PARAMETERS = 100
 _DEFAULT_REACH = 10.0
-
-Vector = Float[Array, " q"]
 
 
 class Space(eqx.Module):
@@ -32,18 +30,18 @@ class Space(eqx.Module):
 
     template: Covariance
     axes: tuple[Axis | None, ...]
-    start: Vector
-    origin: Vector
-    lower: Vector
-    upper: Vector
-    spread: Vector
-    mirrors: list[Vector]
+    start: Coordinates
+    origin: Coordinates
+    lower: Coordinates
+    upper: Coordinates
+    spread: Coordinates
+    mirrors: list[Coordinates]
 
     @classmethod
-    def of(cls, covariance: Covariance, sample: Sample, dtype: Any) -> "Space":
+    def of(cls, covariance: Covariance, survey: Survey, dtype: np.dtype) -> "Space":
         """Fit the coordinates to the data. The box always contains the starting value."""
         found = leaves(covariance)
-        every = detach(list(_axes(found, sample)))
+        every = detach(list(_axes(found, survey)))
         axes = tuple(axis if leaf.tuned else None for leaf, axis in zip(found, every, strict=True))
         columns = [jnp.zeros((5, 0), dtype)]
         for leaf, axis in zip(jax.tree.leaves(covariance), axes, strict=True):
@@ -63,44 +61,46 @@ class Space(eqx.Module):
     def size(self) -> int:
         return len(self.lower)
 
-    def covariance(self, z: Vector) -> Covariance:
+    def covariance(self, z: Coordinates) -> Covariance:
         """The covariance at z."""
         values, structure = jax.tree.flatten(self.template)
         for index, axis, block in self._blocks(z):
             values[index] = axis.decode(block).astype(z.dtype)
         return jax.tree.unflatten(structure, values)
 
-    def locate(self, covariance: Covariance) -> Vector:
+    def locate(self, covariance: Covariance) -> Coordinates:
         """The z of a covariance with the template's structure."""
         pairs = zip(jax.tree.leaves(covariance), self.axes, strict=True)
         blocks = [axis.encode(leaf).ravel() for leaf, axis in pairs if axis is not None]
         return self.clip(jnp.concatenate([self.lower[:0], *blocks]).astype(self.lower.dtype))
 
-    def clip(self, z: Vector) -> Vector:
+    def clip(self, z: Coordinates) -> Coordinates:
         """The nearest point of the box. On its faces the derivative is that of the inside."""
         return jnp.where(z < self.lower, self.lower, jnp.where(z > self.upper, self.upper, z))
 
-    def canonical(self, z: Vector) -> Vector:
+    def canonical(self, z: Coordinates) -> Coordinates:
         """Of the points that give the same P, the one whose first ambiguous sign is positive."""
         for signs in self.mirrors:
             z = jnp.where(z[(signs < 0).argmax()] < 0, signs * z, z)
         return z
 
-    def blocked(self, z: Vector, gradient: Vector, margin: float = 0.0) -> Bool[Array, " q"]:
+    def blocked(
+        self, z: Coordinates, gradient: Coordinates, margin: float = 0.0
+    ) -> Bool[Array, " q"]:
         """The coordinates that descent would push out of the box."""
         low, high = z <= self.lower + margin, z >= self.upper - margin
         return (low & (gradient > 0)) | (high & (gradient < 0))
 
-    def on_face(self, z: Vector) -> Bool[Array, " q"]:
+    def on_face(self, z: Coordinates) -> Bool[Array, " q"]:
         """The coordinates that lie on a face of the box."""
         return (z <= self.lower) | (z >= self.upper)
 
-    def on_edge(self, z: Vector) -> Bool[Array, ""]:
+    def on_edge(self, z: Coordinates) -> Bool[Array, ""]:
         """Whether z is on a face of the box, or stands for a degenerate model."""
         flags = [axis.degenerate(block) for _, axis, block in self._blocks(z)]
         return jnp.stack([self.on_face(z).any(), *flags]).any()
 
-    def _blocks(self, z: Vector) -> Iterator[tuple[int, Axis, Array]]:
+    def _blocks(self, z: Coordinates) -> Iterator[tuple[int, Axis, Array]]:
         first, values = 0, jax.tree.leaves(self.template)
         for index, (leaf, axis) in enumerate(zip(values, self.axes, strict=True)):
             if axis is not None:
@@ -113,12 +113,13 @@ def count_parameters(covariance: Covariance) -> int:
     return sum(np.size(leaf.value) for leaf in leaves(covariance) if leaf.tuned)
 
 
-def _axes(found: list[Leaf], sample: Sample) -> Iterator[Axis | None]:
+def _axes(found: list[Leaf], survey: Survey) -> Iterator[Axis | None]:
     """Each leaf's coordinates, whether or not it is tuned, if its covariance has any that are."""
     default = Axis(-_DEFAULT_REACH, _DEFAULT_REACH, spread=3.0, moves_with_start=True)
     owners = {id(leaf.owner): leaf.owner for leaf in found if leaf.tuned and leaf.value.size}
     known = {
-        key: owner._axes(sample) | {name: _box(*ends) for name, ends in owner.bounds().items()}
+        key: dict(owner.search_axes(survey))
+        | {name: _box(*ends) for name, ends in owner.bounds().items()}
         for key, owner in owners.items()
     }
     for leaf in found:
@@ -126,11 +127,11 @@ def _axes(found: list[Leaf], sample: Sample) -> Iterator[Axis | None]:
         yield known[id(leaf.owner)].get(leaf.field, default) if sized else None
 
 
-def _mirrors(found: list[Leaf], axes: list[Axis | None], dtype: Any) -> list[Vector]:
+def _mirrors(found: list[Leaf], axes: list[Axis | None], dtype: np.dtype) -> list[Coordinates]:
     """For each part with a symmetry, the signs by which it multiplies z."""
     pairs = [(leaf, axis) for leaf, axis in zip(found, axes, strict=True) if axis is not None]
     mirrors = []
-    for key in dict.fromkeys(id(leaf.owner) for leaf, axis in pairs if axis.mirror is not None):
+    for key in dict.fromkeys(id(leaf.owner) for leaf, axis in pairs if _has_mirror(leaf, axis)):
         signs, holds = [], jnp.array(True)
         for leaf, axis in pairs:
             own = axis.mirror if id(leaf.owner) == key and axis.mirror is not None else 1
@@ -143,6 +144,13 @@ def _mirrors(found: list[Leaf], axes: list[Axis | None], dtype: Any) -> list[Vec
     return mirrors
 
 
-def _box(lower: Any, upper: Any) -> Axis:
+def _has_mirror(leaf: Leaf, axis: Axis) -> bool:
+    """A symmetry is not inherited by a subclass that redefines P."""
+    own = (vars(cls) for cls in type(leaf.owner).__mro__)
+    latest = next(names for names in own if "matrix" in names or "search_axes" in names)
+    return axis.mirror is not None and "search_axes" in latest
+
+
+def _box(lower: ArrayLike, upper: ArrayLike) -> Axis:
     lower, upper = jnp.asarray(lower) * 1.0, jnp.asarray(upper) * 1.0
     return Axis(lower, upper, (lower + upper) / 2, (upper - lower) / 2)

@@ -5,8 +5,8 @@ from .estimate import Estimate
 from .estimator import Estimator
 from .functions import Solution, estimating_equation, jackknife, sandwich_loss, solve_beta, tune
 from .loss.objectives import Objective, Stabilized
-from .selection.selector import Selection, Selector
 from .loss.working_fit import WorkingFit
+from .selection.selector import Selection, Selector
 
 __all__ = [
     "CovarianceReport",

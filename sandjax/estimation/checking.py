@@ -1,23 +1,32 @@
 """Testing a new working covariance before trusting it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..covariances import Covariance
-from ..covariances.axes import Sample
-from ..covariances.dense import ShapeError, is_skew, padded_matrix
-from ..covariances.padding import sees_padding
-from ..covariances.parameters import with_dtype
-from ..covariances.space import Space
 from ..clusters import Cluster, Clusters
+from ..covariances import Covariance
+from ..covariances.axes import Survey
+from ..covariances.dense import ShapeError, is_skew, padded_matrix
+from ..covariances.hooks import (
+    FEATURE_KINDS,
+    TIME_RULES,
+    evaluate,
+    feature_kinds,
+    from_summary,
+    overrides,
+)
+from ..covariances.padding import sees_padding
+from ..covariances.parameters import descendants, leaves, names_in
+from ..covariances.space import Space
+from ..families import Family, as_family
+from ..numerics.arrays import Coordinates, Either
 from ..numerics.linalg import epsilon, whiten
 from ..numerics.trees import all_finite
-from ..families import Family, as_family
 from ..runtime.compilation import stage
 from ..status import Status
 from .equation.model import Model
@@ -32,7 +41,11 @@ _FAULTS = {
     "positive definite": "P is not positive definite",
     "finite derivatives": "a first or second derivative of P is not finite (look for sqrt, abs or "
     "a power at zero, and for `where` around an invalid branch)",
-    "fast path": "`gram` or `logdet` disagrees with `matrix`, or its derivative does",
+    "fast path": "`gram`, `logdet` or `gram_and_logdet` disagrees with `matrix` or its derivative",
+    "gram_summary": "`gram_summary` depends on gamma",
+    "solve_vector": "`solve_vector` disagrees with `matrix` or its derivative",
+    "gee_moments": "`gee_moments` disagrees with `matrix` or its derivative",
+    "search_axes": "a `mirror` changes P, or an axis's `encode` does not undo its `decode`",
 }
 
 
@@ -64,7 +77,7 @@ def check_covariance(
     """Check a covariance at its own values and at several others in its search box.
 
     It checks that P has the right shape, is symmetric and positive definite, has finite
-    derivatives, agrees with its fast path, ignores padding, and has no redundant parameter.
+    derivatives, agrees with each optional method, ignores padding, and has no redundant parameter.
     Without `clusters` it makes up ragged data with gaps in time and one column per feature.
 
     >>> from sandjax import AR1
@@ -73,17 +86,37 @@ def check_covariance(
     """
     name = type(covariance).__name__
     with jax.enable_x64(clusters is None or clusters.dtype == np.float64):
+        if problem := next(_misdeclared(covariance), None):
+            return CovarianceReport(name, {"declarations": problem})
         clusters = _example(covariance) if clusters is None else clusters
         try:
             model, covariance = build_model(covariance, clusters, as_family(family), None, False)
-            space, padded = _space(model, with_dtype(covariance, clusters.dtype))
+            space, padded, unknown = _space(model, covariance)
             if not (status := Status(int(model.status))).ok:
                 raise ValueError(f"The unweighted fit to these clusters failed. {status.message}")
             checks = _run_checks(model, space)
         except ShapeError as error:
             return CovarianceReport(name, {"shape": str(error)})
     padding = {"padding": Status.SEES_PADDING.message if padded else None}
-    return CovarianceReport(name, {"shape": None} | checks | padding)
+    if unknown:
+        checks["search_axes"] = (
+            f"`bounds` or `search_axes` names {unknown[0]!r}, which is no field."
+        )
+    found = (fault for part in descendants(covariance) for fault in part.find_faults(clusters))
+    faults = (message.replace("{cluster}", str(cluster)) for cluster, message in found)
+    checks |= padding | {"find_faults": next(faults, None)}
+    return CovarianceReport(name, {"declarations": None, "shape": None} | checks)
+
+
+def _misdeclared(covariance: Covariance) -> Iterator[str]:
+    for part in descendants(covariance):
+        if part.time_rule not in TIME_RULES:
+            yield f"time_rule is {part.time_rule!r}, and must be one of {TIME_RULES}."
+        for feature, kind in part.feature_kinds.items():
+            if feature not in names_in(part.features) or kind not in FEATURE_KINDS:
+                yield f"feature_kinds must give names in `features` one of {FEATURE_KINDS}."
+        if overrides(part, "gram_summary") and not overrides(part, "gram_and_logdet"):
+            yield "`gram_summary` needs a `gram_and_logdet` that reads it."
 
 
 def _run_checks(model: Model, space: Space) -> dict[str, str | None]:
@@ -102,43 +135,60 @@ def _run_checks(model: Model, space: Space) -> dict[str, str | None]:
 
 
 @stage
-def _space(model: Model, covariance: Covariance) -> tuple[Space, Array]:
-    moments = model.moments(model.pilot)
-    space = Space.of(covariance, Sample(model.clusters, moments), model.pilot.dtype)
-    return space, sees_padding(covariance, model.clusters, moments)
+def _space(model: Model, covariance: Covariance) -> tuple[Space, Array, list[str]]:
+    """The search box, whether P sees the padding, and any axes for fields that do not exist."""
+    survey = Survey(model.clusters, moments := model.moments(model.pilot))
+    parts = descendants(covariance)
+    unknown = [n for p in parts for n in (*p.bounds(), *p.search_axes(survey)) if n not in vars(p)]
+    space = Space.of(covariance, survey, model.pilot.dtype)
+    return space, sees_padding(covariance, model.clusters, moments, always=True), unknown
 
 
 @stage
-def _faults(model: Model, space: Space, z: Any, direction: Any) -> Array:
+def _faults(model: Model, space: Space, z: Coordinates, direction: Coordinates) -> Array:
     """For each cluster, which checks fail. A failure hides those that follow from it."""
 
     def check(cluster: Cluster, b: Float[Array, "n k"]) -> Array:
         def matrix(z: Array) -> Array:
             return padded_matrix(space.covariance(z), cluster)
 
-        def dense(z: Array) -> tuple[Array, Array]:
-            white, logdet = whiten(matrix(z), b)
-            return white.T @ white, logdet
+        def dense(z: Array) -> list[tuple[Array, ...]]:
+            white, logdet = whiten(p := matrix(z), b)
+            p_real, pair = p * cluster.mask[:, None], (white.T @ white, logdet)
+            moments = r @ p @ r, (p_real**2).sum(), jnp.trace(p_real)
+            return [pair * 2, (jnp.linalg.solve(p, r),), moments]
 
-        def fast(z: Array) -> tuple[Array, Array]:
-            return space.covariance(z).gram(cluster, b), space.covariance(z).logdet(cluster)
+        def fast(z: Array) -> list[tuple[Array, ...]]:
+            own = space.covariance(z)
+            pairs = evaluate(own, cluster, b) + from_summary(own, cluster, summary(z))
+            return [pairs, (own.solve_vector(cluster, r),), own.gee_moments(cluster, r)]
 
-        p, slow = matrix(z), jax.jvp(dense, (z,), (direction,))
+        def summary(z: Array) -> object:
+            return space.covariance(z).gram_summary(cluster, b)
+
+        p, r = matrix(z), b[:, -1]
+        slow, quick = (jax.jvp(route, (z,), (direction,)) for route in (dense, fast))
         derivatives = jax.jvp(jax.grad(lambda z: (matrix(z) ** 2).sum()), (z,), (direction,))
-        gaps = jax.tree.map(_differs, slow, jax.jvp(fast, (z,), (direction,)))
         finite, definite, smooth = all_finite(p), all_finite(slow[0]), all_finite(derivatives)
-        agrees = ~jnp.stack(jax.tree.leaves(gaps)).any() | ~definite | ~smooth | is_skew(p)
-        passes = [finite, *(a | ~finite for a in (~is_skew(p), definite, smooth, agrees))]
-        return ~jnp.stack(passes)
+        routes = [_differ([a[k] for a in slow], [a[k] for a in quick]) for k in range(3)]
+        varies = _differ(summary(z), summary(space.clip(z + direction)))
+        images = [matrix(signs * z) for signs in space.mirrors]
+        axes = _differ([z, *[p] * len(images)], [space.locate(space.covariance(z)), *images])
+        hooks = [routes[0], varies, routes[1] & ~routes[0], routes[2], axes]
+        basics = jnp.stack([is_skew(p), ~definite, ~smooth]) & finite
+        return jnp.concatenate([~finite[None], basics, jnp.stack(hooks) & finite & ~basics.any()])
 
-    pairs = zip(model.clusters._buckets, model.moments(model.pilot), strict=True)
+    pairs = zip(model.clusters.buckets, model.moments(model.pilot), strict=True)
     flags = [b.map(check, moments, model.columns_of(b, model.pilot)) for b, moments in pairs]
-    return model.clusters._by_id(jnp.concatenate(flags))
+    return model.clusters.by_id(jnp.concatenate(flags))
 
 
-def _differs(expected: Array, actual: Array) -> Array:
-    tolerance = epsilon(expected, 0.45) * (1 + jnp.abs(expected).max())
-    return ~(jnp.abs(expected - actual) <= tolerance).all()
+def _differ(expected: object, actual: object) -> Array:
+    def differs(a: Array, b: Array) -> Array:
+        tolerance = epsilon(a * 1.0, 0.45) * (1 + jnp.abs(a).max(initial=0))
+        return ~(jnp.abs(a - b) <= tolerance).all()
+
+    return jnp.stack(jax.tree.leaves(jax.tree.map(differs, expected, actual))).any()
 
 
 def _redundancy(model: Model, space: Space, z: np.ndarray) -> str | None:
@@ -153,13 +203,16 @@ def _redundancy(model: Model, space: Space, z: np.ndarray) -> str | None:
     if values[0] > epsilon(z, 0.7):
         return None
     involved = np.abs(vectors[:, 0]) > 1e-3
-    names = ", ".join(dict.fromkeys(np.array(_coordinate_names(space))[involved[:-1]]))
+    paths = [
+        leaf.path for leaf in leaves(space.template) if leaf.tuned for _ in range(leaf.value.size)
+    ]
+    names = ", ".join(dict.fromkeys(np.array(paths)[involved[:-1]]))
     effect = "only rescales P, which cancels" if involved[-1] else "leaves P unchanged"
     return f"some change in {names} {effect}. Remove or hold a parameter."
 
 
 @stage
-def _overlaps(model: Model, space: Space, z: Any) -> Float[Array, "q+1 q+1"]:
+def _overlaps(model: Model, space: Space, z: Coordinates) -> Float[Array, "q+1 q+1"]:
     """The inner products of each ∂P/∂z and of P itself, over all clusters."""
 
     def overlap(cluster: Cluster) -> Array:
@@ -170,19 +223,11 @@ def _overlaps(model: Model, space: Space, z: Any) -> Float[Array, "q+1 q+1"]:
         columns = jnp.concatenate([jax.jacfwd(entries)(z), entries(z)[:, None]], axis=1)
         return columns.T @ columns
 
-    pairs = zip(model.clusters._buckets, model.moments(model.pilot), strict=True)
+    pairs = zip(model.clusters.buckets, model.moments(model.pilot), strict=True)
     return jnp.concatenate([bucket.map(overlap, moments) for bucket, moments in pairs]).sum(0)
 
 
-def _coordinate_names(space: Space) -> list[str]:
-    leaves = zip(jax.tree.leaves_with_path(space.template), space.axes, strict=True)
-    named = [
-        (jax.tree_util.keystr(path)[1:], leaf) for (path, leaf), axis in leaves if axis is not None
-    ]
-    return [name for name, leaf in named for _ in range(leaf.size)]
-
-
-def _describe(space: Space, z: Any) -> str:
+def _describe(space: Space, z: Either) -> str:
     values = jax.device_get(space.covariance(jnp.asarray(z))).dispersion()
     return ", ".join(f"{name}={np.round(value, 3).tolist()}" for name, value in values.items())
 
@@ -194,7 +239,7 @@ def _example(covariance: Covariance) -> Clusters:
     x = np.column_stack([np.ones(len(ids)), rng.normal(size=len(ids))])
     features = {
         name: rng.integers(3, size=len(ids)) if kind == "groups" else rng.normal(size=len(ids))
-        for name, kind in covariance._needs().items()
+        for name, kind in feature_kinds(covariance).items()
     }
     y = 1 / (1 + np.exp(-x[:, 1] - rng.normal(size=len(ids)) / 2))
     return Clusters.from_long(y, x, ids, time=np.concatenate(times), features=features)

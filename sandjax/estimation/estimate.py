@@ -6,19 +6,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..covariances import Covariance, Independence
-from ..numerics.linalg import cross
-from ..numerics.trees import all_finite, nan_unless, replace
+from ..covariances import Covariance
+from ..numerics.arrays import Square
+from ..numerics.trees import all_finite, nan_unless
 from ..runtime.compilation import stage
 from ..status import Status, first_of, is_ok
-from .variance.deletion import Deletions
-from .tuning.newton import Optimum
 from .loss.objectives import Likelihood, log_likelihood
-from .tuning.problem import Problem
 from .loss.working_fit import WorkingFit
-
-Matrix = Float[Array, "p p"]
-Changes = Float[Array, "clusters p"]
+from .tuning.newton import Optimum
+from .tuning.problem import Problem
+from .variance.deletion import Deletions
+from .variance.sandwiches import vcov_and_df
 
 
 class Estimate(eqx.Module):
@@ -74,9 +72,9 @@ def assemble(
     # Evaluated at the pilot, a failed fit can still tell a bad covariance from a bad solve.
     solved = all_finite(optimum.beta)
     fit = problem.fit(optimum.z, jnp.where(solved, optimum.beta, model.pilot))
-    changes = -fit.influence if deletions is None else deletions.beta - fit._beta[None, :]
-    scale = fit._total_quadratic / (fit.n_rows - fit._rank)
-    vcov, df = _variance(fit, variance, changes, scale)
+    changes = -fit.influence if deletions is None else deletions.beta - fit.relative_beta[None, :]
+    scale = fit.total_quadratic / (fit.n_rows - fit.rank)
+    vcov, df = vcov_and_df(fit, variance, changes, scale)
     status = _status(fit, optimum, vcov, deletions)
 
     estimable = True if model.estimable is None else model.estimable.targets_without.all(0)
@@ -90,9 +88,9 @@ def assemble(
         "df": df,
         "loss": jnp.where(jnp.all(estimable), jnp.exp(fit.log_loss), jnp.nan),
         "scale": scale,
-        "model_vcov": scale * fit._bread,
-        "leverage": clusters._by_id(fit._leverage),
-        "leave_one_out": clusters._by_id(fit.beta[None, :] + changes),
+        "model_vcov": scale * fit.bread,
+        "leverage": clusters.by_id(fit.leverage),
+        "leave_one_out": clusters.by_id(fit.beta[None, :] + changes),
         "loglik": log_likelihood(objective, fit) if isinstance(objective, Likelihood) else None,
     }
     spoilt = nan_unless(status <= Status.VARIANCE_FAILED)
@@ -100,50 +98,15 @@ def assemble(
     return Estimate(**numbers, covariance=fit.covariance, status=status, variance=variance)
 
 
-def sum_of_squares(
-    weights: Float[Array, " clusters"], changes: Changes, jackknife: bool = False
-) -> Matrix:
-    """Σ ωᵢ changeᵢ changeᵢᵀ, times (I − 1)/I for a jackknife."""
-    changes = jnp.where(weights[:, None] > 0, changes, 0)
-    total = cross(weights[:, None] * changes, changes)
-    return total * (1 - 1 / weights.sum()) if jackknife else total
-
-
-@stage
-def unweighted(problem: Problem, betas: Changes | None, jackknife: bool) -> tuple[Array, Matrix]:
-    """The unweighted estimate and its variance, from its deletions or else to first order."""
-    model = replace(problem.model, summaries=None)
-    fit = WorkingFit(model, Independence(), model.attach(Independence(), model.pilot))
-    changes = fit.influence if betas is None else betas - fit._beta[None, :]
-    return fit.beta, sum_of_squares(fit._weights, changes, jackknife)
-
-
-def _variance(
-    fit: WorkingFit, variance: str | None, changes: Changes, scale: Array
-) -> tuple[Matrix | None, Float[Array, " k"]]:
-    df = jnp.full(len(fit.contrasts), fit.n_clusters - 1)
-    if variance is None:
-        return None, df
-    if variance == "model":
-        return scale * fit._bread, df
-    if variance == "CR0":
-        return sum_of_squares(fit._weights, fit.score @ fit._bread), df
-    if variance == "CR2":
-        from .variance.cr2 import cr2
-
-        return cr2(fit._beta, fit.covariance, fit._model.clusters, fit._model.family, fit.contrasts)
-    return sum_of_squares(fit._weights, changes, jackknife=variance != "CR3"), df
-
-
 def _status(
-    fit: WorkingFit, optimum: Optimum, vcov: Matrix | None, deletions: Deletions | None
+    fit: WorkingFit, optimum: Optimum, vcov: Square | None, deletions: Deletions | None
 ) -> Int[Array, ""]:
-    model, solved = fit._model, all_finite(optimum.beta)
+    model, solved = fit.model, all_finite(optimum.beta)
     unsettled = False if deletions is None else (deletions.status == Status.TUNING_FAILED).any()
     fragile = ~all_finite(fit.influence) & ~jnp.isfinite(optimum.value)
     return first_of(
         (model.status != Status.CONVERGED, model.status),
-        (~all_finite(fit._total_gram), Status.INVALID_COVARIANCE),
+        (~all_finite(fit.total_gram), Status.INVALID_COVARIANCE),
         (fragile, Status.SINGULAR),
         (~solved, Status.BETA_FAILED),
         (vcov is not None and ~all_finite(vcov) | (fit.n_clusters <= 1), Status.VARIANCE_FAILED),

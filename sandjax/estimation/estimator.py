@@ -1,23 +1,27 @@
 """The whole method as one function of the data."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array
 
-from ..covariances import Covariance, Exchangeable, as_covariance
-from ..covariances.space import MOST_NEWTON_PARAMETERS, count_parameters
 from ..clusters import Clusters
-from ..numerics.trees import as_float, replace
+from ..covariances import Covariance, Exchangeable, as_covariance
+from ..covariances.base import Held
+from ..covariances.space import MOST_NEWTON_PARAMETERS, count_parameters
 from ..families import Family, Gaussian, as_family
 from ..names import choose
-from .tuning.crossfit import cross_fit
-from .variance.deletion import Progress, delete_each, each_cluster
-from .estimate import Estimate, assemble, unweighted
-from .loss.objectives import Objective, Sandwich, as_objective
+from ..numerics.trees import as_float, replace
+from .equation.model import Slot
 from .equation.pilot import fit_pilot
+from .equation.targets import TargetLike
+from .estimate import Estimate, assemble
+from .loss.objectives import Objective, Sandwich, as_objective
+from .tuning.crossfit import cross_fit
+from .tuning.gradient_descent import Optimizer
 from .tuning.problem import Problem
 from .tuning.tuner import Run, Tuner, build_model, default_optimizer
+from .variance.deletion import Progress, delete_each, each_cluster
+from .variance.sandwiches import unweighted
 
 JACKKNIVES = ("jackknife", "jackknife-exact", "jackknife-linear", "refit")
 VARIANCES = (*JACKKNIVES, "CR0", "CR2", "CR3", "model")
@@ -59,11 +63,11 @@ class Estimator(eqx.Module):
 
     family: Family
     covariance: Covariance
-    target: Any
+    target: TargetLike
     method: str = eqx.field(static=True)
     variance: str | None = eqx.field(static=True)
     steps: int | None = eqx.field(static=True)
-    optimizer: Any = eqx.field(static=True)
+    optimizer: Optimizer | None = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
     search: str = eqx.field(static=True)
     folds: int | None = eqx.field(static=True)
@@ -74,12 +78,12 @@ class Estimator(eqx.Module):
         self,
         family: Family | str = Gaussian(),  # noqa: B008
         covariance: Covariance | str = Exchangeable(),  # noqa: B008
-        target: Any = None,
+        target: TargetLike = None,
         method: Objective | str = "sandwich",
         variance: str | None = "jackknife",
         *,
         steps: int | None = None,
-        optimizer: Any = None,
+        optimizer: Optimizer | None = None,
         max_steps: int | None = None,
         search: str = "global",
         folds: int | None = None,
@@ -97,6 +101,11 @@ class Estimator(eqx.Module):
             raise TypeError(f"optimizer must be like optax.adam(0.01), not {optimizer!r}.")
         self.optimizer = optimizer
 
+    @property
+    def objective(self) -> Objective | None:
+        """What `method` minimises, or None for "fixed"."""
+        return self._objective
+
     def __hash__(self) -> int:
         """By identity, so that `jax.jit(estimator)` works although it holds arrays."""
         return id(self)
@@ -108,71 +117,77 @@ class Estimator(eqx.Module):
 
         `baseline` adds the unweighted estimate and its variance to the result.
         """
-        run = self._tune(clusters, progress)
-        estimate = self._finish(run, progress)
+        run = tune_run(self, clusters, progress)
+        estimate = finish_run(self, run, progress)
         if baseline:
-            beta, vcov = self._baseline(run.problem, run.variance)
+            beta, vcov = _baseline(self, run.problem, run.variance)
             estimate = replace(estimate, baseline_beta=beta, baseline_vcov=vcov)
         return estimate
 
-    def _tune(self, clusters: Clusters, progress: Progress = None) -> Run:
-        model, covariance = build_model(
-            self.covariance, clusters, self.family, self.target, self.estimable_only
-        )
-        covariance = covariance.hold() if self._objective is None else covariance
-        objective = self._objective or Sandwich()
-        tuner, variance = self._plan(count_parameters(covariance), clusters.n_clusters)
-        if self.folds is None:
-            problem, starts = tuner.prepare(model, covariance, objective)
-            return Run(problem, starts, tuner.run(problem, starts), tuner, variance)
-        problem, starts = Tuner(search="local").prepare(model, covariance, objective)
-        problem, tuned = cross_fit(problem, tuner, self.folds, progress)
-        return Run(problem, starts, tuned, tuner, variance)
 
-    def _finish(self, run: Run, progress: Progress = None) -> Estimate:
-        deletions = delete_each(run, self.steps, progress) if run.variance in JACKKNIVES else None
-        kind = run.variance if deletions is None else "jackknife"
-        estimate = assemble(run.problem, run.tuned.optimum, kind, deletions)
-        covariance: Any = estimate.covariance
-        if self._objective is None and self.folds is None:
-            covariance = covariance.inner
-        return replace(
-            estimate, covariance=covariance, variance=run.variance, history=run.tuned.history
-        )
-
-    def _plan(self, parameters: int, clusters: int) -> tuple[Tuner, str | None]:
-        """The tuner and the variance estimator that suit a problem of this size."""
-        optimizer, variance = self.optimizer, self.variance
-        if self.folds is not None:
-            if self.folds > clusters:
-                raise ValueError(f"folds={self.folds} is more than the {clusters} clusters.")
-            variance = "CR3" if variance in JACKKNIVES else variance
-        if parameters > MOST_NEWTON_PARAMETERS:
-            optimizer = optimizer or default_optimizer()
-            if variance in JACKKNIVES:
-                raise ValueError(
-                    f"The covariance has {parameters} parameters, and the jackknife takes at most "
-                    f"{MOST_NEWTON_PARAMETERS}: beyond that the loss overfits and its Hessian is "
-                    "singular. Cross-fit with folds=5, which gives valid intervals."
-                )
-        if variance == "jackknife":
-            variance = "jackknife-exact" if clusters <= MOST_EXACT_CLUSTERS else "jackknife-linear"
-        return Tuner(optimizer, self.max_steps, self.search), variance
-
-    def _baseline(self, problem: Problem, variance: str | None) -> Any:
-        model, betas = problem.model, None
-        if variance in ("jackknife-exact", "refit") and not model.linear:
-
-            def delete(slot: Any) -> Any:
-                return fit_pilot(
-                    model.clusters, model.family, False, self.estimable_only, slot
-                ).pilot
-
-            betas = each_cluster(delete, model.clusters, model.pilot, None)
-        return unweighted(problem, betas, variance in JACKKNIVES)
+def tune_run(estimator: Estimator, clusters: Clusters, progress: Progress = None) -> Run:
+    """Choose γ."""
+    model, covariance = build_model(
+        estimator.covariance, clusters, estimator.family, estimator.target, estimator.estimable_only
+    )
+    covariance = covariance.hold() if estimator.objective is None else covariance
+    objective = estimator.objective or Sandwich()
+    tuner, variance = _plan(estimator, count_parameters(covariance), clusters.n_clusters)
+    if estimator.folds is None:
+        problem, starts = tuner.prepare(model, covariance, objective)
+        return Run(problem, starts, tuner.run(problem, starts), tuner, variance)
+    problem, starts = Tuner(search="local").prepare(model, covariance, objective)
+    problem, tuned = cross_fit(problem, tuner, estimator.folds, progress)
+    return Run(problem, starts, tuned, tuner, variance)
 
 
-def _count(value: Any, name: str, least: int) -> int | None:
+def finish_run(estimator: Estimator, run: Run, progress: Progress = None) -> Estimate:
+    """Estimate the variance at the chosen γ."""
+    deletions = delete_each(run, estimator.steps, progress) if run.variance in JACKKNIVES else None
+    kind = run.variance if deletions is None else "jackknife"
+    estimate = assemble(run.problem, run.tuned.optimum, kind, deletions)
+    covariance = estimate.covariance
+    if estimator.objective is None and isinstance(covariance, Held):
+        covariance = covariance.inner
+    return replace(
+        estimate, covariance=covariance, variance=run.variance, history=run.tuned.history
+    )
+
+
+def _plan(estimator: Estimator, parameters: int, clusters: int) -> tuple[Tuner, str | None]:
+    """The tuner and the variance estimator that suit a problem of this size."""
+    optimizer, variance = estimator.optimizer, estimator.variance
+    if estimator.folds is not None:
+        if estimator.folds > clusters:
+            raise ValueError(f"folds={estimator.folds} is more than the {clusters} clusters.")
+        variance = "CR3" if variance in JACKKNIVES else variance
+    if parameters > MOST_NEWTON_PARAMETERS:
+        optimizer = optimizer or default_optimizer()
+        if variance in JACKKNIVES:
+            raise ValueError(
+                f"The covariance has {parameters} parameters, and the jackknife takes at most "
+                f"{MOST_NEWTON_PARAMETERS}: beyond that the loss overfits and its Hessian is "
+                "singular. Cross-fit with folds=5, which gives valid intervals."
+            )
+    if variance == "jackknife":
+        variance = "jackknife-exact" if clusters <= MOST_EXACT_CLUSTERS else "jackknife-linear"
+    return Tuner(optimizer, estimator.max_steps, estimator.search), variance
+
+
+def _baseline(estimator: Estimator, problem: Problem, variance: str | None) -> tuple[Array, Array]:
+    model, betas = problem.model, None
+    if variance in ("jackknife-exact", "refit") and not model.linear:
+
+        def delete(slot: Slot) -> Array:
+            return fit_pilot(
+                model.clusters, model.family, False, estimator.estimable_only, slot
+            ).pilot
+
+        betas = each_cluster(delete, model.clusters, model.pilot, None)
+    return unweighted(problem, betas, variance in JACKKNIVES)
+
+
+def _count(value: int | None, name: str, least: int) -> int | None:
     if value is not None and (not isinstance(value, int | np.integer) or value < least):
         raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
     return None if value is None else int(value)

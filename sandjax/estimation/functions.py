@@ -6,21 +6,22 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ..clusters import Clusters
 from ..covariances import Covariance
 from ..covariances.padding import sees_padding
-from ..clusters import Clusters
-from ..numerics.trees import all_finite, detach, nan_unless
 from ..families import Family, as_family
+from ..numerics.trees import all_finite, detach, nan_unless
 from ..runtime.compilation import stage
 from ..status import Status, first_of, is_ok
 from .equation import rows as equation
 from .equation.binding import bind
+from .equation.model import Model
+from .equation.targets import TargetLike
 from .estimate import Estimate
 from .estimator import Estimator
-from .equation.model import Model
 from .loss.objectives import Objective
-from .tuning.tuner import build_model, specialise
 from .loss.working_fit import WorkingFit
+from .tuning.tuner import build_model, specialise
 
 
 class Solution(eqx.Module):
@@ -57,7 +58,7 @@ def solve_beta(covariance: Covariance, clusters: Clusters, family: Family | str)
 
 
 def sandwich_loss(
-    covariance: Covariance, clusters: Clusters, family: Family | str, target: Any = None
+    covariance: Covariance, clusters: Clusters, family: Family | str, target: TargetLike = None
 ) -> Float[Array, ""]:
     """L(γ) = cᵀ(Σ dᵢdᵢᵀ)c with dᵢ = (ΣM − Mᵢ)⁻¹uᵢ at β̃(γ): the paper's Algorithm 1.
 
@@ -76,7 +77,7 @@ def tune(
     covariance: Covariance,
     clusters: Clusters,
     family: Family | str,
-    target: Any = None,
+    target: TargetLike = None,
     method: Objective | str = "sandwich",
     **options: Any,
 ) -> Estimate:
@@ -91,7 +92,7 @@ def jackknife(
     covariance: Covariance,
     clusters: Clusters,
     family: Family | str,
-    target: Any = None,
+    target: TargetLike = None,
     method: Objective | str = "sandwich",
     *,
     variance: str = "jackknife",
@@ -108,7 +109,7 @@ def jackknife(
 
 @stage
 def _score(beta: Array, covariance: Covariance, clusters: Clusters, family: Family) -> Array:
-    moments = [equation.moments(b, family, b.predictor(beta)) for b in clusters._buckets]
+    moments = [equation.moments(b, family, b.predictor(beta)) for b in clusters.buckets]
     padded = sees_padding(*detach((covariance, clusters, moments)))
     return equation.score(beta, covariance, clusters, family) * nan_unless(~padded)
 
@@ -125,7 +126,7 @@ def _working_fit(model: Model, covariance: Covariance) -> WorkingFit:
 def _solve(model: Model, covariance: Covariance) -> Solution:
     fit = _working_fit(model, covariance)
     status = first_of(
-        (fit._model.status != Status.CONVERGED, fit._model.status),
+        (fit.model.status != Status.CONVERGED, fit.model.status),
         (all_finite(fit.beta), Status.CONVERGED),
         (~all_finite(model.score(model.pilot, covariance)), Status.INVALID_COVARIANCE),
         otherwise=Status.BETA_FAILED,
@@ -136,4 +137,4 @@ def _solve(model: Model, covariance: Covariance) -> Solution:
 @stage
 def _loss(model: Model, covariance: Covariance) -> Float[Array, ""]:
     fit = _working_fit(model, covariance)
-    return jnp.exp(fit.log_loss) * nan_unless(is_ok(fit._model.status))
+    return jnp.exp(fit.log_loss) * nan_unless(is_ok(fit.model.status))

@@ -8,9 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Shaped
 
 from ..names import snake_case
-from .links import Link, Rows, as_link
+from ..numerics.arrays import Either
+from .links import Elementwise, Link, as_link
 
 _QUADRATURE_NODES = 48
 
@@ -36,14 +38,14 @@ class Family(eqx.Module):
         self.link = as_link(self.default_link if link is None else link)
 
     @abc.abstractmethod
-    def variance(self, mean: Rows) -> Rows:
+    def variance(self, mean: Elementwise) -> Elementwise:
         """The variance function v(μ)."""
 
-    def supports(self, y: Any) -> Any:
+    def supports(self, y: Shaped[Either, "*rows"]) -> Bool[Either, "*rows"]:
         """Whether each response is a possible one; `support` says the same in words."""
         return abs(y) < np.inf
 
-    def quasi_loglik(self, y: Rows, mean: Rows) -> Rows:
+    def quasi_loglik(self, y: Elementwise, mean: Elementwise) -> Elementwise:
         """The quasi-likelihood ∫ (y − t)/v(t) dt from y to μ, up to a term in y alone."""
         nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES)
         # t = y + (μ − y)s² moves the nodes toward y, where v may vanish.
@@ -56,10 +58,10 @@ class Family(eqx.Module):
         """The family's lower-case name."""
         return snake_case(type(self))
 
-    def _admits(self, mean: Rows) -> Any:
+    def _admits(self, mean: Elementwise) -> Bool[Either, "*rows"]:
         return self.variance(mean) > 0
 
-    def _standardise(self, eta: Rows, y: Rows) -> tuple[Rows, Rows]:
+    def standardise(self, eta: Elementwise, y: Elementwise) -> tuple[Elementwise, Elementwise]:
         """dμ/dη and y − μ, each over √v(μ). Both are NaN where μ is out of range."""
         mean, slope = with_slope(self.link.inverse, eta)
         scale = jax.lax.rsqrt(self.variance(mean))
@@ -67,6 +69,8 @@ class Family(eqx.Module):
         return slope * scale, (y - mean) * scale
 
 
-def with_slope(function: Callable[[Rows], Rows], eta: Rows) -> tuple[Rows, Rows]:
+def with_slope(
+    function: Callable[[Elementwise], Elementwise], eta: Elementwise
+) -> tuple[Elementwise, Elementwise]:
     """An elementwise function and its derivative."""
     return jax.jvp(function, (eta,), (jnp.ones_like(eta),))

@@ -2,25 +2,26 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlog1py, xlogy
+from jaxtyping import Bool, Shaped
 
 from ..names import instance, snake_case
+from ..numerics.arrays import Either
 from .base import Family, with_slope
-from .links import Link, Rows
+from .links import Elementwise, Link
 
 
 class Gaussian(Family):
     """v(μ) = 1, by default with the identity link."""
 
-    def variance(self, mean: Rows) -> Rows:
+    def variance(self, mean: Elementwise) -> Elementwise:
         return jnp.ones_like(mean)
 
-    def quasi_loglik(self, y: Rows, mean: Rows) -> Rows:
+    def quasi_loglik(self, y: Elementwise, mean: Elementwise) -> Elementwise:
         return -((y - mean) ** 2) / 2
 
 
@@ -30,16 +31,16 @@ class Binomial(Family):
     default_link = "logit"
     support = "numbers from 0 to 1"
 
-    def variance(self, mean: Rows) -> Rows:
+    def variance(self, mean: Elementwise) -> Elementwise:
         return mean * (1 - mean)
 
-    def supports(self, y: Any) -> Any:
+    def supports(self, y: Shaped[Either, "*rows"]) -> Bool[Either, "*rows"]:
         return (y >= 0) & (y <= 1)
 
-    def quasi_loglik(self, y: Rows, mean: Rows) -> Rows:
+    def quasi_loglik(self, y: Elementwise, mean: Elementwise) -> Elementwise:
         return xlogy(y, mean) + xlog1py(1 - y, -mean)
 
-    def _standardise(self, eta: Rows, y: Rows) -> tuple[Rows, Rows]:
+    def standardise(self, eta: Elementwise, y: Elementwise) -> tuple[Elementwise, Elementwise]:
         # Written in the log odds, neither term cancels. The cap keeps their squares finite, and
         # leaves their product, which is the row's score, unchanged to working precision.
         log_odds, slope = with_slope(self.link.log_odds, eta)
@@ -57,27 +58,27 @@ class _Positive(Family):
     default_link = "log"
     support = "numbers that are zero or more"
 
-    def supports(self, y: Any) -> Any:
+    def supports(self, y: Shaped[Either, "*rows"]) -> Bool[Either, "*rows"]:
         return (y >= 0) & (y < np.inf)
 
-    def _admits(self, mean: Rows) -> Any:
+    def _admits(self, mean: Elementwise) -> Bool[Either, "*rows"]:
         return mean > 0
 
 
 class Poisson(_Positive):
     """v(μ) = μ, by default with the log link."""
 
-    def variance(self, mean: Rows) -> Rows:
+    def variance(self, mean: Elementwise) -> Elementwise:
         return mean
 
-    def quasi_loglik(self, y: Rows, mean: Rows) -> Rows:
+    def quasi_loglik(self, y: Elementwise, mean: Elementwise) -> Elementwise:
         return xlogy(y, mean) - mean
 
 
 class _StrictlyPositive(_Positive):
     support = "positive numbers"
 
-    def supports(self, y: Any) -> Any:
+    def supports(self, y: Shaped[Either, "*rows"]) -> Bool[Either, "*rows"]:
         return (y > 0) & (y < np.inf)
 
 
@@ -86,10 +87,10 @@ class Gamma(_StrictlyPositive):
 
     default_link = "inverse"
 
-    def variance(self, mean: Rows) -> Rows:
+    def variance(self, mean: Elementwise) -> Elementwise:
         return mean**2
 
-    def quasi_loglik(self, y: Rows, mean: Rows) -> Rows:
+    def quasi_loglik(self, y: Elementwise, mean: Elementwise) -> Elementwise:
         return -y / mean - jnp.log(mean)
 
 
@@ -98,10 +99,10 @@ class InverseGaussian(_StrictlyPositive):
 
     default_link = "inverse_squared"
 
-    def variance(self, mean: Rows) -> Rows:
+    def variance(self, mean: Elementwise) -> Elementwise:
         return mean**3
 
-    def quasi_loglik(self, y: Rows, mean: Rows) -> Rows:
+    def quasi_loglik(self, y: Elementwise, mean: Elementwise) -> Elementwise:
         return 1 / mean - y / (2 * mean**2)
 
 
@@ -116,10 +117,10 @@ class NegativeBinomial(_Positive):
         super().__init__(link)
         self.alpha = float(alpha)
 
-    def variance(self, mean: Rows) -> Rows:
+    def variance(self, mean: Elementwise) -> Elementwise:
         return mean + self.alpha * mean**2
 
-    def quasi_loglik(self, y: Rows, mean: Rows) -> Rows:
+    def quasi_loglik(self, y: Elementwise, mean: Elementwise) -> Elementwise:
         return xlogy(y, mean) - (y + 1 / self.alpha) * jnp.log1p(self.alpha * mean)
 
 
@@ -134,11 +135,11 @@ class Tweedie(_Positive):
         super().__init__(link)
         self.power = float(power)
 
-    def variance(self, mean: Rows) -> Rows:
+    def variance(self, mean: Elementwise) -> Elementwise:
         return mean**self.power
 
-    def quasi_loglik(self, y: Rows, mean: Rows) -> Rows:
-        def integral(k: float) -> Rows:
+    def quasi_loglik(self, y: Elementwise, mean: Elementwise) -> Elementwise:
+        def integral(k: float) -> Elementwise:
             return jnp.log(mean) if k == 0 else mean**k / k
 
         return y * integral(1 - self.power) - integral(2 - self.power)
@@ -151,13 +152,15 @@ class Quasi(Family):
     5.0
     """
 
-    _function: Callable[[Rows], Rows] = eqx.field(kw_only=True)
+    _function: Callable[[Elementwise], Elementwise] = eqx.field(kw_only=True)
 
-    def __init__(self, variance: Callable[[Rows], Rows], link: str | Link | None = None) -> None:
+    def __init__(
+        self, variance: Callable[[Elementwise], Elementwise], link: str | Link | None = None
+    ) -> None:
         super().__init__(link)
         self._function = variance
 
-    def variance(self, mean: Rows) -> Rows:
+    def variance(self, mean: Elementwise) -> Elementwise:
         return jnp.broadcast_to(self._function(mean), mean.shape).astype(mean.dtype)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..names import instance, snake_case
 
-Rows = Float[Array, "*rows"]
+Elementwise = Float[Array, "*rows"]
 
 
 class Link(eqx.Module):
@@ -26,14 +26,14 @@ class Link(eqx.Module):
     """
 
     @abc.abstractmethod
-    def __call__(self, mean: Rows) -> Rows:
+    def __call__(self, mean: Elementwise) -> Elementwise:
         """The linear predictor g(μ)."""
 
     @abc.abstractmethod
-    def inverse(self, eta: Rows) -> Rows:
+    def inverse(self, eta: Elementwise) -> Elementwise:
         """The mean g⁻¹(η)."""
 
-    def log_odds(self, eta: Rows) -> Rows:
+    def log_odds(self, eta: Elementwise) -> Elementwise:
         """log(μ / (1 − μ)). Override it to keep binomial fits exact where μ rounds to 0 or 1."""
         return special.logit(self.inverse(eta))
 
@@ -44,78 +44,78 @@ class Link(eqx.Module):
 
 
 class Identity(Link):
-    def __call__(self, mean: Rows) -> Rows:
+    def __call__(self, mean: Elementwise) -> Elementwise:
         return mean
 
-    def inverse(self, eta: Rows) -> Rows:
+    def inverse(self, eta: Elementwise) -> Elementwise:
         return eta
 
 
 class Log(Link):
-    def __call__(self, mean: Rows) -> Rows:
+    def __call__(self, mean: Elementwise) -> Elementwise:
         return jnp.log(mean)
 
-    def inverse(self, eta: Rows) -> Rows:
+    def inverse(self, eta: Elementwise) -> Elementwise:
         return jnp.exp(eta)
 
-    def log_odds(self, eta: Rows) -> Rows:
+    def log_odds(self, eta: Elementwise) -> Elementwise:
         return eta - jnp.log(-jnp.expm1(eta))
 
 
 class Logit(Link):
-    def __call__(self, mean: Rows) -> Rows:
+    def __call__(self, mean: Elementwise) -> Elementwise:
         return special.logit(mean)
 
-    def inverse(self, eta: Rows) -> Rows:
+    def inverse(self, eta: Elementwise) -> Elementwise:
         return jax.nn.sigmoid(eta)
 
-    def log_odds(self, eta: Rows) -> Rows:
+    def log_odds(self, eta: Elementwise) -> Elementwise:
         return eta
 
 
 class Probit(Link):
-    def __call__(self, mean: Rows) -> Rows:
+    def __call__(self, mean: Elementwise) -> Elementwise:
         return special.ndtri(mean)
 
-    def inverse(self, eta: Rows) -> Rows:
+    def inverse(self, eta: Elementwise) -> Elementwise:
         return special.ndtr(eta)
 
-    def log_odds(self, eta: Rows) -> Rows:
+    def log_odds(self, eta: Elementwise) -> Elementwise:
         return special.log_ndtr(eta, 6) - special.log_ndtr(-eta, 6)
 
 
 class Cloglog(Link):
-    def __call__(self, mean: Rows) -> Rows:
+    def __call__(self, mean: Elementwise) -> Elementwise:
         return jnp.log(-jnp.log1p(-mean))
 
-    def inverse(self, eta: Rows) -> Rows:
+    def inverse(self, eta: Elementwise) -> Elementwise:
         return -jnp.expm1(-jnp.exp(eta))
 
-    def log_odds(self, eta: Rows) -> Rows:
+    def log_odds(self, eta: Elementwise) -> Elementwise:
         return jnp.exp(eta) + jnp.log(self.inverse(eta))
 
 
 class Inverse(Link):
-    def __call__(self, mean: Rows) -> Rows:
+    def __call__(self, mean: Elementwise) -> Elementwise:
         return 1 / mean
 
-    def inverse(self, eta: Rows) -> Rows:
+    def inverse(self, eta: Elementwise) -> Elementwise:
         return 1 / eta
 
 
 class InverseSquared(Link):
-    def __call__(self, mean: Rows) -> Rows:
+    def __call__(self, mean: Elementwise) -> Elementwise:
         return 1 / mean**2
 
-    def inverse(self, eta: Rows) -> Rows:
+    def inverse(self, eta: Elementwise) -> Elementwise:
         return jax.lax.rsqrt(eta)
 
 
 class Sqrt(Link):
-    def __call__(self, mean: Rows) -> Rows:
+    def __call__(self, mean: Elementwise) -> Elementwise:
         return jnp.sqrt(mean)
 
-    def inverse(self, eta: Rows) -> Rows:
+    def inverse(self, eta: Elementwise) -> Elementwise:
         return jnp.where(eta > 0, eta**2, jnp.nan)
 
 

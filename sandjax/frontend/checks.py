@@ -1,7 +1,5 @@
 """Whether the clusters can support the model and its target."""
 
-from typing import Any
-
 import numpy as np
 
 from ..covariances import AR1, Exchangeable, RandomEffects
@@ -10,14 +8,15 @@ from ..estimation import Estimate
 from ..families import Gaussian
 from . import limits
 from .errors import InferenceWarning, InputError, counted, listing, quote, warn
-from .inputs.quantities import Linear, Nonlinear, coefficients, read_quantities
+from .inputs.quantities import Affine, Nonlinear, coefficients, read_quantities
 from .inputs.sample import Sample
-from .specification import Model
+from .specification import Specification
+from .types import Quantities
 
 _FEW_CLUSTERS = 5
 
 
-def check_model(sample: Sample, model: Model, clustered: bool) -> None:
+def check_model(sample: Sample, model: Specification, clustered: bool) -> None:
     """Refuse what cannot work."""
     count = len(sample.labels)
     least = 2 if model.method == "fixed" else 3
@@ -42,11 +41,13 @@ def check_model(sample: Sample, model: Model, clustered: bool) -> None:
         _check_noise(sample)
 
 
-def read_target(spec: Any, sample: Sample, model: Model) -> Linear | Nonlinear:
+def read_target(
+    spec: Quantities | None, sample: Sample, model: Specification
+) -> Affine | Nonlinear:
     """The target; by default every coefficient that survives each deletion of a cluster."""
     if spec is not None:
         target = read_quantities(spec, sample.names)
-        if isinstance(target, Linear):
+        if isinstance(target, Affine):
             check_target(target, sample, model)
         return target
     lost = sample.identification.lost(sample.transform)
@@ -58,7 +59,7 @@ def read_target(spec: Any, sample: Sample, model: Model) -> Linear | Nonlinear:
     return coefficients(sample.names, ~lost)
 
 
-def check_target(target: Linear, sample: Sample, model: Model) -> None:
+def check_target(target: Affine, sample: Sample, model: Specification) -> None:
     """Refuse to tune for a quantity whose variance between clusters cannot be seen."""
     if (
         model.tunes_for_target
@@ -70,7 +71,7 @@ def check_target(target: Linear, sample: Sample, model: Model) -> None:
         )
 
 
-def warn_of_weak_support(sample: Sample, estimate: Estimate, model: Model) -> list[str]:
+def warn_of_weak_support(sample: Sample, estimate: Estimate, model: Specification) -> list[str]:
     """Warn of coefficients without a standard error and of few clusters; return the messages."""
     lost = sample.identification.lost(sample.transform)
     count, width = len(sample.labels), int((~lost).sum())
@@ -98,7 +99,7 @@ def warn_of_weak_support(sample: Sample, estimate: Estimate, model: Model) -> li
     return messages
 
 
-def _alone(sample: Sample, quantities: Linear) -> str:
+def _alone(sample: Sample, quantities: Affine) -> str:
     """Say which clusters alone identify which quantities."""
     needs = sample.identification.needs(quantities.in_basis(sample.transform))
     owners, names = sample.identification.owners, np.array(quantities.names)

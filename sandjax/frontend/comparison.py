@@ -5,22 +5,24 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from ..covariances import Covariance
 from ..covariances.space import count_parameters
-from ..numerics.trees import replace
-from ..estimation import Estimate, Selection, Selector
+from ..estimation import Estimate, Objective, Selection, Selector
 from ..families import Family
+from ..numerics.trees import replace
 from ..status import Status
 from .checks import check_model, read_target
 from .errors import ConvergenceWarning, InputError, warn
 from .fitting import conclude
 from .formulas.scope import caller_scope
+from .handover import Handover
 from .inputs.sample import read_sample
-from .specification import Model, Options, read_dtype, read_model, request_for
-from .handover import Problem
 from .progress import progress_bar
 from .results.result import Fit
+from .specification import Options, Specification, read_dtype, read_model, request_for
+from .types import ClusterIds, Column, Frame, Quantities
 
 
 class Comparison(NamedTuple):
@@ -38,20 +40,20 @@ class Comparison(NamedTuple):
 
 def compare(
     formula: str,
-    data: Any,
+    data: Frame,
     covariances: Sequence[str | Covariance] | Mapping[str, str | Covariance],
     *,
     criterion: str = "variance",
     post_selection: bool = True,
-    cluster: Any = None,
-    time: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    cluster: "ClusterIds | None" = None,
+    time: "Column | None" = None,
+    weights: "Column | None" = None,
+    offset: "Column | None" = None,
     family: str | Family = "gaussian",
-    target: Any = None,
-    method: Any = "sandwich",
+    target: Quantities | None = None,
+    method: str | Objective = "sandwich",
     variance: str | None = "jackknife",
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     progress: bool = True,
     **options: Unpack[Options],
 ) -> Comparison:
@@ -80,26 +82,28 @@ def compare(
     for model in candidates:
         check_model(sample, model, clustered=cluster is not None)
     quantities = read_target(target, sample, candidates[0])
-    problem = Problem.of(sample, candidates, dtype)
+    handover = Handover(sample, dtype)
     goal = quantities.in_basis(sample.transform)
-    estimators = {name: problem.estimator(model, goal) for name, model in models.items()}
+    estimators = {name: handover.estimator(model, goal) for name, model in models.items()}
     try:
         selector = Selector(estimators, criterion, post_selection)
     except ValueError as error:
         raise InputError(str(error)) from None
     with progress_bar("jackknife", progress) as report:
-        selection = problem.run(candidates, lambda clusters: selector(clusters, progress=report))
+        selection = handover.run(candidates, lambda clusters: selector(clusters, progress=report))
     chosen = selector.names[int(selection.chosen)]
-    fit = conclude(problem, models[chosen], quantities, _chosen(selection, chosen, post_selection))
+    fit = conclude(handover, models[chosen], quantities, _chosen(selection, chosen, post_selection))
     return Comparison(_table(selection, selector.names, fit), fit)
 
 
-def _read_models(covariances: Any, family: Any, *settings: Any) -> dict[str, Model]:
+def _read_models(
+    covariances: object, family: str | Family, *settings: Any
+) -> dict[str, Specification]:
     if not isinstance(covariances, (Mapping, list, tuple)) or not covariances:
         raise InputError('covariances= takes a list, such as ["exchangeable", "ar1"], or a dict.')
     if isinstance(covariances, Mapping):
         return {str(name): read_model(family, c, *settings) for name, c in covariances.items()}
-    models: dict[str, Model] = {}
+    models: dict[str, Specification] = {}
     for covariance in covariances:
         model = read_model(family, covariance, *settings)
         name = covariance if isinstance(covariance, str) else model.covariance_name
@@ -120,8 +124,8 @@ def _table(selection: Selection, names: tuple[str, ...], fit: Fit) -> pd.DataFra
     for name, status in zip(names, statuses, strict=True):
         if not status.ok:
             warn(f"The candidate {name!r} failed. {status.message}", ConvergenceWarning)
-    columns: dict[str, Any] = {"parameters": [count_parameters(e.covariance) for e in estimates]}
-    if len(fit._target.names) == 1:
+    columns: dict[str, object] = {"parameters": [count_parameters(e.covariance) for e in estimates]}
+    if len(selection.target) == 1:
         constant = fit.target["estimate"].iloc[0] - selection.target[0]
         columns["estimate"] = [float(e.target[0]) + constant for e in estimates]
     columns["loss"] = [float(estimate.loss) for estimate in estimates]

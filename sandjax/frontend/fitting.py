@@ -1,40 +1,45 @@
 """`fit`: from a formula and a data frame to a `Fit`."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..covariances import Covariance, Exchangeable, Independence
-from ..estimation import Estimate
+from ..estimation import Estimate, Objective
 from ..estimation.variance.cr2 import adjust
 from ..families import Family
+from ..numerics.trees import replace
 from .checks import check_model, check_target, read_target, warn_of_weak_support
 from .diagnosis import diagnose
 from .formulas.scope import caller_scope
-from .inputs.quantities import Linear, Nonlinear
+from .handover import Handover
+from .inputs.quantities import Affine, Nonlinear
 from .inputs.sample import read_sample
-from .specification import Model, Options, read_dtype, read_model, request_for
-from .handover import Problem
+from .portable import Portable
 from .progress import progress_bar
-from .results.result import Fit
 from .results.inference import Inference
+from .results.outcome import Outcome
+from .results.result import Fit
+from .specification import Options, Specification, read_dtype, read_model, request_for
+from .types import ClusterIds, Column, Frame, Quantities
 
 
 def fit(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
-    cluster: Any = None,
-    time: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    cluster: "ClusterIds | None" = None,
+    time: "Column | None" = None,
+    weights: "Column | None" = None,
+    offset: "Column | None" = None,
     family: str | Family = "gaussian",
     covariance: str | Covariance | None = None,
-    target: Any = None,
-    method: Any = "sandwich",
+    target: Quantities | None = None,
+    method: str | Objective = "sandwich",
     variance: str | None = "jackknife",
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     progress: bool = True,
     **options: Unpack[Options],
 ) -> Fit:
@@ -85,31 +90,44 @@ def fit(
     sample = read_sample(data, request, caller_scope())
     check_model(sample, model, clustered=cluster is not None)
     quantities = read_target(target, sample, model)
-    problem = Problem.of(sample, [model], dtype)
-    estimator = problem.estimator(model, quantities.in_basis(sample.transform))
+    handover = Handover(sample, dtype)
+    estimator = handover.estimator(model, quantities.in_basis(sample.transform))
     baseline = variance is not None and not isinstance(estimator.covariance, Independence)
     with progress_bar("jackknife", progress) as report:
-        estimate = problem.run(
+        estimate = handover.run(
             [model], lambda clusters: estimator(clusters, progress=report, baseline=baseline)
         )
-    return conclude(problem, model, quantities, estimate)
+    return conclude(handover, model, quantities, estimate)
 
 
-def conclude(problem: Problem, model: Model, target: Linear | Nonlinear, estimate: Estimate) -> Fit:
+def conclude(
+    handover: Handover, model: Specification, target: Affine | Nonlinear, estimate: Estimate
+) -> Fit:
     """Judge the core's estimate, and label it."""
-    sample = problem.sample
+    sample = handover.sample
     notes = diagnose(estimate, sample, model.family.get(), isinstance(target, Nonlinear))
-    inference = _inference(problem, model, estimate)
+    inference = _inference(handover, model, estimate)
     tangent = target.linearise(inference.beta)
     check_target(tangent, sample, model)
     notes += warn_of_weak_support(sample, estimate, model)
-    return Fit(problem, model, tangent, estimate, inference, notes)
+    return Fit(
+        Outcome(
+            handover=handover,
+            model=model,
+            target=tangent,
+            estimate=replace(estimate, covariance=None),
+            covariance=Portable("the working covariance", estimate.covariance),
+            dispersion=estimate.covariance.dispersion(sample.feature_labels),
+            inference=inference,
+            notes=notes,
+        )
+    )
 
 
-def _inference(problem: Problem, model: Model, estimate: Estimate) -> Inference:
-    sample, adjustment = problem.sample, None
+def _inference(handover: Handover, model: Specification, estimate: Estimate) -> Inference:
+    sample, adjustment = handover.sample, None
     if estimate.variance == "CR2":
-        with problem.clusters(estimate.covariance, model.family.get()) as clusters:
+        with handover.clusters(estimate.covariance, model.family.get()) as clusters:
             adjustment = adjust(estimate.beta, estimate.covariance, clusters, model.family.get())
             adjustment = jax.device_get(adjustment)
     vcov = np.full_like(sample.transform, np.nan) if estimate.vcov is None else estimate.vcov

@@ -8,33 +8,33 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ..covariances.faults import find_fault
 from ..clusters import Clusters
+from ..covariances.faults import find_fault
+from ..covariances.parameters import is_trusted
+from ..estimation import Estimate, Estimator, Selection
+from ..estimation.equation.binding import reads_x, stamped
+from ..estimation.equation.targets import TargetLike
 from ..numerics.trees import replace
-from ..estimation import Estimator
-from ..estimation.equation.binding import stamped
 from ..status import Status
 from .errors import InputError, quote
 from .inputs.sample import Sample
-from .specification import Model
+from .specification import Specification
 
-T = TypeVar("T")
+T = TypeVar("T", Estimate, Selection)
 
 
 @dataclass
-class Problem:
-    """A sample, and how it is laid out for the core. `custom` marks a user's own covariance."""
+class Handover:
+    """A sample, and how it is laid out for the core.
+
+    Attributes:
+        shows_x: whether the user's own design goes along, for a covariance's `cluster.x`.
+    """
 
     sample: Sample
     dtype: np.dtype
-    custom: bool
+    shows_x: bool = False
     padding: str = "reusable"
-
-    @classmethod
-    def of(cls, sample: Sample, models: Sequence[Model], dtype: np.dtype) -> "Problem":
-        """The problem that serves all of these models."""
-        builtin = all(model.estimator.get().covariance._builtin for model in models)
-        return cls(sample, dtype, custom=not builtin)
 
     @contextmanager
     def clusters(self, *code: Any) -> Iterator[Clusters]:
@@ -52,12 +52,12 @@ class Problem:
                 weights=sample.weights,
                 offset=sample.offset,
                 features=sample.features,
-                covariates=sample.x if self.custom else None,
+                covariates=sample.x if self.shows_x else None,
                 padding=self.padding,
             )
             yield stamped(clusters, *code) if code else clusters
 
-    def estimator(self, model: Model, target: Any) -> Estimator:
+    def estimator(self, model: Specification, target: TargetLike) -> Estimator:
         """The model's estimator for a target in the orthonormal basis."""
         variance = model.variance_for(len(self.sample.labels))
         fragile = self.sample.identification.fragile
@@ -65,26 +65,32 @@ class Problem:
             model.estimator.get(), target=target, variance=variance, estimable_only=fragile
         )
 
-    def run(self, models: Sequence[Model], compute: Callable[[Clusters], T]) -> T:
+    def run(self, models: Sequence[Specification], compute: Callable[[Clusters], T]) -> T:
         """Compute a result that has a status, unpadded if padding upsets a user's covariance."""
-        if self.custom and self.padding != "none":
+        trusted = all(is_trusted(model.estimator.get().covariance) for model in models)
+        self.shows_x |= not trusted
+        if not trusted and self.padding != "none":
             with suppress(TypeError, ValueError):
-                result: Any = self._attempt(models, compute)
+                result = self._attempt(models, compute)
                 if result.status != Status.SEES_PADDING:
                     return result
             self.padding = "none"
         return self._attempt(models, compute)
 
-    def _attempt(self, models: Sequence[Model], compute: Callable[[Clusters], T]) -> T:
+    def _attempt(self, models: Sequence[Specification], compute: Callable[[Clusters], T]) -> T:
         with self.clusters() as clusters:
             for model in models:
                 self._check(model, clusters)
+            covariances = (model.estimator.get().covariance for model in models)
             try:
-                return jax.device_get(compute(clusters))
+                if self.shows_x or not any(reads_x(c, clusters) for c in covariances):
+                    return jax.device_get(compute(clusters))
             except ValueError as error:
                 raise InputError(str(error)) from error
+        self.shows_x = True
+        return self._attempt(models, compute)
 
-    def _check(self, model: Model, clusters: Clusters) -> None:
+    def _check(self, model: Specification, clusters: Clusters) -> None:
         estimator = model.estimator.get()
         hessian = model.method != "fixed" and estimator.optimizer is None
         fault = find_fault(estimator.covariance, clusters, model.method == "gee", hessian)

@@ -5,23 +5,28 @@ from dataclasses import dataclass
 from typing import Any, TypedDict
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..covariances import ARMA, Covariance, Sum, as_covariance
-from ..covariances.combine import Wrapper
-from ..estimation import Estimator
+from ..covariances.base import Held
+from ..covariances.hooks import feature_kinds
+from ..covariances.parameters import descendants, names_in
+from ..estimation import Estimator, Objective
 from ..estimation.estimator import MOST_EXACT_CLUSTERS
+from ..estimation.tuning.gradient_descent import Optimizer
 from ..families import Family, as_family
 from .errors import InputError, unknown
 from .formulas.syntax import as_code
 from .inputs.sample import Request
 from .portable import Portable
+from .types import ClusterIds
 
 
 class Options(TypedDict, total=False):
     """The keywords that pass through to `Estimator`."""
 
     steps: int | None
-    optimizer: Any
+    optimizer: Optimizer | None
     max_steps: int | None
     search: str
     folds: int | None
@@ -41,7 +46,7 @@ _FROM_PEERS = {
 
 
 @dataclass(frozen=True)
-class Model:
+class Specification:
     """An estimator without its target, and the names that outlive it in a pickle."""
 
     estimator: Portable[Estimator]
@@ -76,8 +81,12 @@ class Model:
 
 
 def read_model(
-    family: Any, covariance: Any, method: Any, variance: Any, options: Mapping[str, Any]
-) -> Model:
+    family: str | Family,
+    covariance: str | Covariance,
+    method: str | Objective,
+    variance: str | None,
+    options: Mapping[str, Any],
+) -> Specification:
     """Build the estimator, with the core's objections as input errors."""
     for name in sorted(options.keys() - Options.__annotations__.keys()):
         if name == "exposure":
@@ -97,7 +106,7 @@ def read_model(
         raise InputError(str(error)) from None
     if variance == "CR2" and estimator.folds is not None:
         raise InputError('variance="CR2" needs one gamma for all clusters. With folds=, use "CR3".')
-    return Model(
+    return Specification(
         estimator=Portable("the estimator", estimator),
         family=Portable("the family", family),
         family_name=family.name,
@@ -113,15 +122,15 @@ def _label(covariance: Covariance) -> str:
     """The class's name, with the formula or orders that tell its instances apart."""
     if isinstance(covariance, Sum):
         return " + ".join(map(_label, covariance.terms))
-    if isinstance(covariance, Wrapper):
+    if isinstance(covariance, Held):
         return _label(covariance.inner)
-    details = covariance.features if covariance._builtin else ()
+    details = names_in(covariance.features)
     if isinstance(covariance, ARMA):
         details = (len(covariance.raw_ar), len(covariance.raw_ma))
     return type(covariance).__name__ + (f"({', '.join(map(repr, details))})" if details else "")
 
 
-def read_dtype(dtype: Any) -> np.dtype:
+def read_dtype(dtype: DTypeLike) -> np.dtype:
     """float64 or float32."""
     for candidate in (np.dtype(np.float64), np.dtype(np.float32)):
         if dtype is not None and candidate == dtype:
@@ -129,7 +138,9 @@ def read_dtype(dtype: Any) -> np.dtype:
     raise InputError(f'dtype= must be "float64" or "float32", not {dtype!r}.')
 
 
-def request_for(models: Sequence[Model], formula: Any, **columns: Any) -> Request:
+def request_for(
+    models: Sequence[Specification], formula: str, **columns: "ClusterIds | None"
+) -> Request:
     """What the models need from the data, so that they all use the same rows."""
     if not isinstance(formula, str):
         raise InputError(
@@ -137,12 +148,14 @@ def request_for(models: Sequence[Model], formula: Any, **columns: Any) -> Reques
         )
     covariances: list[Covariance] = [model.estimator.get().covariance for model in models]
     needs: dict[str, str] = {}
-    for name, kind in (need for covariance in covariances for need in covariance._needs().items()):
+    for name, kind in (
+        need for covariance in covariances for need in feature_kinds(covariance).items()
+    ):
         if needs.setdefault(name, kind) != kind:
             raise InputError(
                 f"Two covariances read {name!r} in different ways. Spell one of them differently, "
                 f'such as "1 + {name}" for random effects.'
             )
-    timings = frozenset(c._timing for c in covariances if c._timing is not None)
+    timings = frozenset(p.time_rule for c in covariances for p in descendants(c) if p.time_rule)
     family, refits = models[0].family.get(), models[0].refits
     return Request(formula, family=family, needs=needs, timings=timings, refits=refits, **columns)

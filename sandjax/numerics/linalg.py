@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .arrays import Either
+
 _UNROLLED_PIVOTS = 2
 _FUSED_ROWS = 32
 
 
-def epsilon(like: Any, power: float = 1.0) -> float:
+def epsilon(like: Either, power: float = 1.0) -> float:
     """A power of the machine epsilon of an array's dtype. Every tolerance derives from it."""
     return float(jnp.finfo(like.dtype).eps) ** power
 

@@ -1,6 +1,8 @@
 """Helpers for pytrees whose leaves may be NumPy arrays, JAX arrays or tracers."""
 
 import copy
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -9,25 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from .arrays import Given, Parameter
+
 T = TypeVar("T")
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: object) -> Any:
     """NumPy for concrete values, which keeps float64 and compiles nothing, else `jax.numpy`."""
     return jnp if is_traced(trees) else np
 
 
-def as_float(value: Any) -> Any:
+def as_float(value: Given | Sequence) -> Parameter:
     """A value as a floating-point array, in float64 unless it is traced."""
     return jnp.asarray(value) * 1.0 if is_traced(value) else np.asarray(value, np.float64)
 
 
-def replace(module: T, **fields: Any) -> T:
+def replace(module: T, **fields: object) -> T:
     """A copy of a module with some fields changed, static ones included."""
     changed = copy.copy(module)
     for name, value in fields.items():
@@ -45,7 +49,7 @@ def detach(tree: T) -> T:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
 
 
-def all_finite(*trees: Any) -> jax.Array:
+def all_finite(*trees: object) -> jax.Array:
     """Whether every entry of every leaf is finite."""
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)]).all()
 
@@ -53,3 +57,13 @@ def all_finite(*trees: Any) -> jax.Array:
 def nan_unless(condition: ArrayLike) -> jax.Array:
     """A factor of 1, or of NaN, which spoils a value's derivatives along with the value."""
     return jnp.where(condition, 1.0, jnp.nan)
+
+
+def merged(own: Mapping[str, T], parts: Mapping[str, Mapping[str, T]]) -> dict[str, T]:
+    """Values by name. A part's name goes before any name that another has too."""
+    counts = Counter([*own, *(name for values in parts.values() for name in values)])
+    return dict(own) | {
+        name if counts[name] == 1 else f"{path}.{name}": value
+        for path, values in parts.items()
+        for name, value in values.items()
+    }

@@ -2,25 +2,25 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, is_dataclass
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.extend
 import numpy as np
 from jax.extend.core import ClosedJaxpr
+from jaxtyping import Array, PyTree
 
 from .programs import kept
 from .threads import one_blas_thread
 
-P = ParamSpec("P")
 R = TypeVar("R")
 
 # XLA's YNNPACK fusions are several times slower than its own loops on arrays as small as ours.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_CPU_OPTIONS: dict[str, str | bool | int] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # For a program of which a copy runs on every core, splitting its operations only adds work.
-_SERIAL_OPTIONS: dict[str, Any] = {
+_SERIAL_OPTIONS: dict[str, str | bool | int] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
@@ -37,7 +37,7 @@ def enable_compilation_cache(directory: str | os.PathLike[str] = "~/.cache/sandj
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def compiler_options(serial: bool = False) -> dict[str, Any]:
+def compiler_options(serial: bool = False) -> dict[str, str | bool | int]:
     """The options for a top-level `jax.jit`, less any that this version of XLA does not know."""
     if jax.default_backend() != "cpu":
         return {}
@@ -46,7 +46,7 @@ def compiler_options(serial: bool = False) -> dict[str, Any]:
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _is_known(name: str, value: str | bool | int) -> bool:
     try:
         jax.jit(lambda: None).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
@@ -72,7 +72,7 @@ class _Frame:
     """A pytree without its arrays, which are None in `leaves`."""
 
     structure: Any
-    leaves: tuple[Any, ...]
+    leaves: tuple[Hashable, ...]
 
     def __hash__(self) -> int:
         return hash((self.structure, self.leaves))
@@ -84,26 +84,27 @@ class _Frame:
             return False
 
 
-def stage(function: Callable[P, R]) -> Callable[P, R]:
+def stage(function: Callable[..., R]) -> Callable[..., R]:
     """Jit a function of pytrees, treating every leaf but the arrays as static.
 
     Called eagerly, a stage is a program of its own, compiled once with our options and shared
-    by all its callers. Under a transformation it becomes part of the caller's program.
+    by all its callers. Under a transformation it becomes part of the caller's program. NumPy
+    arguments arrive as JAX arrays.
     """
 
     @functools.wraps(function)
-    def staged(*args: P.args, **kwargs: P.kwargs) -> R:
+    def staged(*args: object, **kwargs: object) -> R:
         (arrays, frame), eager = _separate((args, kwargs), {}), is_eager()
 
-        def make() -> Callable[..., Any]:
+        def make() -> Callable:
             options = compiler_options() if eager else None
             return jax.jit(_flat(function, frame), compiler_options=options)
 
         program = kept((function, eager, frame, *(a.shape for a in arrays)), make)
         if not eager:
-            return _join(*program(arrays), arrays)
+            return _join(program(arrays), arrays)
         with one_blas_thread():
-            return _join(*jax.block_until_ready(program(arrays)), arrays)
+            return _join(jax.block_until_ready(program(arrays)), arrays)
 
     return staged
 
@@ -129,9 +130,9 @@ def has_users_code(tree: object) -> bool:
     return functions or any(type(n).__module__.partition(".")[0] not in _FIXED_CODE for n in nodes)
 
 
-def _flat(function: Callable[..., object], frame: _Frame) -> Callable[..., Any]:
-    def flat(arrays: list[Any]) -> tuple[list[Any], _Frame]:
-        args, kwargs = _join(arrays, frame, [])
+def _flat(function: Callable[..., object], frame: _Frame) -> Callable:
+    def flat(arrays: list[Array]) -> tuple[list[Array], _Frame]:
+        args, kwargs = _join((arrays, frame), [])
         inputs = {id(array): _Input(position) for position, array in enumerate(arrays)}
         return _separate(function(*args, **kwargs), inputs)
 
@@ -139,7 +140,7 @@ def _flat(function: Callable[..., object], frame: _Frame) -> Callable[..., Any]:
     return flat
 
 
-def _separate(tree: Any, inputs: dict[int, _Input]) -> tuple[list[Any], _Frame]:
+def _separate(tree: PyTree, inputs: dict[int, _Input]) -> tuple[list[Array], _Frame]:
     leaves, structure = jax.tree.flatten(tree)
     arrays, rest = [], []
     for leaf in leaves:
@@ -151,7 +152,8 @@ def _separate(tree: Any, inputs: dict[int, _Input]) -> tuple[list[Any], _Frame]:
     return arrays, _Frame(structure, tuple(rest))
 
 
-def _join(arrays: list[Any], frame: _Frame, inputs: list[Any]) -> Any:
+def _join(outputs: tuple[list[Array], _Frame], inputs: list[Array]) -> PyTree:
+    arrays, frame = outputs
     remaining = iter(arrays)
     leaves = [
         next(remaining) if leaf is None else inputs[leaf.position] if type(leaf) is _Input else leaf

@@ -103,12 +103,12 @@ class _Reader:
 
     def _include(self, jaxpr: Jaxpr) -> None:
         if (inner := _known.get(jaxpr)) is None:
-            inner = _known[jaxpr] = _Reader()._equations(jaxpr)
+            inner = _known[jaxpr] = _Reader().equations(jaxpr)
         self.words.append(inner.operations)
         self.constants += inner.constants
         self.unseen += inner.unseen
 
-    def _equations(self, jaxpr: Jaxpr) -> Fingerprint:
+    def equations(self, jaxpr: Jaxpr) -> Fingerprint:
         numbers: dict[Var, int] = {}
 
         def name(variables: Iterable[Var | Literal]) -> None:

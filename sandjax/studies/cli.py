@@ -5,7 +5,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -53,7 +52,7 @@ def _digest(summary: pd.DataFrame) -> str:
     return table.to_string(index=False, float_format="{:.3g}".format)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"sandjax: warning: {message}", file=sys.stderr)
 
 

@@ -40,7 +40,7 @@ def describe(value: Any, parents: tuple[int, ...] = ()) -> Any:
     return [describe(part, parents) for part in parts] if isinstance(parts, list) else parts
 
 
-def digest(description: Any) -> str:
+def digest(description: object) -> str:
     """A short hash of a description."""
     return _hash(json.dumps(description, sort_keys=True).encode())
 
@@ -61,7 +61,7 @@ def differences(old: Any, new: Any, path: str = "", shared_only: bool = False) -
         yield f"{path} was {old!r:.60} and is now {new!r:.60}"
 
 
-def reachable(value: Any) -> Iterator[object]:
+def reachable(value: object) -> Iterator[object]:
     """Every object that a description of `value` would look at."""
     seen, waiting = {}, [value]
     while waiting:

@@ -20,7 +20,7 @@ def require_integer(name: str, value: Any, least: int = 1, below: int = 2**31) -
     return int(value)
 
 
-def require_known(names: Iterable[Any], known: Iterable[str], what: str) -> None:
+def require_known(names: Iterable[object], known: Iterable[str], what: str) -> None:
     """Reject the first of `names` that is not `known`, and suggest the nearest that is."""
     known = list(known)
     for name in names:

@@ -21,7 +21,7 @@ from .description import differences
 from .errors import StudyError
 from .tracing import Part
 
-Identity = dict[str, Any]
+Provenance = dict[str, Any]
 
 _CAUSES = "perhaps through a file, a global or a SciPy object"
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
@@ -33,7 +33,7 @@ def versions() -> dict[str, str | None]:
     return {"python": platform.python_version()} | {name: _version(name) for name in packages}
 
 
-def summarise(parts: Mapping[str, Part]) -> Identity:
+def summarise(parts: Mapping[str, Part]) -> Provenance:
     """What the parts compute, as JSON, with what it takes to compare that."""
     libraries = [
         _own_code(),
@@ -48,7 +48,7 @@ def summarise(parts: Mapping[str, Part]) -> Identity:
     }
 
 
-def changed_parts(old: Identity | None, new: Identity) -> list[str] | None:
+def changed_parts(old: Provenance | None, new: Provenance) -> list[str] | None:
     """How two summaries differ, or None if they cannot be compared."""
     if old is None:
         return None
@@ -63,7 +63,7 @@ def changed_parts(old: Identity | None, new: Identity) -> list[str] | None:
     ]
 
 
-def check_identity(stored: Identity, wanted: Identity, path: Path) -> bool:
+def check_identity(stored: Provenance, wanted: Provenance, path: Path) -> bool:
     """Refuse another study. Returns whether the two are now known to be the same."""
     old, new = ({key: own[key] for key in own if key != "program"} for own in (stored, wanted))
     if any(old[key] != new[key] for key in ("seed", "dtype", "names")):
@@ -105,7 +105,7 @@ def refuse(path: Path, changes: Any) -> NoReturn:
     )
 
 
-def _summarise_part(part: Part) -> Identity:
+def _summarise_part(part: Part) -> Provenance:
     """A hash of the operations, and a sum of the constants that rounding hardly moves.
 
     A hash of the constants would differ between processors, wherever NumPy had computed them.
@@ -123,7 +123,7 @@ def _summarise_part(part: Part) -> Identity:
     }
 
 
-def _same_part(old: Identity, new: Identity) -> bool:
+def _same_part(old: Provenance, new: Provenance) -> bool:
     close = np.allclose(old["sum"], new["sum"], rtol=0, atol=1e-10 * np.sqrt(new["count"]))
     return old["operations"] == new["operations"] and close
 

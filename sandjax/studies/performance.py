@@ -10,11 +10,11 @@ from scipy import special
 
 MEASURES = ("bias", "mse", "relative_mse", "coverage", "width", "variance_ratio")
 
-Sample = Float[np.ndarray, " replicates"]
+Replicates = Float[np.ndarray, " replicates"]
 
 
 def performance(
-    error: Sample, se: Sample, df: Sample, baseline_error: Sample, level: float
+    error: Replicates, se: Replicates, df: Replicates, baseline_error: Replicates, level: float
 ) -> dict[str, float]:
     """Each of `MEASURES` and its `_mcse`, over the replicates whose `error` is not NaN."""
     ok = ~np.isnan(error)
@@ -33,7 +33,7 @@ def performance(
 
 
 def _intervals(
-    error: Sample, se: Sample, df: Sample, level: float
+    error: Replicates, se: Replicates, df: Replicates, level: float
 ) -> dict[str, tuple[float, float]]:
     distinct, where = np.unique(df, return_inverse=True)
     half_width = special.stdtrit(distinct, (1 + level) / 2)[where] * se
@@ -45,7 +45,7 @@ def _intervals(
     }
 
 
-def _ratio_of_means(top: Sample, bottom: Sample | None = None) -> tuple[float, float]:
+def _ratio_of_means(top: Replicates, bottom: Replicates | None = None) -> tuple[float, float]:
     """mean(top) / mean(bottom) and its standard error; without `bottom`, the plain mean."""
     bottom = np.ones_like(top) if bottom is None else bottom
     if not bottom.any():

@@ -12,7 +12,7 @@ import cloudpickle
 import equinox as eqx
 
 
-def dumps(value: Any) -> bytes:
+def dumps(value: object) -> bytes:
     """As `cloudpickle.dumps`."""
     file = io.BytesIO()
     _Pickler(file).dump(value)

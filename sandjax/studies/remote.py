@@ -6,7 +6,7 @@ import pickle
 import uuid
 import warnings
 from collections.abc import Generator, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 
@@ -18,6 +18,11 @@ from .identity import changed_parts, summarise, versions
 from .program import Program
 from .sources import Source, load_source, sources_named_in
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+# A Dask client, the address of its scheduler, or None to run here.
+Scheduler: TypeAlias = "Client | str | None"
 # A chunk, and the versions of the process that made it.
 Made = tuple[Chunk, dict[str, str | None]]
 
@@ -36,7 +41,7 @@ class _Parcel(NamedTuple):
 
 
 @contextlib.contextmanager
-def connect(client: Any) -> Iterator[Any]:
+def connect(client: Scheduler) -> Iterator[Scheduler]:
     """Open, and afterwards close, a client for an address. Anything else passes through."""
     if not isinstance(client, str):
         yield client

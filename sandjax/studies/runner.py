@@ -6,18 +6,17 @@ import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from .config.cells import Cell, expand, select
-from .config.reading import Table, located, read_config
+from .config.reading import Settings, located, read_config
 from .description import describe
 from .errors import require_integer, require_known
 from .figures import write_figure
 from .performance import MEASURES
 from .program import Program
-from .remote import connect
+from .remote import Scheduler, connect
 from .report import axes_of, count_statuses, write_tables
 from .simulation import run_study, verify
 from .store import Store
@@ -76,7 +75,7 @@ def _lengthened(cell: Cell, replicates: int) -> Cell:
     return dataclasses.replace(cell, settings=cell.settings | change)
 
 
-def _quick(table: Table, cells: list[Cell]) -> tuple[list[Cell], int]:
+def _quick(table: Settings, cells: list[Cell]) -> tuple[list[Cell], int]:
     """The cells and replicates of a quick run: by default, a few of each design's first cell."""
     firsts = {cell.design: cell for cell in reversed(cells)}
     first = [cell for cell in cells if cell is firsts[cell.design]]
@@ -90,7 +89,7 @@ def _program(cell: Cell) -> Program:
 
 
 def _run_cell(
-    cell: Cell, program: Program, limit: int, out: Path, client: Any, quiet: bool
+    cell: Cell, program: Program, limit: int, out: Path, client: Scheduler, quiet: bool
 ) -> None:
     started = time.perf_counter()
     study = run_study(

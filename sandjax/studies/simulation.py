@@ -12,9 +12,9 @@ from jax.typing import DTypeLike
 from ..runtime.threads import threaded_map
 from .chunks import merge, missing, split
 from .errors import StudyError, require_integer
-from .identity import Identity, changed_parts, check_identity, check_replay, versions
+from .identity import Provenance, changed_parts, check_identity, check_replay, versions
 from .program import Program
-from .remote import Made, run_remotely
+from .remote import Made, Scheduler, run_remotely
 from .store import Store, make_header
 from .study import Study
 from .task import Fitter, Generator, Task
@@ -33,7 +33,7 @@ def simulate(
     batch_size: int | None = None,
     dtype: DTypeLike = "float64",
     devices: Sequence[Any] | None = None,
-    client: Any = None,
+    client: Scheduler = None,
     progress: bool = True,
 ) -> Study:
     """Run estimators on simulated data sets, as one compiled program.
@@ -81,9 +81,9 @@ def run_study(
     *,
     out: str | Path | None,
     chunk_size: int | None,
-    client: Any,
+    client: Scheduler,
     progress: bool,
-    config: Any = None,
+    config: dict | None = None,
 ) -> Study:
     """`simulate`, for a program already put together. `config` is stored with the results."""
     from tqdm import tqdm
@@ -112,7 +112,7 @@ def run_study(
     return Study(merge(chunks, replicates), header)
 
 
-def verify(store: Store, program: Program, client: Any) -> Identity | None:
+def verify(store: Store, program: Program, client: Scheduler) -> Provenance | None:
     """The identity of the stored results, if there are any. Those of another study are refused."""
     if (sample := store.sample()) is None:
         return None
@@ -126,7 +126,7 @@ def verify(store: Store, program: Program, client: Any) -> Identity | None:
     return stored
 
 
-def _run(program: Program, spans: list[range], client: Any) -> Stream[Made, None, None]:
+def _run(program: Program, spans: list[range], client: Scheduler) -> Stream[Made, None, None]:
     if client is not None and spans:
         yield from run_remotely(program, spans, client)
         return

@@ -19,7 +19,7 @@ from .chunks import Chunk, Outcomes
 from .description import differences
 from .errors import StudyError
 from .files import write_atomically
-from .identity import Identity, refuse, versions
+from .identity import Provenance, refuse, versions
 
 FORMAT_VERSION = 1
 
@@ -30,7 +30,7 @@ class DamagedChunkError(StudyError):
     """A chunk's file is cut short or fails its checksum."""
 
 
-def make_header(identity: dict[str, Any], replicates: int, config: Any = None) -> Header:
+def make_header(identity: dict[str, Any], replicates: int, config: dict | None = None) -> Header:
     """What is stored about a study beside its results."""
     return {
         "format_version": FORMAT_VERSION,
@@ -62,7 +62,7 @@ class Store:
                 "its chunks will be checked and kept."
             ) from error
 
-    def sample(self) -> tuple[Identity, Chunk] | None:
+    def sample(self) -> tuple[Provenance, Chunk] | None:
         """The identity of the results that are stored, and the first sound chunk, if any."""
         self.header()
         for path in self._chunk_paths():
@@ -133,7 +133,7 @@ class Store:
         return sorted(self.directory.glob("chunk-*.npz"))
 
 
-def _read_chunk(path: Path, identity: Identity | None) -> tuple[Identity, Chunk]:
+def _read_chunk(path: Path, identity: Provenance | None) -> tuple[Provenance, Chunk]:
     content = io.BytesIO(path.read_bytes())
     try:
         arrays = _read_archive(content)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ..clusters import Clusters
 from ..status import Status
@@ -70,7 +70,7 @@ def draw(generate: Generator, key: PRNGKeyArray) -> Clusters:
     return _in_working_precision(data)
 
 
-def _in_working_precision(tree: Any) -> Any:
+def _in_working_precision(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.asarray(x, float) if eqx.is_inexact_array(x) else x, tree)
 
 

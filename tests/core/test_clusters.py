@@ -12,7 +12,7 @@ def of_sizes(sizes, **options):
 
 
 def shapes(clusters):
-    return [bucket.y.shape for bucket in clusters._buckets]
+    return [bucket.y.shape for bucket in clusters.buckets]
 
 
 def test_one_huge_cluster_costs_only_its_rows():
@@ -37,6 +37,13 @@ def test_reusable_shapes_absorb_small_changes():
         clusters = of_sizes(changed, padding="reusable")
         assert shapes(clusters) == shapes(first)
         assert_array_equal(clusters.cluster_weights, np.arange(clusters.n_clusters) < len(changed))
+
+
+def test_shapes_do_not_depend_on_earlier_data():
+    first = shapes(of_sizes([7] * 30, padding="reusable"))
+    for sizes in ([9] * 33, [8] * 40, [7] * 35):
+        of_sizes(sizes, padding="reusable")
+        assert shapes(of_sizes([7] * 30, padding="reusable")) == first
 
 
 def test_balanced_data_are_sorted_by_time_under_jit():

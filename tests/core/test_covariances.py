@@ -57,9 +57,9 @@ def paths(covariance, clusters):
 
     def fast(covariance, cluster, b):
         r = b[:, 0]
-        once = covariance._combine(cluster, covariance._summarise(cluster, b))
+        once = covariance.gram_and_logdet(cluster, covariance.gram_summary(cluster, b))
         own = covariance.gram(cluster, b), covariance.logdet(cluster)
-        return once, own, covariance._solve(cluster, r), covariance._moments(cluster, r)
+        return once, own, covariance.solve_vector(cluster, r), covariance.gee_moments(cluster, r)
 
     def slow(covariance, cluster, b):
         r, real = b[:, 0], jnp.outer(cluster.mask, cluster.mask)
@@ -79,13 +79,13 @@ def paths(covariance, clusters):
         (value, slope), (_, curvature) = jax.jvp(first, (0.0,), (1.0,))
         return jnp.stack([value, slope, curvature])
 
-    (bucket,) = clusters._buckets
+    (bucket,) = clusters.buckets
     return bucket.map(one, (bucket.y, bucket.y**1.5), bucket.x)
 
 
 @stage
 def matrices(covariance, clusters):
-    parts = [b.map(covariance.matrix, (b.y, b.y**1.5)) for b in clusters._buckets]
+    parts = [b.map(covariance.matrix, (b.y, b.y**1.5)) for b in clusters.buckets]
     return [matrix for part in parts for matrix in part]
 
 

@@ -62,7 +62,7 @@ def test_information_criteria():
 def test_a_nested_covariance_is_embedded_exactly(small, large):
     clusters = DATA.clusters(features={"z": DATA.x[:, 1:]})
     small, large = (with_dtype(c.initialize(clusters), float) for c in (small, large))
-    (bucket,) = clusters._buckets
+    (bucket,) = clusters.buckets
 
     @jax.jit
     def matrices(covariance):

@@ -11,7 +11,7 @@ from sandjax.studies import designs
 
 
 def sample(design):
-    bucket = jax.jit(lambda key: design(key))(jax.random.key(0))._buckets[0]
+    bucket = jax.jit(lambda key: design(key))(jax.random.key(0)).buckets[0]
     return np.asarray(bucket.y), np.asarray(bucket.x[..., 0])
 
 

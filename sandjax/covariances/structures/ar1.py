@@ -1,22 +1,31 @@
 """First-order autoregression, in discrete and in continuous time."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ...clusters import Cluster, Clusters
-from ...numerics.linalg import cross, outer
-from ...numerics.trees import as_float, namespace
-from ..axes import Axis, Sample
-from ..base import Columns, Gram, Labels, Scalar, Structured
-from .lags import UNKNOWN_SPAN, at_lags, lag_matrix, lag_signs, span_of, whole_power
-from ..parameters import is_set, unset
-from .transforms import checked, from_raw, to_log, to_raw
-from .whitening import (
+from ...numerics.arrays import (
+    Columns,
+    Dispersion,
+    Gram,
+    Labels,
+    Parameter,
+    Scalar,
     Series,
+    is_set,
+    unset,
+)
+from ...numerics.linalg import cross, outer
+from ...numerics.transforms import checked, from_raw, to_log, to_raw
+from ...numerics.trees import as_float, namespace, replace
+from ..axes import Axis, Survey
+from ..base import Covariance
+from .lags import UNKNOWN_SPAN, at_lags, lag_matrix, lag_signs, span_of, whole_power
+from .whitening import (
     kalman_gram,
     markov_gram,
     markov_solve,
@@ -24,30 +33,28 @@ from .whitening import (
     previous,
 )
 
-# Below this size, one program for data with and without gaps is worth more than the shortcut.
-_MANY_CELLS = 50_000
 
-
-class AR1(Structured):
+class AR1(Covariance):
     """Pⱼₖ = ρ^|tⱼ − tₖ| for whole-number times, with gaps and negative ρ, at O(np²) a cluster.
 
     >>> round(AR1(-0.5).dispersion()["rho"], 12)
     -0.5
     """
 
-    raw_rho: Any
+    raw_rho: Parameter
     _span: int = eqx.field(static=True, repr=False)
     _gapless: bool = eqx.field(static=True, repr=False)
+    time_rule, trusted = "integer", True
 
     def __init__(self, rho: ArrayLike = 0.0) -> None:
         self.raw_rho, self._span, self._gapless = to_raw(rho), UNKNOWN_SPAN, False
 
     @property
-    def rho(self) -> Any:
+    def rho(self) -> Parameter:
         """The correlation at lag 1."""
         return from_raw(self.raw_rho)
 
-    def dispersion(self, labels: Labels = None) -> dict[str, Any]:
+    def dispersion(self, labels: Labels = None) -> Dispersion:
         return {"rho": float(self.rho)}
 
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
@@ -59,48 +66,41 @@ class AR1(Structured):
     def _phi(self, cluster: Cluster) -> Array:
         if self._gapless:
             return jnp.full(len(cluster.time) - 1, self.rho)
-        return self._correlation(cluster._gaps)
+        return self._correlation(cluster.gaps)
 
-    def _evaluate(self, cluster: Cluster, b: Columns) -> tuple[Gram, Scalar]:
-        return markov_gram(cluster, self._phi(cluster), b)
+    def gram(self, cluster: Cluster, b: Columns) -> Gram:
+        """For a B that is used only once, whitening is cheaper than the summary."""
+        return markov_gram(cluster, self._phi(cluster), b)[0]
 
-    def _summarise(self, cluster: Cluster, b: Columns) -> Any:
+    def gram_summary(self, cluster: Cluster, b: Columns) -> PyTree:
         if not self._gapless:
             return b
         before = jnp.where(cluster.mask[:, None], previous(b), 0)
         lagged = cross(b, before)
         return cross(b, b), lagged + lagged.T, cross(before, before) - outer(b[0], b[0])
 
-    def _combine(self, cluster: Cluster, summary: Any) -> tuple[Gram, Scalar]:
+    def gram_and_logdet(self, cluster: Cluster, summary: PyTree) -> tuple[Gram, Scalar]:
         if not self._gapless:
-            return self._evaluate(cluster, summary)
+            return markov_gram(cluster, self._phi(cluster), summary)
         (total, lagged, inner), rho = summary, self.rho
         gram = (total - rho * lagged + rho**2 * inner) * (1 / (1 - rho**2))
         return gram, (cluster.size - 1) * jnp.log1p(-(rho**2))
 
-    def _solve(self, cluster: Cluster, r: Series) -> Series:
+    def solve_vector(self, cluster: Cluster, r: Series) -> Series:
         return markov_solve(cluster, self._phi(cluster), r)
 
-    def _moments(self, cluster: Cluster, r: Series) -> tuple[Scalar, Scalar, Scalar]:
+    def gee_moments(self, cluster: Cluster, r: Series) -> tuple[Scalar, Scalar, Scalar]:
         products, squares = markov_sums(cluster, self._phi(cluster), r)
         return r @ r + 2 * products, cluster.size + 2 * squares, cluster.size.astype(r.dtype)
 
-    def _shaped(self, clusters: Clusters) -> Self:
-        buckets = clusters._buckets
-        settled = any(b.time is None or b.size is None for b in buckets)
-        large = sum(bucket.y.size for bucket in buckets) > _MANY_CELLS
-        gapless = clusters._timing.gapless and (settled or large)
-        return self._with(_span=span_of(clusters), _gapless=gapless)
+    def initialize(self, clusters: Clusters) -> Self:
+        return replace(self, _span=span_of(clusters), _gapless=clusters.timing.gapless)
 
-    def _axes(self, sample: Sample) -> dict[str, Axis]:
-        return {"raw_rho": Axis(mirror=lag_signs(sample, 1)[0])}
-
-    @property
-    def _timing(self) -> str:
-        return "integer"
+    def search_axes(self, survey: Survey) -> dict[str, Axis]:
+        return {"raw_rho": Axis(mirror=lag_signs(survey, 1)[0])}
 
 
-class ContinuousAR1(Structured):
+class ContinuousAR1(Covariance):
     """Pⱼₖ = (1 − ν) exp(−|tⱼ − tₖ| / range) for j ≠ k, at any times, at O(np²) a cluster.
 
     Args:
@@ -113,8 +113,9 @@ class ContinuousAR1(Structured):
     ['nugget', 'range', 'rho']
     """
 
-    raw_range: Any
-    raw_nugget: Any
+    raw_range: Parameter
+    raw_nugget: Parameter
+    trusted = True
 
     def __init__(self, range: ArrayLike | None = None, *, nugget: ArrayLike = False) -> None:
         self.raw_range = unset() if range is None else to_log(range, "range")
@@ -123,7 +124,7 @@ class ContinuousAR1(Structured):
             unset() if share is False else to_raw(2 * checked(share, "nugget", 0, 1) - 1)
         )
 
-    def dispersion(self, labels: Labels = None) -> dict[str, Any]:
+    def dispersion(self, labels: Labels = None) -> Dispersion:
         values = {}
         if is_set(self.raw_range):
             reach = float(np.exp(self.raw_range))
@@ -131,7 +132,7 @@ class ContinuousAR1(Structured):
         return values | ({} if not is_set(self.raw_nugget) else {"nugget": float(1 - self._signal)})
 
     @property
-    def _signal(self) -> Any:
+    def _signal(self) -> Parameter | float:
         return 1.0 if not is_set(self.raw_nugget) else (1 - from_raw(self.raw_nugget)) / 2
 
     def _correlation(self, lags: Array) -> Array:
@@ -139,31 +140,31 @@ class ContinuousAR1(Structured):
 
     def _phi(self, cluster: Cluster) -> Array:
         # A unit gap in the filler could be no time at all beside the range.
-        frame = cluster if cluster._grid is None else cluster._grid
-        return jnp.where(frame.mask[1:], self._correlation(cluster._gaps), 0)
+        frame = cluster if cluster.grid is None else cluster.grid
+        return jnp.where(frame.mask[1:], self._correlation(cluster.gaps), 0)
 
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
         between = self._correlation(lag_matrix(cluster)) * jnp.asarray(self._signal)
         return jnp.where(jnp.eye(len(between), dtype=bool), 1, between)
 
-    def _combine(self, cluster: Cluster, summary: Columns) -> tuple[Gram, Scalar]:
+    def gram_and_logdet(self, cluster: Cluster, summary: Columns) -> tuple[Gram, Scalar]:
         phi, ones = self._phi(cluster), jnp.ones(len(summary), summary.dtype)
         if not is_set(self.raw_nugget):
             return markov_gram(cluster, phi, summary)
-        return kalman_gram(cluster, phi[:, None, None], self._signal * ones[:, None], ones, summary)
+        return kalman_gram(cluster, phi[:, None, None], ones[:, None] * self._signal, ones, summary)
 
-    def _moments(self, cluster: Cluster, r: Series) -> tuple[Scalar, Scalar, Scalar]:
+    def gee_moments(self, cluster: Cluster, r: Series) -> tuple[Scalar, Scalar, Scalar]:
         products, squares = markov_sums(cluster, self._phi(cluster), r)
         size, signal = cluster.size.astype(r.dtype), self._signal
         return r @ r + 2 * signal * products, size + 2 * signal**2 * squares, size
 
-    def _shaped(self, clusters: Clusters) -> Self:
+    def initialize(self, clusters: Clusters) -> Self:
         if is_set(self.raw_range):
             return self
-        return self._with(raw_range=_log_mean_gap(clusters))
+        return replace(self, raw_range=_log_mean_gap(clusters))
 
-    def _axes(self, sample: Sample) -> dict[str, Axis]:
-        gaps, weights = sample.rows(lambda c: jnp.diff(c.time, prepend=c.time[:1]))
+    def search_axes(self, survey: Survey) -> dict[str, Axis]:
+        gaps, weights = survey.rows(lambda c: jnp.diff(c.time, prepend=c.time[:1]))
         weights = jnp.where(gaps > 0, weights, 0)
         typical = jnp.where(weights.any(), jnp.log(weights @ gaps / weights.sum()), 0)
         shortest = jnp.minimum(jnp.log(jnp.where(weights > 0, gaps, jnp.inf).min()), typical)
@@ -172,13 +173,12 @@ class ContinuousAR1(Structured):
         return {"raw_range": Axis(lower, typical + 6.3, lower, 8.0), "raw_nugget": Axis()}
 
     @property
-    def _timing(self) -> str:
-        return "continuous" if not is_set(self.raw_nugget) else "any"
+    def time_rule(self) -> str:
+        return "distinct" if not is_set(self.raw_nugget) else "any"
 
 
-def _log_mean_gap(clusters: Clusters) -> Any:
+def _log_mean_gap(clusters: Clusters) -> Parameter:
     xp, total, count = namespace(clusters), 0.0, 0.0
-    for bucket in clusters._buckets:
-        time, real = bucket.all_times(), xp.asarray(bucket.real_rows())[:, 1:]
-        total, count = total + (xp.diff(time) * real).sum(), count + real.sum()
+    for _, real, time, _ in clusters.stacks():
+        total, count = total + (xp.diff(time) * real[:, 1:]).sum(), count + real[:, 1:].sum()
     return as_float(xp.log(xp.where(total > 0, total / xp.maximum(count, 1), 1.0)))

@@ -1,6 +1,6 @@
 """Autoregressive moving-average series."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,14 +8,22 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...clusters import Cluster, Clusters
+from ...numerics.arrays import (
+    Columns,
+    Dispersion,
+    Given,
+    Gram,
+    Labels,
+    Parameter,
+    Scalar,
+)
 from ...numerics.linalg import outer
-from ...numerics.trees import is_traced
-from .. import dense
+from ...numerics.transforms import from_raw, to_raw
+from ...numerics.trees import is_traced, replace
+from ..axes import Axis, Survey
+from ..base import Covariance
 from . import pacf
-from ..axes import Axis, Sample
-from ..base import Columns, Gram, Labels, Scalar, Structured
 from .lags import UNKNOWN_SPAN, apply_powers, at_lags, lag_matrix, lag_signs, span_of
-from .transforms import from_raw, to_raw
 from .whitening import kalman_gram
 
 # Up to this length, one dense factor for a shared grid beats the Kalman filter.
@@ -23,10 +31,10 @@ _SHORT_SERIES = 128
 # The stationary covariance takes memory that grows as the fourth power of the order.
 _HIGHEST_ORDER = 100
 
-Square = Float[Array, "r r"]
+Transition = Float[Array, "r r"]
 
 
-class ARMA(Structured):
+class ARMA(Covariance):
     """The correlation of eₜ = Σ φⱼeₜ₋ⱼ + εₜ + Σ θⱼεₜ₋ⱼ at whole-number times, gaps allowed.
 
     The parameters are partial autocorrelations, so every value is stationary and invertible.
@@ -41,26 +49,29 @@ class ARMA(Structured):
     {'ar1': 0.5, 'ma1': 0.3}
     """
 
-    raw_ar: Any
-    raw_ma: Any
+    raw_ar: Parameter
+    raw_ma: Parameter
     _span: int = eqx.field(static=True, repr=False)
+    time_rule, trusted = "integer", True
 
-    def __init__(self, p: int = 1, q: int = 1, *, ar: Any = None, ma: Any = None) -> None:
+    def __init__(
+        self, p: int = 1, q: int = 1, *, ar: Given | None = None, ma: Given | None = None
+    ) -> None:
         self.raw_ar = _raw_partials(ar, p, 1, "ar", "stationary")
         self.raw_ma = _raw_partials(ma, q, -1, "ma", "invertible")
         self._span = UNKNOWN_SPAN
 
     @property
-    def ar(self) -> Any:
+    def ar(self) -> Parameter:
         """The autoregressive coefficients φ."""
         return pacf.to_coefficients(from_raw(self.raw_ar))
 
     @property
-    def ma(self) -> Any:
+    def ma(self) -> Parameter:
         """The moving-average coefficients θ."""
         return -pacf.to_coefficients(-from_raw(self.raw_ma))
 
-    def dispersion(self, labels: Labels = None) -> dict[str, Any]:
+    def dispersion(self, labels: Labels = None) -> Dispersion:
         named = (("ar", self.ar), ("ma", self.ma))
         return {f"{name}{j}": float(a) for name, values in named for j, a in enumerate(values, 1)}
 
@@ -72,7 +83,7 @@ class ARMA(Structured):
 
         return at_lags(correlation, lag_matrix(cluster), self._span)
 
-    def _state_space(self) -> tuple[Square, Square, Square]:
+    def _state_space(self) -> tuple[Transition, Transition, Transition]:
         """The transition matrix and the covariances of the shock and the state, for variance 1."""
         ar, ma = jnp.asarray(self.ar), jnp.asarray(self.ma)
         r = max(len(ar), len(ma) + 1)
@@ -95,31 +106,25 @@ class ARMA(Structured):
             lambda k: apply_powers(transition, identity, k, self._span), lags, self._span
         )
 
-    def _combine(self, cluster: Cluster, summary: Columns) -> tuple[Gram, Scalar]:
-        if cluster._grid is not None and len(summary) <= _SHORT_SERIES:
-            return dense.gram_and_logdet(self, cluster, summary)
+    def gram_and_logdet(self, cluster: Cluster, summary: Columns) -> tuple[Gram, Scalar]:
+        if cluster.grid is not None and len(summary) <= _SHORT_SERIES:
+            return Covariance.gram_and_logdet(self, cluster, summary)
         links = self._links(cluster)
-        gaps = jnp.where(cluster._gaps > 0, cluster._gaps, jnp.nan)
+        gaps = jnp.where(cluster.gaps > 0, cluster.gaps, jnp.nan)
         return kalman_gram(cluster, self._transitions(gaps), links, links[:, 0], summary)
 
-    def _shaped(self, clusters: Clusters) -> Self:
-        return self._with(_span=span_of(clusters))
+    def initialize(self, clusters: Clusters) -> Self:
+        return replace(self, _span=span_of(clusters))
 
-    def _axes(self, sample: Sample) -> dict[str, Axis]:
+    def search_axes(self, survey: Survey) -> dict[str, Axis]:
         p, q = len(self.raw_ar), len(self.raw_ma)
-        signs = lag_signs(sample, max(p, q))
+        signs = lag_signs(survey, max(p, q))
         return {"raw_ar": Axis(spread=5.0, mirror=signs[:p]), "raw_ma": Axis(mirror=signs[:q])}
 
-    @property
-    def _timing(self) -> str:
-        return "integer"
 
-    @property
-    def _shares_grid(self) -> bool:
-        return True
-
-
-def _raw_partials(values: Any, order: int, sign: int, name: str, condition: str) -> Any:
+def _raw_partials(
+    values: Given | None, order: int, sign: int, name: str, condition: str
+) -> Parameter:
     if not isinstance(order, int | np.integer) or not 0 <= order <= _HIGHEST_ORDER:
         raise ValueError(
             f"The orders of ARMA must be whole numbers from 0 up to the limit of {_HIGHEST_ORDER}, "

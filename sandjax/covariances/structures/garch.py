@@ -3,21 +3,26 @@
 They never read the response, which would bias the estimating equation.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ...clusters import Cluster
+from ...numerics.arrays import (
+    Dispersion,
+    Given,
+    Labels,
+    Parameter,
+)
+from ...numerics.transforms import checked, from_raw, to_log, to_raw
+from ...numerics.trees import merged
+from ..axes import Axis, Survey
+from ..base import Covariance
+from ..variance_model import VarianceModel
 from .arma import ARMA
-from ..axes import Axis, Sample
-from ..base import Covariance, Labels
 from .lags import apply_powers, at_lags, lag_matrix
-from ..parameters import merged
-from .transforms import checked, from_raw, to_log, to_raw
-from .variance import VarianceModel, or_independence
+from .variance import or_independence
 
 
 class GARCH(VarianceModel):
@@ -31,8 +36,9 @@ class GARCH(VarianceModel):
         correlation: the correlation that the variances wrap; independence by default.
     """
 
-    raw_persistence: Any
-    raw_initial: Any
+    raw_persistence: Parameter
+    raw_initial: Parameter
+    trusted = True
 
     def __init__(
         self,
@@ -44,19 +50,15 @@ class GARCH(VarianceModel):
         self.correlation = or_independence(correlation)
         self.raw_persistence, self.raw_initial = _raw_path(persistence, initial)
 
-    def dispersion(self, labels: Labels = None) -> dict[str, Any]:
+    def dispersion(self, labels: Labels = None) -> Dispersion:
         return merged(_natural_path(self), {"correlation": self.correlation.dispersion(labels)})
 
     def log_variance(self, cluster: Cluster) -> Float[Array, " n"]:
         decay = jnp.exp((cluster.time - cluster.time[0]) * jax.nn.log_sigmoid(self.raw_persistence))
         return jnp.log1p(jnp.expm1(self.raw_initial) * decay)
 
-    def _axes(self, sample: Sample) -> dict[str, Axis]:
+    def search_axes(self, survey: Survey) -> dict[str, Axis]:
         return _PATH_AXES
-
-    @property
-    def _timing(self) -> str:
-        return self.correlation._timing or "any"
 
 
 class ARMAGARCH(ARMA):
@@ -65,29 +67,32 @@ class ARMAGARCH(ARMA):
     The arguments are those of `ARMA` and `GARCH`. The cost is O(np²) a cluster.
     """
 
-    raw_persistence: Any
-    raw_initial: Any
+    raw_persistence: Parameter
+    raw_initial: Parameter
+    trusted = True
 
     def __init__(
         self,
         p: int = 1,
         q: int = 1,
         *,
-        ar: Any = None,
-        ma: Any = None,
+        ar: Given | None = None,
+        ma: Given | None = None,
         persistence: ArrayLike = 0.5,
         initial: ArrayLike = 1.0,
     ) -> None:
         super().__init__(p, q, ar=ar, ma=ma)
         self.raw_persistence, self.raw_initial = _raw_path(persistence, initial)
 
-    def dispersion(self, labels: Labels = None) -> dict[str, Any]:
+    def dispersion(self, labels: Labels = None) -> Dispersion:
         return super().dispersion(labels) | _natural_path(self)
 
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
         ahead = self._transitions(lag_matrix(cluster))[:, :, 0, :]
         later = (ahead * self._links(cluster)[None, :, :]).sum(-1)
         return jnp.tril(later) + jnp.tril(later, -1).T
+
+    gram_and_logdet = ARMA.gram_and_logdet
 
     def _links(self, cluster: Cluster) -> Float[Array, "n r"]:
         # The state's excess covariance Uₜ = TUₜ₋₁Tᵀ + πᵗ⁻¹Q is linear in (U, πᵗ⁻¹).
@@ -104,17 +109,17 @@ class ARMAGARCH(ARMA):
         excesses = at_lags(excess, cluster.time - cluster.time[0], self._span)
         return stationary[:1] + jnp.expm1(self.raw_initial) * excesses
 
-    def _axes(self, sample: Sample) -> dict[str, Axis]:
-        return super()._axes(sample) | _PATH_AXES
+    def search_axes(self, survey: Survey) -> dict[str, Axis]:
+        return super().search_axes(survey) | _PATH_AXES
 
 
 _PATH_AXES = {"raw_persistence": Axis(spread=3.0), "raw_initial": Axis(spread=3.0)}
 
 
-def _raw_path(persistence: ArrayLike, initial: ArrayLike) -> tuple[Any, Any]:
+def _raw_path(persistence: ArrayLike, initial: ArrayLike) -> tuple[Parameter, Parameter]:
     return to_raw(2 * checked(persistence, "persistence", 0, 1) - 1), to_log(initial, "initial")
 
 
-def _natural_path(model: GARCH | ARMAGARCH) -> dict[str, Any]:
+def _natural_path(model: GARCH | ARMAGARCH) -> Dispersion:
     persistence = float(1 + from_raw(model.raw_persistence)) / 2
     return {"persistence": persistence, "initial": float(np.exp(model.raw_initial))}

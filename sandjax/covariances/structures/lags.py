@@ -1,7 +1,6 @@
 """Functions of whole-number lags."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...clusters import Cluster, Clusters
-from ..axes import Sample
+from ..axes import Survey
 
 # The bound on lags when the times are traced, so that nothing is known of them.
 UNKNOWN_SPAN = 2**24
@@ -17,7 +16,7 @@ UNKNOWN_SPAN = 2**24
 
 def span_of(clusters: Clusters) -> int:
     """A power of two above every lag. Rounding up lets similar data share a compiled program."""
-    reach = clusters._timing.reach
+    reach = clusters.timing.reach
     return UNKNOWN_SPAN if reach is None else 2 ** max(4, reach.bit_length())
 
 
@@ -26,9 +25,9 @@ def lag_matrix(cluster: Cluster) -> Float[Array, "n n"]:
     return jnp.abs(cluster.time[:, None] - cluster.time[None, :])
 
 
-def lag_signs(sample: Sample, count: int) -> Float[Array, " count"]:
+def lag_signs(survey: Survey, count: int) -> Float[Array, " count"]:
     """(−1)ᵏ for the lags k from 1, if every gap is even so that odd lags' signs cannot be seen."""
-    odd, weights = sample.rows(lambda cluster: (cluster.time - cluster.time[0]) % 2)
+    odd, weights = survey.rows(lambda cluster: (cluster.time - cluster.time[0]) % 2)
     return jnp.where(weights @ odd == 0, (-1.0) ** np.arange(1, count + 1), 1)
 
 
@@ -52,7 +51,7 @@ def whole_power(base: Float[Array, ""], powers: Int[Array, " k"]) -> Float[Array
 
 
 @whole_power.defjvp
-def _whole_power_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+def _whole_power_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
     base, powers = primals
     slope = powers.astype(base.dtype) * whole_power(base, jnp.maximum(powers - 1, 0))
     return whole_power(base, powers), slope * tangents[0]

@@ -1,23 +1,34 @@
 """Random intercepts for groups within groups."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ...clusters import Cluster, Clusters
+from ...numerics.arrays import (
+    Columns,
+    Dispersion,
+    Given,
+    Gram,
+    Labels,
+    Parameter,
+    Scalar,
+)
 from ...numerics.linalg import cross
-from ..axes import Axis, DeviationAxis, Sample
-from ..base import Columns, Gram, Labels, Scalar, Structured, feature_width
-from .transforms import to_root
+from ...numerics.transforms import to_root
+from ..axes import Axis, Survey
+from ..base import Covariance
+from .deviations import DeviationAxis
+from .rows import feature_width
 
 Leaders = Int[Array, " n"]
 
 
-class Nested(Structured):
+class Nested(Covariance):
     """A random intercept for the cluster and for each level of groups inside it, at O(np²).
 
     For pupils in classes in schools, the school is the cluster and the covariance is
@@ -32,9 +43,10 @@ class Nested(Structured):
     """
 
     groups: tuple[str, ...] = eqx.field(static=True)
-    raw_sigma: Any
+    raw_sigma: Parameter
+    time_rule, trusted = None, True
 
-    def __init__(self, *groups: str, sigma: Any = None) -> None:
+    def __init__(self, *groups: str, sigma: Given | None = None) -> None:
         self.groups = groups
         self.raw_sigma = to_root([0.25] * (len(groups) + 1) if sigma is None else sigma, "sigma")
         if self.raw_sigma.shape != (len(groups) + 1,):
@@ -44,7 +56,7 @@ class Nested(Structured):
     def features(self) -> tuple[str, ...]:
         return self.groups
 
-    def dispersion(self, labels: Labels = None) -> dict[str, Any]:
+    def dispersion(self, labels: Labels = None) -> Dispersion:
         top = "(cluster)" if "cluster" in self.groups else "cluster"
         pairs = zip((top, *self.groups), np.abs(self.raw_sigma), strict=True)
         return {f"sd[{name}]": float(sd) for name, sd in pairs}
@@ -67,11 +79,11 @@ class Nested(Structured):
             levels.append(jnp.zeros_like(index).at[order].set(order[first]))
         return levels
 
-    def _summarise(self, cluster: Cluster, b: Columns) -> Any:
+    def gram_summary(self, cluster: Cluster, b: Columns) -> PyTree:
         leaders = self._leaders(cluster)
         return leaders[:-1], _pool(leaders[-1], cluster.mask.astype(b.dtype), b)
 
-    def _combine(self, cluster: Cluster, summary: Any) -> tuple[Gram, Scalar]:
+    def gram_and_logdet(self, cluster: Cluster, summary: PyTree) -> tuple[Gram, Scalar]:
         # From the inside out, each group acts on its parent as one row of reduced weight.
         outer_levels, (gram, weights, means) = summary
         logdet = jnp.zeros((), gram.dtype)
@@ -83,7 +95,7 @@ class Nested(Structured):
                 gram += scatter
         return gram + cross(weights[:1, None] * means[:1], means[:1]), logdet
 
-    def _moments(self, cluster: Cluster, r: Float[Array, " n"]) -> tuple[Scalar, Scalar, Scalar]:
+    def gee_moments(self, cluster: Cluster, r: Float[Array, " n"]) -> tuple[Scalar, Scalar, Scalar]:
         columns = jnp.stack([r, cluster.mask.astype(r.dtype)], axis=1)
         totals = [jax.ops.segment_sum(columns, ids, len(r)) for ids in self._leaders(cluster)]
         squares, pairs = jnp.stack([(total**2).sum(0) for total in totals]).T
@@ -92,16 +104,17 @@ class Nested(Structured):
         norm = pairs @ jnp.diff(jnp.pad(shared, (1, 0)) ** 2) + size * (1 + 2 * shared[-1])
         return r @ r + variances @ squares, norm, size * (1 + shared[-1])
 
-    def _needs(self) -> dict[str, str]:
+    @property
+    def feature_kinds(self) -> dict[str, str]:
         return dict.fromkeys(self.groups, "groups")
 
-    def _shaped(self, clusters: Clusters) -> Self:
+    def initialize(self, clusters: Clusters) -> Self:
         for name in self.groups:
             if feature_width(clusters, name) != 1:
                 raise ValueError(f"The feature {name!r} must be one column of group labels.")
         return self
 
-    def _axes(self, sample: Sample) -> dict[str, Axis]:
+    def search_axes(self, survey: Survey) -> dict[str, Axis]:
         return {"raw_sigma": DeviationAxis()}
 
 

@@ -1,16 +1,18 @@
 """Partial autocorrelations, which reach every stationary model from a box."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...numerics.arrays import (
+    Given,
+    Parameter,
+)
 from ...numerics.trees import as_float, namespace
 
 
-def to_coefficients(partial: Any) -> Any:
+def to_coefficients(partial: Parameter) -> Parameter:
     """The autoregressive coefficients with these partial autocorrelations (Levinson-Durbin)."""
     xp = namespace(partial)
     phi = partial[:0]
@@ -19,7 +21,7 @@ def to_coefficients(partial: Any) -> Any:
     return phi
 
 
-def from_coefficients(phi: Any) -> Any:
+def from_coefficients(phi: Parameter) -> Parameter:
     """The inverse of `to_coefficients`. Some value leaves (−1, 1) if φ is not stationary."""
     xp, phi = namespace(phi), as_float(phi)
     partial = phi[:0]
@@ -33,7 +35,7 @@ def from_coefficients(phi: Any) -> Any:
 def to_autocorrelations(partial: Float[Array, " m"]) -> Float[Array, " m+1"]:
     """The autocorrelations at lags 0 to m."""
 
-    def extend(state: Any, new: Array) -> tuple[Any, Array]:
+    def extend(state: tuple, new: Array) -> tuple[tuple, Array]:
         # `backward` is φ reversed, and `recent` the autocorrelations from the latest lag down.
         phi, backward, recent, variance, k = state
         rho = phi @ recent + new * variance
@@ -48,7 +50,7 @@ def to_autocorrelations(partial: Float[Array, " m"]) -> Float[Array, " m+1"]:
     return jnp.concatenate([one[None], jax.lax.scan(extend, (*[zeros] * 3, one, 0), partial)[1]])
 
 
-def from_autocorrelations(rho: Any) -> np.ndarray:
+def from_autocorrelations(rho: Given) -> np.ndarray:
     """The partial autocorrelations at lags 1 to m, from the autocorrelations at those lags."""
     rho, partial = np.asarray(rho, np.float64), np.zeros(0)
     with np.errstate(all="ignore"):

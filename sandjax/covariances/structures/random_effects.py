@@ -1,26 +1,38 @@
 """Covariances of the form I + FFᵀ with a thin F, which Woodbury's identity inverts."""
 
 import abc
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ...clusters import Cluster, Clusters
+from ...numerics.arrays import (
+    Columns,
+    Dispersion,
+    Given,
+    Gram,
+    Labels,
+    Parameter,
+    Scalar,
+    is_set,
+    unset,
+)
 from ...numerics.linalg import cross, epsilon, whiten
-from ...numerics.trees import as_float, namespace
-from ..axes import Axis, DeviationAxis, Sample, Values
-from ..base import Columns, Gram, Labels, Scalar, Structured, column_labels, feature_width
-from ..parameters import is_set, unset
-from .transforms import to_root
+from ...numerics.transforms import to_root
+from ...numerics.trees import as_float, namespace, replace
+from ..axes import Axis, Survey
+from ..base import Covariance
+from .deviations import DeviationAxis
+from .rows import column_labels, feature_width, row_mean
 
 _START_SD = 0.5
 
 
-class _LowRank(Structured):
+class _LowRank(Covariance):
     """P = I + ZUUᵀZᵀ."""
 
     @abc.abstractmethod
@@ -28,25 +40,25 @@ class _LowRank(Structured):
         """Z."""
 
     @abc.abstractmethod
-    def _factor(self) -> Float[Array, "r r"]:
+    def factor(self) -> Parameter:
         """U."""
 
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
-        loadings = self._design(cluster) @ self._factor()
+        loadings = self._design(cluster) @ self.factor()
         return jnp.eye(len(loadings), dtype=loadings.dtype) + loadings @ loadings.T
 
-    def _summarise(self, cluster: Cluster, b: Columns) -> Any:
+    def gram_summary(self, cluster: Cluster, b: Columns) -> PyTree:
         z = jnp.where(cluster.mask[:, None], self._design(cluster), 0)
         return cross(b, b), cross(z, b), cross(z, z)
 
-    def _combine(self, cluster: Cluster, summary: Any) -> tuple[Gram, Scalar]:
-        (bb, zb, zz), factor = summary, jnp.asarray(self._factor())
+    def gram_and_logdet(self, cluster: Cluster, summary: PyTree) -> tuple[Gram, Scalar]:
+        (bb, zb, zz), factor = summary, jnp.asarray(self.factor())
         core = jnp.eye(len(zz), dtype=zz.dtype) + cross(factor, cross(zz, factor))
         explained, logdet = whiten(core, cross(factor, zb))
         return bb - cross(explained, explained), logdet
 
-    def _moments(self, cluster: Cluster, r: Float[Array, " n"]) -> tuple[Scalar, Scalar, Scalar]:
-        loadings = jnp.where(cluster.mask[:, None], self._design(cluster), 0) @ self._factor()
+    def gee_moments(self, cluster: Cluster, r: Float[Array, " n"]) -> tuple[Scalar, Scalar, Scalar]:
+        loadings = jnp.where(cluster.mask[:, None], self._design(cluster), 0) @ self.factor()
         core = cross(loadings, loadings)
         trace = cluster.size + jnp.trace(core)
         return r @ r + ((r @ loadings) ** 2).sum(), trace + jnp.trace(core) + (core**2).sum(), trace
@@ -66,9 +78,12 @@ class RandomEffects(_LowRank):
 
     formula: str = eqx.field(static=True)
     correlated: bool = eqx.field(static=True)
-    raw_sigma: Any
+    raw_sigma: Parameter
+    time_rule, trusted = None, True
 
-    def __init__(self, formula: str = "1", *, correlated: bool = True, sigma: Any = None) -> None:
+    def __init__(
+        self, formula: str = "1", *, correlated: bool = True, sigma: Given | None = None
+    ) -> None:
         self.formula, self.correlated = formula, correlated
         self.raw_sigma = unset() if sigma is None else _unconstrain(as_float(sigma), correlated)
 
@@ -77,11 +92,11 @@ class RandomEffects(_LowRank):
         return (self.formula,)
 
     @property
-    def sigma(self) -> Any:
+    def sigma(self) -> Parameter:
         """Σ over the residual variance."""
-        return self._factor() @ self._factor().T
+        return self.factor() @ self.factor().T
 
-    def dispersion(self, labels: Labels = None) -> dict[str, Any]:
+    def dispersion(self, labels: Labels = None) -> Dispersion:
         if not is_set(self.raw_sigma):
             return {}
         sigma = np.asarray(self.sigma)
@@ -98,29 +113,30 @@ class RandomEffects(_LowRank):
             return jnp.ones_like(cluster.time)[:, None]
         return cluster.features[self.formula]
 
-    def _factor(self) -> Any:
+    def factor(self) -> Parameter:
         if self.correlated:
             return _upper_triangle(self.raw_sigma)
         return namespace(self.raw_sigma).diag(self.raw_sigma)
 
-    def _needs(self) -> dict[str, str]:
+    @property
+    def feature_kinds(self) -> dict[str, str]:
         return {self.formula: "design"}
 
-    def _shaped(self, clusters: Clusters) -> Self:
-        implicit = self.formula == "1" and "1" not in clusters._buckets[0].features
+    def initialize(self, clusters: Clusters) -> Self:
+        implicit = self.formula == "1" and "1" not in clusters.stacks()[0].features
         width = 1 if implicit else feature_width(clusters, self.formula)
         if is_set(self.raw_sigma):
-            if (given := len(self._factor())) != width:
+            if (given := len(self.factor())) != width:
                 raise ValueError(f"{self.formula!r} has {width} columns, but sigma has {given}.")
             return self
         # Not zero, where every gradient vanishes.
         scale = 1.0 if implicit else _root_mean_square(clusters, self.formula)
         sd = as_float(_START_SD / scale).reshape(-1)
         raw = namespace(sd).diag(sd)[np.triu_indices(width)] if self.correlated else sd
-        return self._with(raw_sigma=raw)
+        return replace(self, raw_sigma=raw)
 
-    def _axes(self, sample: Sample) -> dict[str, Axis]:
-        z, weights = sample.rows(self._design)
+    def search_axes(self, survey: Survey) -> dict[str, Axis]:
+        z, weights = survey.rows(self._design)
         z = z * jnp.sqrt(weights)[:, None]
         norms = jnp.linalg.norm(z, axis=0)
         norms = norms + (norms == 0)
@@ -140,49 +156,50 @@ class MultiplicativeEffect(_LowRank):
     P = I + τssᵀ with s = μ^(1 − k/2) and τ = σ²/φ. The cost is O(np²) a cluster.
     """
 
-    raw_tau: Any
+    raw_tau: Parameter
+    time_rule, trusted = None, True
 
-    def __init__(self, tau: Any = _START_SD**2) -> None:
+    def __init__(self, tau: Given = _START_SD**2) -> None:
         self.raw_tau = to_root(tau, "tau")
 
-    def dispersion(self, labels: Labels = None) -> dict[str, Any]:
+    def dispersion(self, labels: Labels = None) -> Dispersion:
         return {"tau": float(self.raw_tau) ** 2}
 
     def _design(self, cluster: Cluster) -> Float[Array, "n 1"]:
         return (cluster.mean * jax.lax.rsqrt(cluster.variance))[:, None]
 
-    def _factor(self) -> Float[Array, "1 1"]:
+    def factor(self) -> Float[Array, "1 1"]:
         return jnp.reshape(self.raw_tau, (1, 1))
 
-    def _axes(self, sample: Sample) -> dict[str, Axis]:
-        s, weights = sample.rows(self._design)
+    def search_axes(self, survey: Survey) -> dict[str, Axis]:
+        s, weights = survey.rows(self._design)
         return {"raw_tau": DeviationAxis(unit=jax.lax.rsqrt(weights @ s[:, 0] ** 2))}
 
 
 class _FactorAxis(DeviationAxis):
     """The factor for orthonormal columns ZR⁻¹, so that their origin and units do not matter."""
 
-    root: Any = None
+    root: Float[Array, "r r"] = eqx.field(kw_only=True)
 
-    def decode(self, z: Values) -> Values:
+    def decode(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         factor = jax.scipy.linalg.solve_triangular(self.root, _upper_triangle(jnp.sinh(z)))
         return factor[np.triu_indices(len(factor))]
 
-    def encode(self, value: Values) -> Values:
+    def encode(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.arcsinh((self.root @ _upper_triangle(value))[np.triu_indices(len(self.root))])
 
-    def degenerate(self, z: Values) -> Bool[Array, ""]:
+    def degenerate(self, z: Float[Array, "*shape"]) -> Bool[Array, ""]:
         return super().degenerate(jnp.diagonal(_upper_triangle(z)))
 
 
-def _upper_triangle(entries: Any) -> Any:
+def _upper_triangle(entries: Parameter) -> Parameter:
     xp, size = namespace(entries), int(np.sqrt(2 * len(entries)))
     place = np.zeros((size, size), int)
     place[np.triu_indices(size)] = 1 + np.arange(len(entries))
     return xp.concatenate([xp.zeros(1, entries.dtype), xp.asarray(entries)])[place]
 
 
-def _unconstrain(sigma: Any, correlated: bool) -> Any:
+def _unconstrain(sigma: Parameter, correlated: bool) -> Parameter:
     """The entries of the upper triangular U with UUᵀ = Σ."""
     xp = namespace(sigma)
     if sigma.ndim < 2:
@@ -195,7 +212,7 @@ def _unconstrain(sigma: Any, correlated: bool) -> Any:
     return xp.linalg.cholesky(sigma[::-1, ::-1])[::-1, ::-1][np.triu_indices(len(sigma))]
 
 
-def _root_mean_square(clusters: Clusters, feature: str) -> Any:
+def _root_mean_square(clusters: Clusters, feature: str) -> Parameter:
     xp = namespace(clusters)
-    square = clusters._row_mean(lambda bucket: xp.asarray(bucket.features[feature]) ** 2)
+    square = row_mean(clusters, lambda stack: stack.features[feature] ** 2)
     return xp.sqrt(xp.where(square > 0, square, 1))

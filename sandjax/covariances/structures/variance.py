@@ -1,7 +1,6 @@
-"""Variance models, which wrap any correlation and keep its fast path."""
+"""Variances that follow covariates or the mean."""
 
-import abc
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,65 +8,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ...clusters import Cluster, Clusters
-from ...numerics.trees import as_float, namespace
-from .. import dense
-from ..axes import Axis, Sample
-from ..base import (
-    Columns,
-    Covariance,
-    Gram,
+from ...numerics.arrays import (
+    Dispersion,
+    Given,
     Labels,
-    Scalar,
-    Structured,
-    column_labels,
-    feature_width,
+    Parameter,
+    Series,
+    is_set,
+    unset,
 )
+from ...numerics.trees import as_float, merged, replace
+from ..axes import Axis, Survey
+from ..base import Covariance
+from ..variance_model import VarianceModel
 from .exchangeable import Independence
-from ..parameters import is_set, merged, unset
-
-Series = Float[Array, " n"]
-
-
-class VarianceModel(Structured):
-    """P = SCS, where C is a correlation and S² = diag(exp(`log_variance`)).
-
-    A subclass needs only its parameters and `log_variance`.
-
-    >>> class Growing(VarianceModel):
-    ...     rate: float
-    ...     def log_variance(self, cluster):
-    ...         return self.rate * cluster.time
-    >>> Growing(0.1, correlation=Independence()).dispersion()
-    {'rate': 0.1}
-    """
-
-    correlation: Covariance = eqx.field(default_factory=Independence, kw_only=True)
-
-    @abc.abstractmethod
-    def log_variance(self, cluster: Cluster) -> Series:
-        """The log of each row's relative variance."""
-
-    def _log_sd(self, cluster: Cluster) -> Series:
-        values = jnp.asarray(self.log_variance(cluster))
-        if values.shape != cluster.time.shape:
-            raise dense.ShapeError(
-                f"{type(self).__name__}.log_variance returned shape {values.shape} for a cluster "
-                f"of {len(cluster.time)} rows; it must return {cluster.time.shape}."
-            )
-        return values.astype(cluster.time.dtype) / 2
-
-    def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
-        sd = jnp.exp(self._log_sd(cluster))
-        return sd[:, None] * self.correlation.matrix(cluster) * sd[None, :]
-
-    def _combine(self, cluster: Cluster, summary: Columns) -> tuple[Gram, Scalar]:
-        log_sd = jnp.where(cluster.mask, self._log_sd(cluster), 0)
-        gram, logdet = self.correlation._evaluate(cluster, summary * jnp.exp(-log_sd)[:, None])
-        return gram, logdet + 2 * log_sd.sum()
-
-    def _solve(self, cluster: Cluster, r: Series) -> Series:
-        scale = jnp.exp(-jnp.where(cluster.mask, self._log_sd(cluster), 0))
-        return scale * self.correlation._solve(cluster, scale * r)
+from .rows import column_labels, feature_width, row_mean
 
 
 class LogLinearVariance(VarianceModel):
@@ -83,12 +38,13 @@ class LogLinearVariance(VarianceModel):
     """
 
     formula: str = eqx.field(static=True)
-    coef: Any
-    _centre: Any = eqx.field(repr=False)
+    coef: Parameter
+    _centre: Parameter = eqx.field(repr=False)
     untuned = ("_centre",)
+    time_rule, trusted = None, True
 
     def __init__(
-        self, formula: str, correlation: Covariance | None = None, *, coef: Any = None
+        self, formula: str, correlation: Covariance | None = None, *, coef: Given | None = None
     ) -> None:
         self.correlation = or_independence(correlation)
         self.formula, self._centre = formula, unset()
@@ -98,7 +54,7 @@ class LogLinearVariance(VarianceModel):
     def features(self) -> tuple[str, ...]:
         return (self.formula,)
 
-    def dispersion(self, labels: Labels = None) -> dict[str, Any]:
+    def dispersion(self, labels: Labels = None) -> Dispersion:
         coef = [] if not is_set(self.coef) else np.asarray(self.coef).tolist()
         names = [f"log_variance[{name}]" for name in column_labels(labels, self.formula, len(coef))]
         own = dict(zip(names, coef, strict=True))
@@ -112,21 +68,21 @@ class LogLinearVariance(VarianceModel):
     def log_variance(self, cluster: Cluster) -> Series:
         return (self._centred(cluster) * self.coef[None, :]).sum(1)
 
-    def _shaped(self, clusters: Clusters) -> Self:
-        width, xp = feature_width(clusters, self.formula), namespace(clusters)
+    def initialize(self, clusters: Clusters) -> Self:
+        self, width = super().initialize(clusters), feature_width(clusters, self.formula)
         if is_set(self.coef) and self.coef.shape != (width,):
             raise ValueError(
                 f"{self.formula!r} has {width} columns, but coef has {len(self.coef)}."
             )
         if is_set(self._centre):
             return self
-        centre = as_float(clusters._row_mean(lambda b: xp.asarray(b.features[self.formula])))
-        return self._with(
-            coef=np.zeros(width) if not is_set(self.coef) else self.coef, _centre=centre
+        centre = as_float(row_mean(clusters, lambda stack: stack.features[self.formula]))
+        return replace(
+            self, coef=np.zeros(width) if not is_set(self.coef) else self.coef, _centre=centre
         )
 
-    def _axes(self, sample: Sample) -> dict[str, Axis]:
-        return {"coef": _slope_axis(*sample.rows(self._centred))}
+    def search_axes(self, survey: Survey) -> dict[str, Axis]:
+        return {"coef": _slope_axis(*survey.rows(self._centred))}
 
 
 class PowerVariance(VarianceModel):
@@ -137,16 +93,17 @@ class PowerVariance(VarianceModel):
         power: the power k.
     """
 
-    power: Any
+    power: Parameter
+    time_rule, trusted = None, True
 
     def __init__(self, correlation: Covariance | None = None, *, power: ArrayLike = 0.0) -> None:
         self.correlation, self.power = or_independence(correlation), as_float(power)
 
     def log_variance(self, cluster: Cluster) -> Series:
-        return self.power * jnp.log(jnp.abs(cluster.mean))
+        return jnp.log(jnp.abs(cluster.mean)) * self.power
 
-    def _axes(self, sample: Sample) -> dict[str, Axis]:
-        values, weights = sample.rows(lambda cluster: jnp.log(jnp.abs(cluster.mean))[:, None])
+    def search_axes(self, survey: Survey) -> dict[str, Axis]:
+        values, weights = survey.rows(lambda cluster: jnp.log(jnp.abs(cluster.mean))[:, None])
         # Powers stay within ±7 even when the means hardly differ.
         return {
             "power": Axis(unit=jnp.minimum(jnp.asarray(_slope_axis(values, weights).unit)[0], 1))

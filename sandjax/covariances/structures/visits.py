@@ -1,6 +1,7 @@
 """Covariances with a parameter for every lag, or for every pair of visits."""
 
-from typing import Any, Self
+from collections.abc import Iterator
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -9,15 +10,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...clusters import Cluster, Clusters
-from ...clusters.timing import MOST_VISITS
-from ...numerics.trees import namespace
+from ...numerics.arrays import Dispersion, Given, Labels, Parameter, is_set, unset
+from ...numerics.transforms import from_raw, to_raw
+from ...numerics.trees import namespace, replace
+from ..axes import Axis, Survey
+from ..base import Covariance
+from ..hooks import Fault
 from . import pacf
-from ..axes import Axis, Sample, StretchedAxis
-from ..base import Covariance, Labels
-from ..dense import MOST_DENSE_ROWS
+from .deviations import StretchedAxis
 from .lags import at_lags, lag_matrix, lag_signs
-from ..parameters import is_set, unset
-from .transforms import from_raw, to_raw
+from .rows import first_fault
+
+_MOST_VISITS = 64
+_MOST_LAGS = 4096
 
 
 class Toeplitz(Covariance):
@@ -32,12 +37,13 @@ class Toeplitz(Covariance):
     [0.5, 0.1]
     """
 
-    raw_rho: Any
+    raw_rho: Parameter
     _reach: int = eqx.field(static=True, repr=False)
+    time_rule, trusted = "integer", True
 
-    def __init__(self, lags: int | None = None, *, rho: Any = None) -> None:
-        if lags is not None and lags > MOST_DENSE_ROWS:
-            raise ValueError(f"Toeplitz has a limit of {MOST_DENSE_ROWS} free lags. Use ARMA.")
+    def __init__(self, lags: int | None = None, *, rho: Given | None = None) -> None:
+        if lags is not None and lags > _MOST_LAGS:
+            raise ValueError(f"Toeplitz has a limit of {_MOST_LAGS} free lags. Use ARMA.")
         self.raw_rho = unset() if lags is None else np.zeros(lags)
         if rho is not None:
             partial = pacf.from_autocorrelations(rho)
@@ -48,7 +54,7 @@ class Toeplitz(Covariance):
             self.raw_rho = to_raw(partial)
         self._reach = 0 if not is_set(self.raw_rho) else len(self.raw_rho)
 
-    def dispersion(self, labels: Labels = None) -> dict[str, Any]:
+    def dispersion(self, labels: Labels = None) -> Dispersion:
         if not is_set(self.raw_rho):
             return {}
         with jax.enable_x64(True):
@@ -62,25 +68,21 @@ class Toeplitz(Covariance):
         rho = pacf.to_autocorrelations(partial)
         return at_lags(lambda k: rho.at[k].get(mode="clip"), lags, self._reach + 1)
 
-    def _shaped(self, clusters: Clusters) -> Self:
-        reach = clusters._timing.reach
+    def initialize(self, clusters: Clusters) -> Self:
+        reach = clusters.timing.reach
         if reach is None:
-            reach = max(self._reach, *(bucket.y.shape[1] - 1 for bucket in clusters._buckets))
-        if not is_set(self.raw_rho) and reach > MOST_VISITS:
+            reach = max(self._reach, clusters.stacks()[0].time.shape[1] - 1)
+        if not is_set(self.raw_rho) and reach > _MOST_VISITS:
             raise ValueError(
-                f"The clusters span {reach} lags, and Toeplitz frees at most {MOST_VISITS} unless "
+                f"The clusters span {reach} lags, and Toeplitz frees at most {_MOST_VISITS} unless "
                 "told to. Give Toeplitz(lags), or use ARMA."
             )
         raw = np.zeros(reach) if not is_set(self.raw_rho) else self.raw_rho
-        return self._with(raw_rho=raw, _reach=max(reach, len(raw)))
+        return replace(self, raw_rho=raw, _reach=max(reach, len(raw)))
 
-    def _axes(self, sample: Sample) -> dict[str, Axis]:
+    def search_axes(self, survey: Survey) -> dict[str, Axis]:
         lags = np.arange(1, len(self.raw_rho) + 1)
-        return {"raw_rho": Axis(-5.0, 5.0, spread=3.0 / lags, mirror=lag_signs(sample, len(lags)))}
-
-    @property
-    def _timing(self) -> str:
-        return "integer"
+        return {"raw_rho": Axis(-5.0, 5.0, spread=3.0 / lags, mirror=lag_signs(survey, len(lags)))}
 
 
 class Unstructured(Covariance):
@@ -97,10 +99,13 @@ class Unstructured(Covariance):
 
     times: tuple[float, ...] | None = eqx.field(static=True)
     variances: bool = eqx.field(static=True)
-    raw_rho: Any
-    raw_variance: Any
+    raw_rho: Parameter
+    raw_variance: Parameter
+    time_rule, trusted = "distinct", True
 
-    def __init__(self, times: Any = None, *, variances: bool = False, sigma: Any = None) -> None:
+    def __init__(
+        self, times: Given | None = None, *, variances: bool = False, sigma: Given | None = None
+    ) -> None:
         self.times = None if times is None else tuple(np.asarray(times, float).tolist())
         if self.times is not None and (np.diff(self.times) <= 0).any():
             raise ValueError(f"times must increase, unlike {times}.")
@@ -110,7 +115,7 @@ class Unstructured(Covariance):
             self.variances = variances or bool(raw_variance.any())
             self.raw_variance = raw_variance if self.variances else unset()
 
-    def dispersion(self, labels: Labels = None) -> dict[str, Any]:
+    def dispersion(self, labels: Labels = None) -> Dispersion:
         if self.times is None or not is_set(self.raw_rho):
             return {}
         rho, names = self._correlations(), [f"{time:g}" for time in self.times]
@@ -122,7 +127,7 @@ class Unstructured(Covariance):
             f"variance[{n}]": float(v) for n, v in zip(names[1:], ratios, strict=False)
         }
 
-    def _correlations(self) -> Any:
+    def _correlations(self) -> Parameter:
         """LLᵀ, where L is the unit lower triangle of `raw_rho` with rows scaled to length one."""
         xp, count = namespace(self.raw_rho), len(self.times or ())
         place = np.eye(count, dtype=int)
@@ -140,27 +145,40 @@ class Unstructured(Covariance):
         visit, known = matches.argmax(1), matches.any(1)
         return jnp.where(known[:, None] & known[None, :], sigma[visit][:, visit], jnp.nan)
 
-    def _shaped(self, clusters: Clusters) -> Self:
-        times = self.times or clusters._timing.visits
+    def initialize(self, clusters: Clusters) -> Self:
+        times = self.times or clusters.timing.visits
         if times is None:
             raise ValueError(
-                f"Unstructured needs at most {MOST_VISITS} distinct times, known before tracing. "
+                f"Unstructured needs at most {_MOST_VISITS} distinct times, known before tracing. "
                 "Number the visits, name them as in Unstructured([1, 2, 3]), or use ContinuousAR1."
             )
         pairs = len(times) * (len(times) - 1) // 2
         if not is_set(self.raw_rho):
             raw_variance = np.zeros(len(times) - 1) if self.variances else unset()
-            return self._with(times=times, raw_rho=np.zeros(pairs), raw_variance=raw_variance)
+            return replace(self, times=times, raw_rho=np.zeros(pairs), raw_variance=raw_variance)
         if len(self.raw_rho) != pairs:
             raise ValueError(f"sigma must have a row for each of the {len(times)} visits.")
-        return self._with(times=times)
+        return replace(self, times=times)
 
-    def _axes(self, sample: Sample) -> dict[str, Axis]:
+    def search_axes(self, survey: Survey) -> dict[str, Axis]:
         return {"raw_rho": StretchedAxis(-3.5, 3.5, spread=1.0), "raw_variance": Axis(spread=1.5)}
 
-    @property
-    def _timing(self) -> str:
-        return "continuous"
+    def find_faults(self, clusters: Clusters) -> Iterator[Fault]:
+        times = np.asarray(self.times, clusters.dtype)
+        yield from first_fault(
+            clusters,
+            lambda stack: np.any(~np.isin(stack.time, times) & stack.real, axis=1),
+            f"Cluster {{cluster}} has a time that is not among Unstructured's {times.tolist()}.",
+        )
+        seen = np.zeros((clusters.n_clusters, len(times)))
+        for ids, real, time, _ in clusters.stacks():
+            seen[ids[np.nonzero(real)[0]], np.searchsorted(times, time[real])] = 1
+        for first, second in times[np.argwhere(np.triu(seen.T @ seen == 0, 1))]:
+            yield Fault(
+                None,
+                f"No cluster has both visit {first:g} and visit {second:g}, so Unstructured cannot "
+                "tune their correlation. Merge or drop a visit, or use AR1 or ContinuousAR1.",
+            )
 
 
 def _unconstrain(sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

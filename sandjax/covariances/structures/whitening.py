@@ -1,16 +1,18 @@
 """Turning a time series into its innovations, in linear time."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...clusters import Cluster
+from ...numerics.arrays import (
+    Columns,
+    Gram,
+    Scalar,
+    Series,
+)
 from ...numerics.linalg import cross, outer
-from ..base import Columns, Gram, Scalar
 
-Series = Float[Array, " n"]
 Links = Float[Array, " n-1"]
 
 
@@ -36,7 +38,7 @@ def markov_solve(cluster: Cluster, phi: Links, r: Series) -> Series:
 def markov_sums(cluster: Cluster, phi: Links, r: Series) -> tuple[Scalar, Scalar]:
     """Σ rⱼPⱼₖrₖ and Σ Pⱼₖ² over the pairs j < k of the same chain."""
 
-    def step(carried: Array, row: Any) -> tuple[Array, Array]:
+    def step(carried: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         decay, value = row
         return decay * carried + value, decay * carried * value
 
@@ -61,13 +63,13 @@ def kalman_gram(
         variances: the variance of each observation.
     """
 
-    def gain(explained: Array, row: Any) -> tuple[Array, Any]:
+    def gain(explained: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         transition, link, variance = row
         explained = cross(cross(explained, transition.T), transition.T)
         link, variance = link - explained[:, 0], variance - explained[0, 0]
         return explained + outer(link, link / variance), (link / variance, variance)
 
-    def predict(state: Array, row: Any) -> tuple[Array, Array]:
+    def predict(state: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         transition, gain, observed = row
         state = cross(transition.T, state)
         error = observed - state[0]

@@ -1,4 +1,4 @@
-"""Readying a covariance, a family and an objective for some data.
+"""Readying a covariance and a family for some data.
 
 A compiled program is found again by the classes and shapes of its arguments. A user's class may
 also read a global or a file, so the data are stamped with what its methods now compute.
@@ -9,17 +9,15 @@ from collections.abc import Hashable
 import numpy as np
 from jaxtyping import Array
 
+from ...clusters import Clusters
 from ...covariances import Covariance
 from ...covariances.dense import define, example_of
+from ...covariances.hooks import uses_grid
 from ...covariances.parameters import frozen, with_dtype
-from ...clusters import Clusters
-from ...numerics.trees import replace
 from ...families import Family
+from ...numerics.trees import replace
 from ...runtime.compilation import has_users_code, trace
 from ...runtime.fingerprints import fingerprint
-from .model import Model
-from ..loss.objectives import Objective
-from ..loss.working_fit import WorkingFit
 
 
 def bind(
@@ -29,15 +27,21 @@ def bind(
     covariance = frozen(with_dtype(covariance.initialize(clusters), clusters.dtype))
     matrix, reads = define(covariance, example_of(clusters))
     stamp = (fingerprint(matrix).key if has_users_code(covariance) else None, family_key(family))
-    clusters = replace(clusters._anonymous(covariance._shares_grid), _stamp=stamp)
+    clusters = replace(clusters.anonymous(uses_grid(covariance)), stamp=stamp)
     return covariance, clusters, "mean" in reads
+
+
+def reads_x(covariance: Covariance, clusters: Clusters) -> bool:
+    """Whether P depends on `cluster.x`."""
+    covariance = with_dtype(covariance.initialize(clusters), clusters.dtype)
+    return "x" in define(covariance, example_of(clusters)).reads
 
 
 def stamped(clusters: Clusters, covariance: Covariance, family: Family) -> Clusters:
     """The data as they are, but for the stamp."""
     if not has_users_code((covariance, family)):
         return clusters
-    return replace(clusters, _stamp=bind(covariance, clusters, family)[1]._stamp)
+    return replace(clusters, stamp=bind(covariance, clusters, family)[1].stamp)
 
 
 def family_key(family: Family) -> Hashable:
@@ -47,18 +51,6 @@ def family_key(family: Family) -> Hashable:
     return fingerprint(trace(_functions, family, np.ones(1, np.float32))).key
 
 
-def bind_objective(objective: Objective, model: Model, covariance: Covariance) -> Model:
-    """The model, stamped also with what a user's objective computes."""
-    if not has_users_code(objective):
-        return model
-    key = fingerprint(trace(_value, objective, model, covariance)).key
-    return replace(model, clusters=replace(model.clusters, _stamp=(model.clusters._stamp, key)))
-
-
 def _functions(family: Family, a: Array) -> object:
     link = family.link
     return family.variance(a), family.supports(a), link(a), link.inverse(a), link.log_odds(a)
-
-
-def _value(objective: Objective, model: Model, covariance: Covariance) -> Array:
-    return objective.value(WorkingFit(model, covariance, model.pilot))

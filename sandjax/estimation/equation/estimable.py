@@ -53,7 +53,7 @@ class Estimable(NamedTuple):
 
 def design_grams(clusters: Clusters) -> Grams:
     """Each cluster's XᵀX."""
-    masked = (jnp.where(bucket.mask[:, :, None], bucket.x, 0) for bucket in clusters._buckets)
+    masked = (jnp.where(bucket.mask[:, :, None], bucket.x, 0) for bucket in clusters.buckets)
     return jnp.concatenate([jax.vmap(cross)(x, x) for x in masked])
 
 

@@ -1,26 +1,26 @@
 """The data, the family and the unweighted fit, from which β̃(γ) is solved."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ...covariances import Covariance, Independence
 from ...clusters import Clusters
 from ...clusters.blocks import blockwise, thinned
-from ...clusters.bucket import Bucket
+from ...clusters.bucket import Bucket, Moments
+from ...covariances import Covariance, Independence
+from ...families import Family
+from ...numerics.arrays import Vector
 from ...numerics.linalg import inverse, pivot_floor
 from ...numerics.trees import detach, replace
-from ...families import Family
 from . import rows as equation
 from .estimable import Estimable, keep, restrict
 from .roots import Metric, Root, find_root, implicit_root
 from .targets import Target
 
-Vector = Float[Array, " p"]
 # A cluster's place in the buckets, or `WHOLE` for no cluster.
 Slot = Int[Array, ""] | np.int32
 WHOLE = np.int32(-1)
@@ -30,7 +30,7 @@ class Summaries(NamedTuple):
     """Each bucket's γ-free statistics of B at β = `reference`."""
 
     reference: Vector
-    buckets: list[Any]
+    buckets: list[PyTree]
 
 
 class Model(eqx.Module):
@@ -62,9 +62,9 @@ class Model(eqx.Module):
         """The columns that are solved for, if not all."""
         return None if self.estimable is None else self.estimable.columns
 
-    def moments(self, beta: Vector) -> list[Any]:
+    def moments(self, beta: Vector) -> list[Moments]:
         """Each bucket's means and variances."""
-        buckets = self.clusters._buckets
+        buckets = self.clusters.buckets
         return [equation.moments(b, self.family, b.predictor(beta)) for b in buckets]
 
     def summarised(self, covariance: Covariance) -> "Model":
@@ -72,21 +72,21 @@ class Model(eqx.Module):
         if self.summaries is not None:
             return self
 
-        def summarise(bucket: Bucket) -> Any:
+        def summarise(bucket: Bucket) -> PyTree:
             moments = equation.moments(bucket, self.family, bucket.predictor(self.pilot))
-            return bucket.map(covariance._summarise, moments, self.columns_of(bucket, self.pilot))
+            return bucket.map(covariance.gram_summary, moments, self.columns_of(bucket, self.pilot))
 
-        summaries = [blockwise(summarise, bucket) for bucket in self.clusters._buckets]
+        summaries = [blockwise(summarise, bucket) for bucket in self.clusters.buckets]
         return replace(self, summaries=Summaries(self.pilot, summaries))
 
     def thinned(self) -> "Model":
         """The model on a sample of its clusters, if they are many."""
-        buckets, summaries = self.clusters._buckets, self.summaries
+        buckets, summaries = self.clusters.buckets, self.summaries
         if self.estimable is not None:
             return self
         own = [None] * len(buckets) if summaries is None else summaries.buckets
         buckets, own = zip(*map(thinned, buckets, own), strict=True)
-        clusters = replace(self.clusters, _buckets=buckets, _position=None)
+        clusters = replace(self.clusters, buckets=buckets, position=None)
         summaries = summaries and summaries._replace(buckets=list(own))
         return replace(self, clusters=clusters, summaries=summaries)
 
@@ -96,7 +96,7 @@ class Model(eqx.Module):
 
     def reweighted(self, frequency: Float[Array, " clusters"]) -> "Model":
         """The model under other cluster weights. The pilot stays, as a start."""
-        model = replace(self, clusters=self.clusters._with_frequency(frequency))
+        model = replace(self, clusters=self.clusters.with_frequency(frequency))
         if self.estimable is None:
             return model
         contrasts = self.target.contrasts(self.origin + self.pilot)
@@ -104,7 +104,7 @@ class Model(eqx.Module):
 
     def without(self, slot: Slot) -> "Model":
         """The model less one copy of a cluster, or whole for `WHOLE`."""
-        return self.reweighted(leave_out(self.clusters._frequency, slot))
+        return self.reweighted(leave_out(self.clusters.frequency, slot))
 
     def repiloted(self) -> "Model":
         """The model with its unweighted estimate solved afresh."""

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...covariances import Independence
 from ...clusters import Clusters
 from ...clusters.blocks import blockwise
 from ...clusters.bucket import Bucket
+from ...covariances import Independence
+from ...families import Family
 from ...numerics.linalg import cross, epsilon, inverse, matvec, pivot_floor
 from ...numerics.trees import all_finite, detach, replace
-from ...families import Family
 from ...runtime.compilation import stage
 from ...status import Status, first_of
 from . import rows as equation
@@ -23,18 +23,18 @@ def fit_pilot(
     clusters: Clusters, family: Family, linear: bool, estimable_only: bool, slot: Slot
 ) -> Model:
     """The model with its unweighted estimate, less the cluster in `slot` unless that is `WHOLE`."""
-    data = detach(clusters._with_frequency(leave_out(clusters._frequency, slot)))
+    data = detach(clusters.with_frequency(leave_out(clusters.frequency, slot)))
     zero = jnp.zeros(clusters.n_coefficients, clusters.dtype)
     estimable = None
     if estimable_only:
-        estimable = Estimable.of(design_grams(data), data._frequency, zero[None, :])
+        estimable = Estimable.of(design_grams(data), data.frequency, zero[None, :])
     start, safe, metric = _least_squares(
         data, family, None if estimable is None else estimable.columns
     )
     deficient = False if estimable is None else ~estimable.columns.all()
 
     if linear:
-        clusters = replace(clusters, _buckets=tuple(_centre(b, start) for b in clusters._buckets))
+        clusters = replace(clusters, buckets=tuple(_centre(b, start) for b in clusters.buckets))
         origin, pilot = start, zero
     else:
         model = Model(data, family, zero, safe, metric, jnp.int32(0), False, estimable=estimable)
@@ -53,8 +53,8 @@ def _centre(bucket: Bucket, beta: Float[Array, " p"]) -> Bucket:
 
 
 def _valid(clusters: Clusters, family: Family) -> Bool[Array, ""]:
-    valid = all_finite(clusters._buckets) & (clusters._frequency >= 0).all()
-    for bucket in clusters._buckets:
+    valid = all_finite(clusters.buckets) & (clusters.frequency >= 0).all()
+    for bucket in clusters.buckets:
         valid &= family.supports(bucket.y).all()
         valid &= bucket.weights is None or (bucket.weights > 0).all()
     return valid
@@ -67,12 +67,10 @@ def _least_squares(
 
     The second is the more likely to keep every mean inside the family's support.
     """
-    p, mean = clusters.n_coefficients, clusters._row_mean(lambda b: b.y[:, :, None])[0]
-    parts = (
-        blockwise(lambda b: _working_gram(b, family, mean)[None], b) for b in clusters._buckets
-    )
+    p, mean = clusters.n_coefficients, clusters.mean_response
+    parts = (blockwise(lambda b: _working_gram(b, family, mean)[None], b) for b in clusters.buckets)
     gram = jnp.concatenate(list(parts)).sum(0)
-    information, rows = restrict(gram[:p, :p], columns), clusters._frequency @ clusters._sizes
+    information, rows = restrict(gram[:p, :p], columns), clusters.frequency @ clusters.slot_sizes
     inverted = inverse(information, pivot_floor(information))
     start, safe = (matvec(inverted, keep(gram[:p, j], columns)) for j in (p, p + 1))
     # Rounding limits how well the working residuals are known, and so how small a step can be.

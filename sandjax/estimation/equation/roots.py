@@ -1,13 +1,14 @@
 """Finding the root of an estimating equation, and differentiating it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ...numerics.arrays import Square, Vector
 from ...numerics.linalg import epsilon, matvec
 
 _MOST_ITERATIONS = 80
@@ -19,15 +20,12 @@ _NEAR = 0.1**2
 # statistic is this many times the unweighted fit's counts as outside the support.
 _MOST_MISFIT = 1e4
 
-Vector = Float[Array, " p"]
-Matrix = Float[Array, "p p"]
-
 
 class Root(NamedTuple):
     """A root of ψ, NaN if none was found, with the inverse of −∂ψ/∂β and Pearson's Σr² there."""
 
     value: Vector
-    inverse: Matrix
+    inverse: Square
     pearson: Float[Array, ""]
 
 
@@ -37,7 +35,7 @@ class Metric(NamedTuple):
     `pearson` is the unweighted fit's Σr², or infinity while that fit is being found.
     """
 
-    matrix: Matrix
+    matrix: Square
     rows: Float[Array, ""]
     pearson: Float[Array, ""]
 
@@ -45,19 +43,19 @@ class Metric(NamedTuple):
         return (step * matvec(self.matrix, step)).sum()
 
 
-class _State(NamedTuple):
+class _Iterate(NamedTuple):
     beta: Vector
     anchor: Vector
     size: Float[Array, ""]
     exact: Bool[Array, ""]
-    inverse: Matrix
+    inverse: Square
     pearson: Float[Array, ""]
     converged: Bool[Array, ""]
     iteration: Int[Array, ""]
 
 
 def find_root(
-    system: Callable[[Vector, Bool[Array, ""]], tuple[Vector, Matrix, Float[Array, ""]]],
+    system: Callable[[Vector, Bool[Array, ""]], tuple[Vector, Square, Float[Array, ""]]],
     start: Vector,
     fallback: Vector,
     metric: Metric,
@@ -74,7 +72,7 @@ def find_root(
     """
     tolerance = epsilon(start, 0.4 if rough else 2 / 3)
 
-    def iterate(state: _State) -> _State:
+    def iterate(state: _Iterate) -> _Iterate:
         psi, inverse, pearson = system(state.beta, state.exact)
         step = matvec(inverse, psi)
         size = jnp.where(pearson > _MOST_MISFIT * metric.pearson, jnp.nan, metric.size(step))
@@ -82,7 +80,7 @@ def find_root(
         sound = size < 4 * state.size + tolerance
         advance = sound & (near | ~state.exact)
         stay_or_halve = jnp.where(sound, state.beta, (state.anchor + state.beta) / 2)
-        return _State(
+        return _Iterate(
             beta=jnp.where(advance, state.beta + step, stay_or_halve),
             anchor=jnp.where(advance, state.beta, state.anchor),
             size=jnp.where(advance, size, 2 * state.size),
@@ -95,7 +93,7 @@ def find_root(
 
     infinity = jnp.array(jnp.inf, start.dtype)
     exact, converged = jnp.array(warm), jnp.array(False)
-    state = _State(
+    state = _Iterate(
         start, fallback, infinity, exact, metric.matrix, infinity, converged, jnp.int32(0)
     )
     state = jax.lax.while_loop(
@@ -104,14 +102,14 @@ def find_root(
     return Root(jnp.where(state.converged, state.beta, jnp.nan), state.inverse, state.pearson)
 
 
-def _hopeless(state: _State, size: Float[Array, ""]) -> Bool[Array, ""]:
+def _hopeless(state: _Iterate, size: Float[Array, ""]) -> Bool[Array, ""]:
     """Whether Fisher scoring fails with nowhere left to retreat to."""
     return jnp.isnan(size) & ~state.exact & ~(jnp.abs(state.beta - state.anchor) > 0).any()
 
 
 @eqx.filter_custom_jvp
 def implicit_root(
-    arguments: Any, root: Vector, *, residual: Callable[[Vector, Any], Vector]
+    arguments: PyTree, root: Vector, *, residual: Callable[[Vector, PyTree], Vector]
 ) -> Vector:
     """Return `root`, a known zero of `residual(root, arguments)`, with its true derivatives.
 
@@ -123,7 +121,7 @@ def implicit_root(
 
 @implicit_root.def_jvp
 def _implicit_root_jvp(
-    primals: Any, tangents: Any, *, residual: Callable[[Vector, Any], Vector]
+    primals: PyTree, tangents: PyTree, *, residual: Callable[[Vector, PyTree], Vector]
 ) -> tuple[Vector, Vector]:
     arguments, root = primals[0], implicit_root(*primals, residual=residual)
     if not jax.tree.leaves(tangents[0]):
@@ -134,5 +132,5 @@ def _implicit_root_jvp(
     return root, -jnp.linalg.solve(jax.jacfwd(residual)(root, arguments), push)
 
 
-def _is_none(leaf: Any) -> bool:
+def _is_none(leaf: object) -> bool:
     return leaf is None

@@ -1,38 +1,36 @@
 """The estimating equation ψ(β, γ) = Σ ωᵢuᵢ, row by row."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...covariances import Covariance
 from ...clusters import Clusters
 from ...clusters.bucket import Bucket
-from ...numerics.linalg import cross, weighted_sum
+from ...covariances import Covariance
 from ...families import Family
+from ...numerics.arrays import Vector
+from ...numerics.linalg import cross, weighted_sum
 
-Rows = Float[Array, "m n"]
-Vector = Float[Array, " p"]
+Cells = Float[Array, "m n"]
 
 
-def standardise(bucket: Bucket, family: Family, eta: Rows) -> tuple[Rows, Rows]:
+def standardise(bucket: Bucket, family: Family, eta: Cells) -> tuple[Cells, Cells]:
     """A^-½ dμ/dη and the Pearson residual A^-½ (y − μ), both zero in the padding."""
-    slope, residual = family._standardise(eta, bucket.y)
+    slope, residual = family.standardise(eta, bucket.y)
     scale = 1 if bucket.weights is None else jnp.sqrt(bucket.weights)
     if bucket.size is not None:
         scale = jnp.where(bucket.mask, scale, 0).astype(eta.dtype)
     return slope * scale, residual * scale
 
 
-def moments(bucket: Bucket, family: Family, eta: Rows) -> tuple[Rows, Rows]:
+def moments(bucket: Bucket, family: Family, eta: Cells) -> tuple[Cells, Cells]:
     """The mean μ and the variance v(μ)/w."""
     mean = family.link.inverse(eta)
     variance = family.variance(mean)
     return mean, variance if bucket.weights is None else variance / bucket.weights
 
 
-def columns(bucket: Bucket, family: Family, eta: Rows) -> Float[Array, "m n p+1"]:
+def columns(bucket: Bucket, family: Family, eta: Cells) -> Float[Array, "m n p+1"]:
     """B = A^-½ [D, y − μ]."""
     slope, residual = standardise(bucket, family, eta)
     return jnp.concatenate([slope[:, :, None] * bucket.x, residual[:, :, None]], axis=2)
@@ -41,7 +39,7 @@ def columns(bucket: Bucket, family: Family, eta: Rows) -> Float[Array, "m n p+1"
 def score(beta: Vector, covariance: Covariance, clusters: Clusters, family: Family) -> Vector:
     """ψ, at O(p) a row: it needs P⁻¹r and no Gram matrix."""
     total = jnp.zeros_like(beta)
-    for bucket in clusters._buckets:
+    for bucket in clusters.buckets:
         eta = bucket.predictor(beta)
         parts = (*standardise(bucket, family, eta), moments(bucket, family, eta))
         total += weighted_sum(_row_scores(bucket, covariance, *parts).ravel(), _flat(bucket.x))
@@ -52,14 +50,14 @@ def score_and_slope(
     beta: Vector, covariance: Covariance, clusters: Clusters, family: Family, exact: Bool[Array, ""]
 ) -> tuple[Vector, Float[Array, "p p"], Float[Array, ""]]:
     """ψ; −∂ψ/∂β if `exact`, and otherwise its expectation ΣM; and Pearson's Σr²."""
-    parts = [_linearise(bucket, beta, covariance, family, exact) for bucket in clusters._buckets]
+    parts = [_linearise(bucket, beta, covariance, family, exact) for bucket in clusters.buckets]
     return jax.tree.map(lambda *terms: sum(terms), *parts)
 
 
 def _linearise(
     bucket: Bucket, beta: Vector, covariance: Covariance, family: Family, exact: Bool[Array, ""]
 ) -> tuple[Vector, Float[Array, "p p"], Float[Array, ""]]:
-    def parts(eta: Rows) -> Any:
+    def parts(eta: Cells) -> tuple[Cells, Cells, tuple[Cells, Cells]]:
         return *standardise(bucket, family, eta), moments(bucket, family, eta)
 
     eta = bucket.predictor(beta)
@@ -69,7 +67,7 @@ def _linearise(
     expected = (zero, -values[0], (zero, zero))
     slopes = jax.tree.map(lambda a, b: jnp.where(exact, a, b), true, expected)
 
-    def along(column: Rows) -> tuple[Rows, Rows]:
+    def along(column: Cells) -> tuple[Cells, Cells]:
         tangents = jax.tree.map(lambda slope: slope * column, slopes)
         return jax.jvp(lambda *a: _row_scores(bucket, covariance, *a), values, tangents)
 
@@ -80,9 +78,15 @@ def _linearise(
 
 
 def _row_scores(
-    bucket: Bucket, covariance: Covariance, slope: Rows, residual: Rows, moments: tuple[Rows, Rows]
-) -> Rows:
-    return bucket.frequency[:, None] * slope * bucket.map(covariance._solve, moments, residual)
+    bucket: Bucket,
+    covariance: Covariance,
+    slope: Cells,
+    residual: Cells,
+    moments: tuple[Cells, Cells],
+) -> Cells:
+    return (
+        bucket.frequency[:, None] * slope * bucket.map(covariance.solve_vector, moments, residual)
+    )
 
 
 def _flat(x: Float[Array, "m n p"]) -> Float[Array, "rows p"]:

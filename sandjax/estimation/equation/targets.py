@@ -1,27 +1,31 @@
 """What the user wants to estimate well."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
+from ...numerics.arrays import Either, Vector
 from ...numerics.linalg import matvec
 from ...numerics.trees import namespace
 from ...runtime.fingerprints import Traced
 
-Vector = Float[Array, " p"]
+# Every coefficient, a vector or matrix of contrasts, or a JAX function of β.
+TargetLike = ArrayLike | Callable[[Vector], ArrayLike] | None
 
 
 class Target(eqx.Module):
     """k functions of β: every coefficient, the rows of a matrix, or any JAX function."""
 
-    matrix: Float[Array, "k p"] | None = None
+    matrix: Float[Either, "k p"] | None = None
     function: Traced | None = None
 
     @classmethod
-    def of(cls, target: Any, coefficients: int, dtype: Any) -> "Target":
+    def of(cls, target: TargetLike, coefficients: int, dtype: np.dtype) -> "Target":
         """From None, a vector or matrix of contrasts, or a function of β."""
         if target is None:
             return cls()
@@ -42,7 +46,7 @@ class Target(eqx.Module):
         """The targets at β."""
         if self.function is not None:
             return self.function(beta)
-        return beta if self.matrix is None else matvec(self.matrix, beta)
+        return beta if self.matrix is None else matvec(jnp.asarray(self.matrix), beta)
 
     def contrasts(self, beta: Vector) -> Float[Array, "k p"]:
         """Their gradients at β."""

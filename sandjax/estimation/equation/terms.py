@@ -1,19 +1,22 @@
 """Each cluster's Gram matrix BᵀP⁻¹B, from which everything else follows."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from ...covariances import Covariance
 from ...clusters.blocks import block_size, blockwise
 from ...clusters.bucket import Bucket
+from ...covariances import Covariance
+from ...covariances.hooks import evaluate, from_summary
 from ...numerics.linalg import matvec
 from . import rows as equation
 from .model import Model
 
+T = TypeVar("T")
 Shift = Float[Array, " p"] | None
 
 
@@ -41,36 +44,38 @@ class Terms(NamedTuple):
 
 def over_clusters(
     model: Model, covariance: Covariance, beta: Float[Array, " p"] | None
-) -> Callable[..., Any]:
+) -> Callable[..., PyTree]:
     """A way to evaluate `function(terms, *per_cluster)` over all clusters.
 
     The terms of few clusters are formed once and kept. Those of many are formed again for each
     function, block by block, which is faster than holding them all in memory.
     """
-    clusters, buckets = model.clusters, model.clusters._buckets
+    clusters, buckets = model.clusters, model.clusters.buckets
     at, summaries = model.summaries or (beta, [None] * len(buckets))
     assert at is not None
 
-    def terms(bucket: Bucket, summary: Any) -> Terms:
+    def terms(bucket: Bucket, summary: PyTree) -> Terms:
         moments = equation.moments(bucket, model.family, bucket.predictor(at))
         if summary is None:
-            return Terms(*bucket.map(covariance._evaluate, moments, model.columns_of(bucket, at)))
-        return Terms(*bucket.map(covariance._combine, moments, summary))
+            return Terms(
+                *bucket.map(partial(evaluate, covariance), moments, model.columns_of(bucket, at))
+            )
+        return Terms(*bucket.map(partial(from_summary, covariance), moments, summary))
 
     if not any(map(block_size, buckets)):
         kept = join(list(map(terms, buckets, summaries)))
         return lambda function, *per_cluster: function(kept, *per_cluster)
 
-    def streamed(function: Callable[..., Any], *per_cluster: Any) -> Any:
-        def one(bucket: Bucket, summary: Any, own: Any) -> Any:
+    def streamed(function: Callable[..., T], *per_cluster: object) -> T:
+        def one(bucket: Bucket, summary: PyTree, own: tuple) -> T:
             return function(terms(bucket, summary), *own)
 
-        parts = zip(buckets, summaries, clusters._split(per_cluster), strict=True)
+        parts = zip(buckets, summaries, clusters.split(per_cluster), strict=True)
         return join([blockwise(one, *part) for part in parts])
 
     return streamed
 
 
-def join(parts: list[Any]) -> Any:
+def join(parts: list[T]) -> T:
     """Concatenate the buckets' results."""
     return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)

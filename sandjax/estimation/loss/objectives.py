@@ -6,13 +6,12 @@ from typing import ClassVar, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from ...covariances.space import count_parameters
 from ...names import choose, instance, snake_case
+from ...numerics.arrays import Scalar
 from .working_fit import WorkingFit
 
-Scalar = Float[Array, ""]
 BetaRule = Literal["profiled", "alternating", "unweighted"]
 
 
@@ -82,7 +81,7 @@ class GEE(Objective):
     beta = "alternating"
 
     def value(self, fit: WorkingFit) -> Scalar:
-        squares, products, norm, trace = map(fit.total, fit._residual_moments)
+        squares, products, norm, trace = map(fit.total, fit.residual_moments)
         return fit.n_rows / trace * (norm / trace - 2 * products / squares)
 
 
@@ -92,7 +91,7 @@ class Likelihood(Objective):
     beta = "alternating"
 
     @abc.abstractmethod
-    def _freedom(self, fit: WorkingFit) -> Scalar:
+    def freedom(self, fit: WorkingFit) -> Scalar:
         """The degrees of freedom of the residuals."""
 
 
@@ -102,7 +101,7 @@ class EQML(Likelihood):
     def value(self, fit: WorkingFit) -> Scalar:
         return fit.deviance
 
-    def _freedom(self, fit: WorkingFit) -> Scalar:
+    def freedom(self, fit: WorkingFit) -> Scalar:
         return fit.n_rows
 
 
@@ -110,17 +109,17 @@ class REML(Likelihood):
     """Restricted maximum likelihood: ((N − p) log Σ rᵀP⁻¹r + Σ log det P + log det ΣM) / N."""
 
     def value(self, fit: WorkingFit) -> Scalar:
-        restriction = fit._information_logdet - fit._rank * jnp.log(fit._total_quadratic)
+        restriction = fit.information_logdet - fit.rank * jnp.log(fit.total_quadratic)
         return fit.deviance + restriction / fit.n_rows
 
-    def _freedom(self, fit: WorkingFit) -> Scalar:
-        return fit.n_rows - fit._rank
+    def freedom(self, fit: WorkingFit) -> Scalar:
+        return fit.n_rows - fit.rank
 
 
 def log_likelihood(objective: Likelihood, fit: WorkingFit) -> Scalar:
     """The Gaussian log-likelihood with the scale profiled out, as nlme and lme4 report it."""
-    model, freedom = fit._model, objective._freedom(fit)
-    pairs = zip(model.clusters._buckets, model.moments(fit._beta), strict=True)
+    model, freedom = fit.model, objective.freedom(fit)
+    pairs = zip(model.clusters.buckets, model.moments(fit.relative_beta), strict=True)
     jacobian = sum((b.row_frequency * jnp.log(variance)).sum() for b, (_, variance) in pairs)
     constant = freedom * (1 + jnp.log(2 * jnp.pi / freedom))
     return -(fit.n_rows * objective.value(fit) + constant + jacobian) / 2

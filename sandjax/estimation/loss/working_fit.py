@@ -2,21 +2,19 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PyTree
 
 from ...covariances import Covariance
+from ...numerics.arrays import Scalar, Vector
 from ...numerics.linalg import pivot_floor, solve, weighted_sum, whiten
 from ..equation import rows as equation
 from ..equation.estimable import keep, restrict
 from ..equation.model import Model
 from ..equation.terms import Terms, join, over_clusters
 
-Scalar = Float[Array, ""]
-Vector = Float[Array, " p"]
 PerCluster = Float[Array, " clusters"]
 
 
@@ -31,32 +29,32 @@ class WorkingFit:
 
     def __init__(self, model: Model, covariance: Covariance, beta: Vector | None = None) -> None:
         """Without `beta`, the model must be summarised, and β̃(γ) is found in closed form."""
-        self._model, self._given, self.covariance = model, beta, covariance
-        self._weights = model.clusters._frequency
+        self.model, self._given, self.covariance = model, beta, covariance
+        self.weights = model.clusters.frequency
 
     def total(self, values: Float[Array, "clusters *rest"]) -> Float[Array, "*rest"]:
         """Σ ωᵢ · valuesᵢ."""
-        return weighted_sum(self._weights, values)
+        return weighted_sum(self.weights, values)
 
     @cached_property
     def n_clusters(self) -> Scalar:
         """I."""
-        return self._weights.sum()
+        return self.weights.sum()
 
     @cached_property
     def n_rows(self) -> Scalar:
         """N."""
-        return self.total(self._model.clusters._sizes.astype(self._weights.dtype))
+        return self.total(self.model.clusters.slot_sizes.astype(self.weights.dtype))
 
     @cached_property
     def beta(self) -> Vector:
         """The coefficients."""
-        return self._model.origin + self._beta
+        return self.model.origin + self.relative_beta
 
     @cached_property
     def contrasts(self) -> Float[Array, "k p"]:
         """The gradient of each target with respect to β."""
-        return self._model.target.contrasts(self.beta)
+        return self.model.target.contrasts(self.beta)
 
     @cached_property
     def information(self) -> Float[Array, "clusters p p"]:
@@ -83,21 +81,21 @@ class WorkingFit:
     @cached_property
     def influence(self) -> Float[Array, "clusters p"]:
         """dᵢ = (ΣM − Mᵢ)⁻¹uᵢ, by which β falls, to first order, when cluster i is left out."""
-        total, shift, estimable = self._information, self._shift, self._model.estimable
+        total, shift, estimable = self.total_information, self._shift, self.model.estimable
 
-        def without(terms: Terms, weights: PerCluster, columns: Any) -> Array:
+        def without(terms: Terms, weights: PerCluster, columns: Array | None) -> Array:
             share = jnp.where(weights < 1, weights, 1)[:, None, None]
             rest = restrict(total[None] - share * terms.information, columns)
             return solve(rest, keep(terms.score(shift), columns), keep(pivot_floor(total), columns))
 
-        return self._each(without, self._weights, estimable and estimable.columns_without)
+        return self._each(without, self.weights, estimable and estimable.columns_without)
 
     @cached_property
     def target_variances(self) -> Float[Array, " k"]:
         """cᵀṼc for each target, where Ṽ = Σ dᵢdᵢᵀ."""
-        changes = self._model.target.project(self.beta, self.influence)
-        if self._model.estimable is not None:
-            changes = jnp.where(self._model.estimable.targets_without, changes, 0)
+        changes = self.model.target.project(self.beta, self.influence)
+        if self.model.estimable is not None:
+            changes = jnp.where(self.model.estimable.targets_without, changes, 0)
         return self.total(changes**2)
 
     @cached_property
@@ -108,70 +106,76 @@ class WorkingFit:
     @cached_property
     def deviance(self) -> Scalar:
         """ℓ = log Σ rᵀP⁻¹r + Σ log det P / N: −2/N times the profile Gaussian log-likelihood."""
-        return jnp.log(self._total_quadratic) + self.total(self.logdet) / self.n_rows
+        return jnp.log(self.total_quadratic) + self.total(self.logdet) / self.n_rows
 
     def solve(self, vector: Vector) -> Vector:
         """(ΣM)⁻¹ · vector."""
-        information = restrict(self._information, self._model.columns)
-        return solve(information, keep(vector, self._model.columns), pivot_floor(information))
+        information = restrict(self.total_information, self.model.columns)
+        return solve(information, keep(vector, self.model.columns), pivot_floor(information))
+
+    # The rest is for the library's own variances and objectives. β is relative to the origin.
 
     @cached_property
-    def _bread(self) -> Float[Array, "p p"]:
-        return jax.vmap(self.solve)(jnp.eye(len(self._beta), dtype=self._beta.dtype))
+    def bread(self) -> Float[Array, "p p"]:
+        return jax.vmap(self.solve)(
+            jnp.eye(len(self.relative_beta), dtype=self.relative_beta.dtype)
+        )
 
     @cached_property
-    def _leverage(self) -> PerCluster:
-        bread = self._bread
+    def leverage(self) -> PerCluster:
+        bread = self.bread
         return self._each(lambda terms: (terms.information * bread[None]).sum((1, 2)))
 
     @cached_property
-    def _total_gram(self) -> Float[Array, "p+1 p+1"]:
-        parts = self._each(lambda terms, w: weighted_sum(w, terms.gram)[None], self._weights)
+    def total_gram(self) -> Float[Array, "p+1 p+1"]:
+        parts = self._each(lambda terms, w: weighted_sum(w, terms.gram)[None], self.weights)
         return parts.sum(0)
 
     @cached_property
-    def _information(self) -> Float[Array, "p p"]:
-        return self._total_gram[:-1, :-1]
+    def total_information(self) -> Float[Array, "p p"]:
+        return self.total_gram[:-1, :-1]
 
     @cached_property
-    def _total_quadratic(self) -> Scalar:
-        return Terms(self._total_gram[None], self._weights[:1]).quadratic(self._shift)[0]
+    def total_quadratic(self) -> Scalar:
+        return Terms(self.total_gram[None], self.weights[:1]).quadratic(self._shift)[0]
 
     @cached_property
-    def _information_logdet(self) -> Scalar:
-        information = restrict(self._information, self._model.columns)
+    def information_logdet(self) -> Scalar:
+        information = restrict(self.total_information, self.model.columns)
         return whiten(information, information[:, :0])[1]
 
     @cached_property
-    def _rank(self) -> Any:
-        columns = self._model.columns
-        return len(self._model.pilot) if columns is None else columns.sum()
+    def rank(self) -> int | Int[Array, ""]:
+        columns = self.model.columns
+        return len(self.model.pilot) if columns is None else columns.sum()
 
     @cached_property
     def _shift(self) -> Vector | None:
         """How far β lies from where the Gram matrices were formed, if anywhere else."""
-        if (summaries := self._model.summaries) is None:
+        if (summaries := self.model.summaries) is None:
             return None
         if self._given is None:
-            return self.solve(self._total_gram[:-1, -1])
+            return self.solve(self.total_gram[:-1, -1])
         return self._given - summaries.reference
 
     @cached_property
-    def _beta(self) -> Vector:
+    def relative_beta(self) -> Vector:
         if self._given is not None:
             return self._given
-        assert self._model.summaries is not None and self._shift is not None
-        return self._model.summaries.reference + self._shift
+        assert self.model.summaries is not None and self._shift is not None
+        return self.model.summaries.reference + self._shift
 
     @cached_property
-    def _each(self) -> Callable[..., Any]:
-        return over_clusters(self._model, self.covariance, self._given)
+    def _each(self) -> Callable[..., PyTree]:
+        return over_clusters(self.model, self.covariance, self._given)
 
     @cached_property
-    def _residual_moments(self) -> tuple[PerCluster, PerCluster, PerCluster, PerCluster]:
+    def residual_moments(self) -> tuple[PerCluster, PerCluster, PerCluster, PerCluster]:
         """rᵀr, rᵀPr, ‖P‖² and tr P."""
-        model, parts = self._model, []
-        for bucket, moments in zip(model.clusters._buckets, model.moments(self._beta), strict=True):
-            r = equation.standardise(bucket, model.family, bucket.predictor(self._beta))[1]
-            parts.append(((r**2).sum(1), *bucket.map(self.covariance._moments, moments, r)))
+        model, parts = self.model, []
+        for bucket, moments in zip(
+            model.clusters.buckets, model.moments(self.relative_beta), strict=True
+        ):
+            r = equation.standardise(bucket, model.family, bucket.predictor(self.relative_beta))[1]
+            parts.append(((r**2).sum(1), *bucket.map(self.covariance.gee_moments, moments, r)))
         return join(parts)

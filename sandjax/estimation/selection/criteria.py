@@ -1,19 +1,19 @@
 """Information criteria for choosing among working covariances."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from ...covariances import Independence
+from ...numerics.arrays import Scalar
 from ...numerics.trees import nan_unless, replace
 from ...runtime.compilation import stage
 from ...status import is_ok
-from ..estimate import Estimate, sum_of_squares
-from ..tuning.newton import Optimum
+from ..estimate import Estimate
 from ..loss.objectives import EQML, log_likelihood
-from ..tuning.problem import Problem
 from ..loss.working_fit import WorkingFit
+from ..tuning.newton import Optimum
+from ..tuning.problem import Problem
+from ..variance.sandwiches import sum_of_squares
 
-Scalar = Float[Array, ""]
 CRITERIA = ("variance", "AIC", "QIC", "CIC")
 
 
@@ -30,7 +30,7 @@ def estimated_variance(estimate: Estimate) -> Scalar:
 def akaike(problem: Problem, optimum: Optimum) -> Scalar:
     """−2 log-likelihood + 2(p + q + 1), at a maximum of the Gaussian likelihood."""
     fit = problem.fit(optimum.z, optimum.beta)
-    aic = 2 * (fit._rank + problem.space.size + 1 - log_likelihood(EQML(), fit))
+    aic = 2 * (fit.rank + problem.space.size + 1 - log_likelihood(EQML(), fit))
     return aic * nan_unless(is_ok(optimum.status))
 
 
@@ -43,10 +43,12 @@ def quasi_criteria(problem: Problem, optimum: Optimum) -> dict[str, Scalar]:
     """
     model, fit = problem.model, problem.fit(optimum.z, optimum.beta)
     plain = WorkingFit(replace(model, summaries=None), Independence(), model.repiloted().pilot)
-    scale = plain._total_quadratic / plain.n_rows
-    cic = (plain._information * sum_of_squares(fit._weights, fit.score @ fit._bread)).sum() / scale
+    scale = plain.total_quadratic / plain.n_rows
+    cic = (
+        plain.total_information * sum_of_squares(fit.weights, fit.score @ fit.bread)
+    ).sum() / scale
     quasi = 0.0
-    for bucket, (mean, _) in zip(model.clusters._buckets, model.moments(optimum.beta), strict=True):
+    for bucket, (mean, _) in zip(model.clusters.buckets, model.moments(optimum.beta), strict=True):
         weights = bucket.row_frequency * (1 if bucket.weights is None else bucket.weights)
         quasi += (weights * model.family.quasi_loglik(bucket.y, mean)).sum()
     spoilt = nan_unless(is_ok(optimum.status))

@@ -1,26 +1,26 @@
 """Choosing among working covariances, and accounting for the choice."""
 
+import inspect
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...clusters import Clusters
-from ...numerics.trees import all_finite, nan_unless, replace, select
 from ...names import choose
+from ...numerics.trees import all_finite, nan_unless, select
 from ...runtime.compilation import stage
 from ...status import Status, is_ok
-from .criteria import CRITERIA, akaike, estimated_variance, quasi_criteria
-from ..variance.deletion import Progress, each_cluster, retune
-from ..estimate import Estimate, sum_of_squares
-from ..estimator import Estimator
 from ..equation.model import WHOLE, Slot
-from ..loss.objectives import EQML
+from ..estimate import Estimate
+from ..estimator import Estimator, finish_run
 from ..tuning.problem import Problem
 from ..tuning.tuner import Run
+from ..variance.deletion import Progress, each_cluster, retune
+from ..variance.sandwiches import sum_of_squares
+from .criteria import CRITERIA, akaike, estimated_variance, quasi_criteria
 from .warm_start import tune_nested
 
 # Repeating the choice nests one jackknife in another. Above this the inner one is linear-time.
@@ -95,7 +95,9 @@ class Selector(eqx.Module):
     def __call__(self, clusters: Clusters, *, progress: Progress = None) -> Selection:
         """Fit and choose. Outside jit, each jackknife calls `progress(done, total)`."""
         runs = tune_nested(self.estimators, clusters)
-        estimates = [e._finish(run, progress) for e, run in zip(self.estimators, runs, strict=True)]
+        estimates = [
+            finish_run(e, run, progress) for e, run in zip(self.estimators, runs, strict=True)
+        ]
         likelihoods = runs
         if any(e.method not in ("eqml", "fixed") for e in self.estimators):
             likelihoods = tune_nested(tuple(map(_by_likelihood, self.estimators)), clusters)
@@ -122,7 +124,7 @@ class Selector(eqx.Module):
         for estimator, run, ml in zip(self.estimators, runs, likelihoods, strict=True):
             run = _without(run, slot)
             if self.criterion == "variance":
-                scores.append(estimated_variance(estimator._finish(run)))
+                scores.append(estimated_variance(finish_run(estimator, run)))
             elif self.criterion == "AIC":
                 ml = _without(ml, slot)
                 scores.append(akaike(ml.problem, ml.tuned.optimum))
@@ -133,9 +135,9 @@ class Selector(eqx.Module):
 
 
 def _by_likelihood(estimator: Estimator) -> Estimator:
-    if estimator.method == "fixed":
-        return estimator
-    return replace(estimator, method="eqml", _objective=EQML(), variance=None)
+    own = {name: getattr(estimator, name) for name in inspect.signature(Estimator).parameters}
+    changes = {"method": "eqml", "variance": None}
+    return estimator if estimator.method == "fixed" else Estimator(**own | changes)
 
 
 def _without(run: Run, slot: Slot) -> Run:
@@ -156,7 +158,7 @@ def _absolute(problem: Problem, beta: Array) -> Array:
 
 
 @stage
-def _best(candidates: list[Any], scores: list[Array]) -> tuple[Int[Array, ""], Any]:
+def _best(candidates: list[PyTree], scores: list[Array]) -> tuple[Int[Array, ""], PyTree]:
     """The position and the value of the candidate with the least score; NaN if all failed."""
     values = jnp.stack(scores)
     chosen = jnp.where(jnp.isnan(values), jnp.inf, values).argmin()
@@ -166,7 +168,9 @@ def _best(candidates: list[Any], scores: list[Array]) -> tuple[Int[Array, ""], A
 
 
 @stage
-def _choose(estimates: list[Estimate], criteria: list[Any], criterion: str) -> dict[str, Any]:
+def _choose(
+    estimates: list[Estimate], criteria: list[dict[str, Array]], criterion: str
+) -> dict[str, PyTree]:
     names = ["beta", "target", "df", "status", "leave_one_out"]
     names += ["vcov", "se"] if all(e.vcov is not None for e in estimates) else []
     fields = [{name: getattr(estimate, name) for name in names} for estimate in estimates]
@@ -178,10 +182,10 @@ def _choose(estimates: list[Estimate], criteria: list[Any], criterion: str) -> d
 
 
 @stage
-def _account(fields: dict[str, Any], betas: Array, problem: Problem) -> dict[str, Any]:
+def _account(fields: dict[str, PyTree], betas: Array, problem: Problem) -> dict[str, PyTree]:
     """Replace the chosen candidate's variance by that of the post-selection jackknife."""
     model, beta = problem.model, fields["beta"]
-    frequency = model.clusters._frequency
+    frequency = model.clusters.frequency
     betas = select(frequency[:, None] > 0, betas, beta[None, :])
     vcov = sum_of_squares(frequency, betas - beta[None, :], jackknife=True)
     contrasts = model.target.contrasts(beta)
@@ -194,5 +198,5 @@ def _account(fields: dict[str, Any], betas: Array, problem: Problem) -> dict[str
         "vcov": vcov,
         "se": se,
         "status": status,
-        "leave_one_out": model.clusters._by_id(betas),
+        "leave_one_out": model.clusters.by_id(betas),
     }

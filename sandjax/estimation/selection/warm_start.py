@@ -1,17 +1,16 @@
 """Tuning several covariances, each from the optimum of one that it contains."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
+from ...clusters import Clusters
 from ...covariances import Covariance
 from ...covariances.nesting import embed
 from ...covariances.parameters import with_dtype
-from ...covariances.space import count_parameters
-from ...clusters import Clusters
+from ...covariances.space import Space, count_parameters
 from ...numerics.trees import replace, select
 from ...runtime.compilation import stage
-from ..estimator import Estimator
+from ..estimator import Estimator, tune_run
+from ..tuning.newton import Optimum
 from ..tuning.tuner import Run
 
 
@@ -28,12 +27,12 @@ def tune_nested(estimators: tuple[Estimator, ...], clusters: Clusters) -> list[R
         ]
         if rivals and estimator.method != "fixed":
             estimator = replace(estimator, covariance=_warm_start(shaped[j], rivals))
-        runs[j] = estimator._tune(clusters)
+        runs[j] = tune_run(estimator, clusters)
     return [runs[j] for j in range(len(shaped))]
 
 
 @stage
-def _warm_start(covariance: Covariance, rivals: list[Any]) -> Covariance:
+def _warm_start(covariance: Covariance, rivals: list[tuple[Space, Optimum]]) -> Covariance:
     best = jnp.inf
     for space, optimum in rivals:
         if (start := embed(space.covariance(optimum.z), covariance)) is not None:

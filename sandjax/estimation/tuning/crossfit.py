@@ -1,18 +1,17 @@
 """Cross-fitting: each cluster is weighted by a γ that was tuned without its fold."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...covariances import Covariance
-from ...covariances.base import Columns, Gram, Labels, Scalar
 from ...clusters import Cluster, Clusters
+from ...covariances import Covariance
+from ...numerics.arrays import Columns, Dispersion, Gram, Labels, Scalar
 from ...numerics.trees import replace
 from ...runtime.compilation import stage
+from ..equation.model import Model, Slot
 from ..variance.deletion import Progress, for_each
 from .newton import Optimum
 from .problem import Problem
@@ -29,14 +28,14 @@ class CrossFitted(Covariance):
 
     _stacked: Covariance
     _scales: Float[Array, " folds"]
-    untuned = ("_stacked", "_scales")
+    untuned, trusted = ("_stacked", "_scales"), True
 
     @property
     def folds(self) -> list[Covariance]:
         """The covariance that weights each fold."""
         return [self._fold(k) for k in range(len(self._scales))]
 
-    def dispersion(self, labels: Labels = None) -> dict[str, Any]:
+    def dispersion(self, labels: Labels = None) -> Dispersion:
         return {
             f"fold{k + 1}.{name}": value
             for k, fold in enumerate(self.folds)
@@ -56,23 +55,18 @@ class CrossFitted(Covariance):
         return covariance.logdet(cluster) + cluster.size * jnp.log(scale)
 
     def initialize(self, clusters: Clusters) -> "CrossFitted":
-        if _FOLD not in clusters._buckets[0].features:
+        if _FOLD not in clusters.buckets[0].features:
             raise ValueError(
                 "A cross-fitted covariance belongs to its own fit. Use one of its folds."
             )
         return self
 
-    def _fold(self, k: Any) -> Covariance:
+    def _fold(self, k: int | Array) -> Covariance:
         return jax.tree.map(lambda a: a[k] if eqx.is_array(a) else a, self._stacked)
 
     def _own(self, cluster: Cluster) -> tuple[Covariance, Scalar]:
         k = cluster.features[_FOLD][0, 0].astype(jnp.int32)
         return self._fold(k), self._scales[k]
-
-    @property
-    def _builtin(self) -> bool:
-        """The covariance inside was checked for padding when it was tuned."""
-        return True
 
 
 def cross_fit(
@@ -80,7 +74,7 @@ def cross_fit(
 ) -> tuple[Problem, Tuned]:
     """Tune γ without each fold, and solve one pooled equation."""
 
-    def tune(fold: Any) -> tuple[Optimum, Any]:
+    def tune(fold: Slot) -> tuple[Optimum, Array | None]:
         tuned = tuner.rerun(problem, _training_weights(problem.model.clusters, fold, folds))
         return tuned.optimum, tuned.history
 
@@ -94,24 +88,24 @@ def cross_fit(
 def _assign(clusters: Clusters, folds: int) -> Int[Array, " clusters"]:
     """Each slot's fold. Clusters of weight zero are passed over."""
     fold = (jnp.cumsum(clusters.cluster_weights > 0) - 1) % folds
-    return fold if clusters._position is None else fold[jnp.argsort(clusters._position)]
+    return fold if clusters.position is None else fold[jnp.argsort(clusters.position)]
 
 
 @stage
-def _training_weights(clusters: Clusters, fold: Any, folds: int) -> Float[Array, " clusters"]:
-    return jnp.where(_assign(clusters, folds) == fold, 0, clusters._frequency)
+def _training_weights(clusters: Clusters, fold: Slot, folds: int) -> Float[Array, " clusters"]:
+    return jnp.where(_assign(clusters, folds) == fold, 0, clusters.frequency)
 
 
 @stage
-def _pool(problem: Problem, optima: Optimum, folds: int) -> tuple[Any, CrossFitted, Array]:
+def _pool(problem: Problem, optima: Optimum, folds: int) -> tuple[Model, CrossFitted, Array]:
     model, clusters = problem.model, problem.model.clusters
     assigned = _assign(clusters, folds)
 
-    def scale(item: Any) -> Scalar:
+    def scale(item: tuple[Array, ...]) -> Scalar:
         fold, z, beta = item
         fit = problem.fit(z, beta)
-        training = jnp.where(assigned == fold, 0, clusters._frequency)
-        return (training @ fit.quadratic) / (training @ clusters._sizes)
+        training = jnp.where(assigned == fold, 0, clusters.frequency)
+        return (training @ fit.quadratic) / (training @ clusters.slot_sizes)
 
     scales = jax.lax.map(scale, (jnp.arange(folds), optima.z, optima.beta))
     stacked = eqx.filter_vmap(problem.space.covariance)(optima.z)
@@ -119,7 +113,7 @@ def _pool(problem: Problem, optima: Optimum, folds: int) -> tuple[Any, CrossFitt
         replace(
             b, features=b.features | {_FOLD: jnp.ones_like(b.y)[:, :, None] * own[:, None, None]}
         )
-        for b, own in zip(clusters._buckets, clusters._split(assigned), strict=True)
+        for b, own in zip(clusters.buckets, clusters.split(assigned), strict=True)
     )
-    model = replace(model, clusters=replace(clusters, _buckets=buckets), summaries=None)
+    model = replace(model, clusters=replace(clusters, buckets=buckets), summaries=None)
     return model, CrossFitted(stacked, scales), optima.status.max()

@@ -2,28 +2,44 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ...numerics.arrays import Coordinates, Scalar, Vector
 from ...numerics.linalg import epsilon
 from ...numerics.trees import all_finite, select
 from ...status import Status, first_of
 from .newton import RUNNING, Optimum
-from .problem import Beta, Gamma, Problem, Scalar
+from .problem import Problem
 
 
-class _State(NamedTuple):
-    z: Gamma
-    optimizer: Any
+@runtime_checkable
+class Optimizer(Protocol):
+    """An optax optimiser, or anything like one."""
+
+    @property
+    def init(self) -> Callable[..., PyTree]: ...
+
+    @property
+    def update(self) -> Callable[..., PyTree]: ...
+
+
+class _Progress(NamedTuple):
+    z: Coordinates
+    optimizer: PyTree
     best: Optimum
     history: Float[Array, " steps"]
 
 
 def follow(
-    problem: Problem, z: Gamma, optimizer: Any, max_steps: int, must_improve: Bool[Array, ""]
+    problem: Problem,
+    z: Coordinates,
+    optimizer: Optimizer,
+    max_steps: int,
+    must_improve: Bool[Array, ""],
 ) -> tuple[Optimum, Float[Array, " steps"]]:
     """Run an optimiser in one compiled loop, projecting each step into the box.
 
@@ -32,14 +48,14 @@ def follow(
     space, alternating, start = problem.space, problem.rule == "alternating", z
     update, optimizer_state, needs_positive = _adapt(optimizer, z)
 
-    def iterate(state: _State) -> _State:
+    def iterate(state: _Progress) -> _Progress:
         z, steps = state.z, state.best.steps
         profile = problem.profile(z, state.best.beta)
         (value, beta), gradient = jax.value_and_grad(profile, has_aux=True)(z)
         gradient = gradient * ~space.blocked(z, gradient)
         history = state.history.at[steps].set(value)
 
-        def objective(z: Gamma) -> Scalar:
+        def objective(z: Coordinates) -> Scalar:
             # A line search looks far from z, where only a fresh solve for β is right.
             z = space.clip(z)
             fresh = problem.profile(jax.lax.stop_gradient(z), beta)
@@ -58,12 +74,12 @@ def follow(
         status = jnp.where((status == Status.CONVERGED) & ~better, Status.STOPPED, status)
         best = select(better | (steps == 0), Optimum(z, beta, value, status, steps), state.best)
         best = best._replace(status=status, steps=steps + (status == RUNNING))
-        return _State(moved, optimizer_state, best, history)
+        return _Progress(moved, optimizer_state, best, history)
 
     # jax_debug_nans would take the usual filler for a fault.
     filler = jnp.inf if jax.debug_nans.value else jnp.nan
     history = jnp.full(max_steps + 1, filler, z.dtype)
-    state = _State(z, optimizer_state, unreached(z, problem.model.pilot, RUNNING), history)
+    state = _Progress(z, optimizer_state, unreached(z, problem.model.pilot, RUNNING), history)
     state = jax.lax.while_loop(lambda s: s.best.status == RUNNING, iterate, state)
     best = state.best
     rose = (
@@ -78,20 +94,27 @@ def follow(
     return best._replace(status=status), state.history
 
 
-def _adapt(optimizer: Any, z: Gamma) -> tuple[Callable[..., Any], Any, Bool[Array, ""]]:
+def _adapt(
+    optimizer: Optimizer, z: Coordinates
+) -> tuple[Callable[..., PyTree], PyTree, Bool[Array, ""]]:
     """Try an optimiser on a parabola, to learn what it needs.
 
     Returns its update, its first state, and whether it takes a negative loss for its minimum.
     """
     import optax
 
-    supported, calls = optax.with_extra_args_support(optimizer), []
+    supported, calls = (
+        optax.with_extra_args_support(cast("optax.GradientTransformation", optimizer)),
+        [],
+    )
 
-    def parabola(at: Gamma) -> Scalar:
+    def parabola(at: Coordinates) -> Scalar:
         calls.append(at)
         return ((at - z + 1) ** 2).sum() / 2
 
-    def update(value: Scalar, gradient: Gamma, state: Any, at: Gamma, function: Any) -> Any:
+    def update(
+        value: Scalar, gradient: Coordinates, state: PyTree, at: Coordinates, function: PyTree
+    ) -> PyTree:
         given = {"value": value, "grad": gradient} | dict.fromkeys(names, function)
         return supported.update(gradient, state, at, **given)
 
@@ -114,7 +137,7 @@ def _adapt(optimizer: Any, z: Gamma) -> tuple[Callable[..., Any], Any, Bool[Arra
     ) from failure
 
 
-def _name(update: Callable[..., Any]) -> str:
+def _name(update: Callable[..., PyTree]) -> str:
     """The optax functions that made an update function, such as "chain(lookahead)"."""
     own = getattr(update, "__qualname__", type(update).__name__).partition(".")[0]
     held = inspect.getclosurevars(update).nonlocals if inspect.isfunction(update) else {}
@@ -123,12 +146,17 @@ def _name(update: Callable[..., Any]) -> str:
     return parts if own == "with_extra_args_support" else f"{own}({parts})" if parts else own
 
 
-def unreached(z: Gamma, beta: Beta, status: int) -> Optimum:
+def unreached(z: Coordinates, beta: Vector, status: int) -> Optimum:
     """An optimum that any finite value improves on."""
     return Optimum(z, beta, jnp.array(jnp.inf, z.dtype), jnp.int32(status), jnp.int32(0))
 
 
-def _status(gradient: Gamma, finite: Any, still: Any, exhausted: Any) -> Int[Array, ""]:
+def _status(
+    gradient: Coordinates,
+    finite: Bool[Array, ""],
+    still: Bool[Array, ""],
+    exhausted: Bool[Array, ""],
+) -> Int[Array, ""]:
     largest = jnp.abs(gradient).max()
     return first_of(
         (~finite, Status.TUNING_FAILED),

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ...covariances.space import Space
+from ...numerics.arrays import Coordinates, Scalar, Vector
 from ...numerics.linalg import epsilon, matvec, outer
 from ...numerics.trees import all_finite, select
 from ...status import Status, first_of
-from .problem import Beta, Gamma, Point, Problem, Scalar
+from .problem import Point, Problem
 
 _FIRST_RADIUS = 1.0
 _LARGEST_RADIUS = 4.0
@@ -30,16 +31,16 @@ RUNNING = -1
 class Optimum(NamedTuple):
     """Where a descent ended."""
 
-    z: Gamma
-    beta: Beta
+    z: Coordinates
+    beta: Vector
     value: Scalar
     status: Int[Array, ""]
     steps: Int[Array, ""]
 
 
-class _State(NamedTuple):
+class _Descent(NamedTuple):
     point: Point
-    step: Gamma
+    step: Coordinates
     gain: Scalar
     radius: Scalar
     status: Int[Array, ""]
@@ -49,7 +50,7 @@ class _State(NamedTuple):
     idle: Int[Array, ""]
 
 
-def descend(problem: Problem, z: Gamma, beta: Beta, max_steps: Int[Array, ""]) -> Optimum:
+def descend(problem: Problem, z: Coordinates, beta: Vector, max_steps: Int[Array, ""]) -> Optimum:
     """Descend from z to a local minimum, never going uphill. `beta` is a guess at β̃(z).
 
     Each pass of the loop expands the objective once, at the trial point, so that an accepted
@@ -59,7 +60,7 @@ def descend(problem: Problem, z: Gamma, beta: Beta, max_steps: Int[Array, ""]) -
     # Quadratic convergence squares the last step; alternation converges only linearly.
     tolerance = epsilon(z, 0.55 if alternating else 1 / 3)
 
-    def iterate(state: _State) -> _State:
+    def iterate(state: _Descent) -> _Descent:
         old, first = state.point, ~all_finite(state.point)
         z = space.clip(old.z + state.step)
         new = problem.expand(z, old.beta + matvec(old.slope, z - old.z))
@@ -90,7 +91,7 @@ def descend(problem: Problem, z: Gamma, beta: Beta, max_steps: Int[Array, ""]) -
             ((steps >= max_steps) | (state.trials >= 3 * max_steps + 20), Status.STOPPED),
             otherwise=RUNNING,
         )
-        return _State(point, step, gain, radius, status, steps, state.trials + 1, lows, idle)
+        return _Descent(point, step, gain, radius, status, steps, state.trials + 1, lows, idle)
 
     state = jax.lax.while_loop(lambda s: s.status == RUNNING, iterate, _initial(z, beta))
     point = state.point
@@ -104,12 +105,12 @@ def descend(problem: Problem, z: Gamma, beta: Beta, max_steps: Int[Array, ""]) -
     return Optimum(z, beta, value, jnp.where(edge, Status.EDGE, state.status), state.steps)
 
 
-def _initial(z: Gamma, beta: Beta) -> _State:
+def _initial(z: Coordinates, beta: Vector) -> _Descent:
     zeros, (p,), (q,) = lambda *shape: jnp.zeros(shape, z.dtype), beta.shape, z.shape
     point = Point(z, zeros() + jnp.inf, zeros(q), zeros(q, q), beta, zeros(p, q))
     count = jnp.int32(0)
     radius, lows = zeros() + _FIRST_RADIUS, zeros(2) + jnp.inf
-    return _State(point, zeros(q), zeros(), radius, count + RUNNING, count, count, lows, count)
+    return _Descent(point, zeros(q), zeros(), radius, count + RUNNING, count, count, lows, count)
 
 
 def _damped(old: Point, new: Point, first: Bool[Array, ""]) -> Point:
@@ -125,7 +126,7 @@ def _damped(old: Point, new: Point, first: Bool[Array, ""]) -> Point:
     return new._replace(hessian=new.hessian + jnp.where(overshot, extra, 0) * outer(step, step))
 
 
-def _propose(space: Space, point: Point, radius: Scalar) -> tuple[Gamma, Scalar]:
+def _propose(space: Space, point: Point, radius: Scalar) -> tuple[Coordinates, Scalar]:
     """The best step for the quadratic model, of at most `radius` along each principal axis.
 
     Negative curvature is followed to the radius, which leaves saddles and maxima. Directions in
@@ -149,7 +150,7 @@ def _propose(space: Space, point: Point, radius: Scalar) -> tuple[Gamma, Scalar]
     return step, -(moved * (point.gradient + matvec(point.hessian, moved) / 2)).sum()
 
 
-def _resize(state: _State, accept: Bool[Array, ""], fall: Scalar) -> Scalar:
+def _resize(state: _Descent, accept: Bool[Array, ""], fall: Scalar) -> Scalar:
     length = jnp.minimum(jnp.linalg.norm(state.step), state.radius)
     measurable = state.gain > _flatness(fall)
     grown = jnp.clip(2 * length, state.radius, _LARGEST_RADIUS)

@@ -1,20 +1,21 @@
 """An objective as a function of the tuner's coordinates z, with exact derivatives."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ...covariances import Independence
 from ...covariances.space import Space
+from ...numerics.arrays import Coordinates, Scalar, Vector
 from ...numerics.linalg import matvec
 from ...numerics.trees import detach, nan_unless, replace, select
 from ..equation.model import Model, Slot
-from ..loss.objectives import BetaRule, Likelihood, Objective
 from ..equation.roots import implicit_root
+from ..loss.objectives import BetaRule, Likelihood, Objective
 from ..loss.working_fit import WorkingFit
 
 # Up to this many parameters, forward mode twice is cheaper than forward over reverse.
@@ -24,20 +25,17 @@ _FORWARD_LIMIT = 2
 # stays within this multiple of the unweighted fit's.
 _MOST_MISFIT = 10.0
 
-Scalar = Float[Array, ""]
-Gamma = Float[Array, " q"]
-Beta = Float[Array, " p"]
-Profile = Callable[[Gamma], tuple[Scalar, Beta]]
+Profiled = Callable[[Coordinates], tuple[Scalar, Vector]]
 
 
 class Point(NamedTuple):
     """The objective's second-order expansion at z, with β and its derivative `slope`."""
 
-    z: Gamma
+    z: Coordinates
     value: Scalar
-    gradient: Gamma
+    gradient: Coordinates
     hessian: Float[Array, "q q"]
-    beta: Beta
+    beta: Vector
     slope: Float[Array, "p q"]
 
 
@@ -59,32 +57,32 @@ class Problem(eqx.Module):
         model = self.model.without(slot)
         return replace(self, model=model.repiloted() if self.rule == "unweighted" else model)
 
-    def fit(self, z: Gamma, beta: Beta | None = None) -> WorkingFit:
+    def fit(self, z: Coordinates, beta: Vector | None = None) -> WorkingFit:
         return WorkingFit(self.model, self.space.covariance(z), beta)
 
-    def value(self, z: Gamma, beta: Beta | None) -> Scalar:
+    def value(self, z: Coordinates, beta: Vector | None) -> Scalar:
         return self.objective.value(self.fit(z, beta)).astype(z.dtype)
 
-    def solve(self, z: Gamma, guess: Beta) -> Beta:
+    def solve(self, z: Coordinates, guess: Vector) -> Vector:
         """β̃ at z."""
         if self.model.summaries is not None:
-            return self.fit(z)._beta
+            return self.fit(z).relative_beta
         return self.model.root(self.space.covariance(z), guess).value
 
-    def profile(self, z: Gamma, guess: Beta) -> Profile:
+    def profile(self, z: Coordinates, guess: Vector) -> Profiled:
         """The objective and its β as a function that is right to second order around z."""
         if self.rule != "profiled":
             beta = self.model.pilot if self.rule == "unweighted" else self.solve(z, guess)
             return lambda z: (self.value(z, beta), beta)
         path = (lambda z: None) if self.model.summaries is not None else self._path(z, guess)
 
-        def profiled(z: Gamma) -> tuple[Scalar, Beta]:
+        def profiled(z: Coordinates) -> tuple[Scalar, Vector]:
             fit = self.fit(z, path(z))
-            return self.objective.value(fit).astype(z.dtype), fit._beta
+            return self.objective.value(fit).astype(z.dtype), fit.relative_beta
 
         return profiled
 
-    def _path(self, centre: Gamma, guess: Beta) -> Callable[[Gamma], Beta]:
+    def _path(self, centre: Coordinates, guess: Vector) -> Callable[[Coordinates], Vector]:
         """β̃(z) to second order, from the one Jacobian that the solve already inverted.
 
         The tangent line errs by O(δ²), and a Newton step with the Jacobian at the centre
@@ -94,41 +92,41 @@ class Problem(eqx.Module):
 
         sound = nan_unless(root.pearson <= _MOST_MISFIT * self.model.metric.pearson)
 
-        def correct(beta: Beta, z: Gamma) -> Beta:
+        def correct(beta: Vector, z: Coordinates) -> Vector:
             return beta + matvec(root.inverse, self.model.score(beta, self.space.covariance(z)))
 
         slope = _jacobian(lambda z: correct(root.value, z), centre)[1]
         return lambda z: correct(sound * root.value + matvec(slope, z - centre), z)
 
-    def expand(self, z: Gamma, guess: Beta) -> Point:
+    def expand(self, z: Coordinates, guess: Vector) -> Point:
         """The value, gradient and Hessian at z, all from one solve for β."""
         (gradient, value, beta), (hessian, _, slope) = _jacobian(
             _with_gradient(self.profile(z, guess), len(z)), z
         )
         return Point(z, value, gradient, (hessian + hessian.T) / 2, beta, slope)
 
-    def solved(self, z: Gamma, beta: Beta) -> Beta:
+    def solved(self, z: Coordinates, beta: Vector) -> Vector:
         """β̃(z) with derivatives of every order, given its value."""
         if self.model.summaries is not None:
-            return self.fit(z)._beta
+            return self.fit(z).relative_beta
         return self.model.attach(self.space.covariance(z), beta)
 
-    def stationarity(self, z: Gamma, beta: Beta) -> Gamma:
+    def stationarity(self, z: Coordinates, beta: Vector) -> Coordinates:
         """The gradient that tuning sets to zero, with derivatives of every order, given β̃(z)."""
         if self.rule == "unweighted":
             held = self.model.attach(Independence(), self.model.pilot)
         else:
             held = self.solved(z, beta) if self.rule == "alternating" else None
 
-        def profile(z: Gamma) -> tuple[Scalar, Beta]:
+        def profile(z: Coordinates) -> tuple[Scalar, Vector]:
             iterated = held is None and self.model.summaries is None
             return self.value(z, self.solved(z, beta) if iterated else held), beta
 
         return _with_gradient(profile, len(z))(z)[0]
 
     def attach(
-        self, z: Gamma, beta: Beta, free: Bool[Array, " q"], known: Any
-    ) -> tuple[Gamma, Beta]:
+        self, z: Coordinates, beta: Vector, free: Bool[Array, " q"], known: Bool[Array, ""] | bool
+    ) -> tuple[Coordinates, Vector]:
         """Give a tuned γ and its β their derivatives with respect to the data.
 
         Coordinates that are not `free` stay put. Unless z is `known` to be stationary the
@@ -139,13 +137,13 @@ class Problem(eqx.Module):
         return z, self.model.attach(self.space.covariance(z), beta)
 
 
-def _residual(z: Gamma, arguments: Any) -> Gamma:
+def _residual(z: Coordinates, arguments: tuple) -> Coordinates:
     problem, beta, free, known = arguments
     residual = select(free, problem.stationarity(z, beta), z - detach(z))
     return residual * nan_unless(known)
 
 
-def _jacobian(function: Callable[[Gamma], Any], z: Gamma) -> tuple[Any, Any]:
+def _jacobian(function: Callable[[Coordinates], PyTree], z: Coordinates) -> tuple[PyTree, PyTree]:
     """A function's value, and its derivatives along a last axis, in forward mode."""
     if len(z) == 1:
         value, tangent = jax.jvp(function, (z,), (jnp.ones_like(z),))
@@ -154,12 +152,14 @@ def _jacobian(function: Callable[[Gamma], Any], z: Gamma) -> tuple[Any, Any]:
     return jax.vmap(lambda v: jax.jvp(function, (z,), (v,)), out_axes=(None, -1))(basis)
 
 
-def _with_gradient(profile: Profile, size: int) -> Callable[[Gamma], tuple[Gamma, Scalar, Beta]]:
-    def forward(z: Gamma) -> tuple[Gamma, Scalar, Beta]:
+def _with_gradient(
+    profile: Profiled, size: int
+) -> Callable[[Coordinates], tuple[Coordinates, Scalar, Vector]]:
+    def forward(z: Coordinates) -> tuple[Coordinates, Scalar, Vector]:
         (value, beta), (gradient, _) = _jacobian(profile, z)
         return gradient, value, beta
 
-    def reverse(z: Gamma) -> tuple[Gamma, Scalar, Beta]:
+    def reverse(z: Coordinates) -> tuple[Coordinates, Scalar, Vector]:
         (value, beta), gradient = jax.value_and_grad(profile, has_aux=True)(z)
         return gradient, value, beta
 

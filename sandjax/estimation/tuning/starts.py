@@ -1,6 +1,6 @@
 """Where to start descending: a cheap scan of the box, in the model made linear at the pilot."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...covariances.space import Space
+from ...numerics.arrays import Coordinates, Scalar, Vector
 from ...numerics.linalg import epsilon
 from ...numerics.trees import replace, select
-from .newton import descend
 from ..loss.objectives import EQML, Likelihood, Stabilized
-from .problem import Beta, Gamma, Problem, Scalar
+from .newton import descend
+from .problem import Problem
 
-# Values this close are a tie, which independence wins.
+# Scores this close are a tie, which independence wins.
 TIE = 1e-9
 # How far a linearised value may lie above the true one.
 _LINEARISATION_ERROR = 0.02
@@ -23,7 +24,7 @@ _FEW_CLUSTERS = 40
 _MANY_CLUSTERS = 10_000
 _LIKELIHOOD_STEPS = 50
 
-Values = Float[Array, " k"]
+Scores = Float[Array, " k"]
 
 
 class Starts(NamedTuple):
@@ -35,17 +36,17 @@ class Starts(NamedTuple):
 
     z: Float[Array, "k q"]
     beta: Float[Array, "k p"]
-    hope: Values
+    hope: Scores
     varies: Bool[Array, ""]
 
-    def only(self, z: Gamma, beta: Beta) -> "Starts":
+    def only(self, z: Coordinates, beta: Vector) -> "Starts":
         """One start in arrays of the same shapes, so that a compiled search can be reused."""
         hope = jnp.full_like(self.hope, jnp.inf).at[0].set(-jnp.inf)
         z, beta = jnp.broadcast_to(z, self.z.shape), jnp.broadcast_to(beta, self.beta.shape)
         return Starts(z, beta, hope, self.varies)
 
 
-def given_start(space: Space) -> Gamma:
+def given_start(space: Space) -> Coordinates:
     """The user's value, or independence if that is invalid for these data."""
     return jnp.where(jnp.isfinite(space.start), space.start, space.origin)
 
@@ -72,13 +73,13 @@ def scan_starts(problem: Problem) -> Starts:
     return starts._replace(hope=jnp.where(hope <= hope.min() + _SAMPLING_ERROR, -jnp.inf, jnp.inf))
 
 
-def _score(problem: Problem, z: Gamma) -> tuple[Scalar, Scalar, Beta]:
+def _score(problem: Problem, z: Coordinates) -> tuple[Scalar, Scalar, Vector]:
     """The objective, the likelihood's objective and β̃ at z; infinity stands for failure."""
     fit = problem.fit(z)
     seen = fit if problem.rule == "profiled" else problem.fit(z, problem.model.pilot)
     values = (problem.objective.value(seen).astype(z.dtype), fit.deviance)
     value, deviance = (jnp.where(jnp.isfinite(a), a, jnp.inf) for a in values)
-    return value, deviance, fit._beta
+    return value, deviance, fit.relative_beta
 
 
 def _scan_line(problem: Problem, error: float) -> Starts:
@@ -88,7 +89,7 @@ def _scan_line(problem: Problem, error: float) -> Starts:
     grid = jnp.linspace(space.lower[0], space.upper[0], count)
     named = jnp.concatenate([space.origin, given_start(space), space.origin])
 
-    def visit(deviances: Values, item: Any) -> tuple[Values, Any]:
+    def visit(deviances: Scores, item: tuple[Array, Array]) -> tuple[Scores, tuple[Array, ...]]:
         # The last point is the likelihood's estimate, which the grid has located by then.
         index, z = item
         z = select(index == count + 2, _lowest_vertex(grid, deviances[:count]), z)
@@ -108,12 +109,12 @@ def _scan_line(problem: Problem, error: float) -> Starts:
     return Starts(z[order], betas[order], hope[order], _varies(values))
 
 
-def _varies(values: Values) -> Bool[Array, ""]:
+def _varies(values: Scores) -> Bool[Array, ""]:
     highest = jnp.where(jnp.isfinite(values), values, -jnp.inf).max()
     return highest - values.min() > epsilon(values, 1 / 3)
 
 
-def _vertices(grid: Values, values: Values) -> tuple[Values, Values, Values]:
+def _vertices(grid: Scores, values: Scores) -> tuple[Scores, Scores, Scores]:
     """Each local minimum's place, its value, and a bound on how low it goes; infinite elsewhere."""
     padded = jnp.pad(values, 1, constant_values=jnp.inf)
     left, right = padded[:-2], padded[2:]
@@ -127,12 +128,12 @@ def _vertices(grid: Values, values: Values) -> tuple[Values, Values, Values]:
     return grid + jnp.clip(offset, -0.5, 0.5) * (grid[1] - grid[0]), lows, hopes
 
 
-def _lowest_vertex(grid: Values, values: Values) -> Scalar:
+def _lowest_vertex(grid: Scores, values: Scores) -> Scalar:
     vertices, lows, _ = _vertices(grid, values)
     return vertices[lows.argmin()]
 
 
-def _smallest(values: Values, count: int) -> Array:
+def _smallest(values: Scores, count: int) -> Array:
     """The positions of the `count` smallest values, in order."""
     index = jnp.arange(len(values))
     tied = (values[None, :] == values[:, None]) & (index[None, :] < index[:, None])

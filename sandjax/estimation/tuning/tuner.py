@@ -2,37 +2,41 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from ...clusters import Clusters
 from ...covariances import Covariance
-from ...covariances.axes import Sample
+from ...covariances.axes import Survey
 from ...covariances.padding import sees_padding
 from ...covariances.space import Space
-from ...clusters import Clusters
-from ...numerics.trees import detach, replace, select
 from ...families import Family, Gaussian
 from ...families.links import Identity
-from ...runtime.compilation import stage
+from ...numerics.trees import detach, replace, select
+from ...runtime.compilation import has_users_code, stage, trace
+from ...runtime.fingerprints import fingerprint
 from ...status import Status, first_of, is_ok
-from ..equation.binding import bind, bind_objective
-from .gradient_descent import follow, unreached
+from ..equation.binding import bind
 from ..equation.model import WHOLE, Model, Slot
-from .newton import Optimum, descend
-from ..loss.objectives import Objective
 from ..equation.pilot import fit_pilot
+from ..equation.targets import Target, TargetLike
+from ..loss.objectives import Objective
+from ..loss.working_fit import WorkingFit
+from .gradient_descent import Optimizer, follow, unreached
+from .newton import Optimum, descend
 from .problem import Problem
 from .starts import TIE, Starts, given_start, scan_starts, single_start
-from ..equation.targets import Target
 
 _NEWTON_STEPS = 1000
 _OPTIMIZER_STEPS = 1000
 _MOST_FAILED_DESCENTS = 2
 _NO_FAILURE = np.int32(Status.CONVERGED)
+
+Count = Int[Array, ""] | np.int32
 
 
 class Tuned(NamedTuple):
@@ -47,7 +51,7 @@ class Tuned(NamedTuple):
 class Tuner:
     """How γ is searched for. Without `max_steps`, running out of steps is a failure."""
 
-    optimizer: Any = None
+    optimizer: Optimizer | None = None
     max_steps: int | None = None
     search: str = "global"
 
@@ -55,11 +59,14 @@ class Tuner:
         self, model: Model, covariance: Covariance, objective: Objective
     ) -> tuple[Problem, Starts]:
         """The problem and its starts."""
-        model = bind_objective(objective, model, covariance)
+        if has_users_code(objective):
+            key = fingerprint(trace(_value, objective, model, covariance)).key
+            clusters = replace(model.clusters, stamp=(model.clusters.stamp, key))
+            model = replace(model, clusters=clusters)
         return _prepare(model, covariance, objective, self._scans)
 
     def run(
-        self, problem: Problem, starts: Starts, slot: Slot = WHOLE, earlier: Any = _NO_FAILURE
+        self, problem: Problem, starts: Starts, slot: Slot = WHOLE, earlier: Count = _NO_FAILURE
     ) -> Tuned:
         """Tune from these starts, without the cluster in `slot` if one is given.
 
@@ -73,7 +80,7 @@ class Tuner:
         return _search(problem, starts, slot, steps, strict, earlier)
 
     def rerun(
-        self, problem: Problem, frequency: Float[Array, " clusters"], earlier: Any = _NO_FAILURE
+        self, problem: Problem, frequency: Float[Array, " clusters"], earlier: Count = _NO_FAILURE
     ) -> Tuned:
         """Tune from scratch under other cluster weights, in the same box."""
         return self.run(*_restart(problem, frequency, self._scans), WHOLE, earlier)
@@ -94,7 +101,7 @@ class Run(NamedTuple):
 
 
 @functools.cache
-def default_optimizer() -> Any:
+def default_optimizer() -> Optimizer:
     """L-BFGS, always the same object so that it is compiled once."""
     import optax
 
@@ -102,7 +109,11 @@ def default_optimizer() -> Any:
 
 
 def build_model(
-    covariance: Covariance, clusters: Clusters, family: Family, target: Any, estimable_only: bool
+    covariance: Covariance,
+    clusters: Clusters,
+    family: Family,
+    target: TargetLike,
+    estimable_only: bool,
 ) -> tuple[Model, Covariance]:
     """Fit the pilot, and give the covariance its shapes and the data's dtype."""
     covariance, clusters, reads_mean = bind(covariance, clusters, family)
@@ -119,7 +130,7 @@ def specialise(model: Model, covariance: Covariance) -> Model:
     status = first_of((model.status != 0, model.status), (padded, Status.SEES_PADDING))
     model = replace(model, status=status)
     if model.estimable is not None:
-        model = model.reweighted(model.clusters._frequency)
+        model = model.reweighted(model.clusters.frequency)
     return model.summarised(covariance) if model.linear else model
 
 
@@ -128,7 +139,7 @@ def _prepare(
     model: Model, covariance: Covariance, objective: Objective, scans: bool
 ) -> tuple[Problem, Starts]:
     model = specialise(model, covariance)
-    sample = Sample(model.clusters, model.moments(model.pilot))
+    sample = Survey(model.clusters, model.moments(model.pilot))
     problem = Problem(model, Space.of(covariance, sample, model.pilot.dtype), objective)
     return problem, _starts(detach(problem), scans)
 
@@ -142,16 +153,25 @@ def _restart(problem: Problem, frequency: Array, scans: bool) -> tuple[Problem, 
     return problem, _starts(detach(problem), scans)
 
 
+def _value(objective: Objective, model: Model, covariance: Covariance) -> Array:
+    return objective.value(WorkingFit(model, covariance, model.pilot))
+
+
 def _starts(problem: Problem, scans: bool) -> Starts:
     return scan_starts(problem) if scans and problem.space.size else single_start(problem)
 
 
 @stage
 def _search(
-    problem: Problem, starts: Starts, slot: Slot, max_steps: Any, strict: Any, earlier: Any
+    problem: Problem,
+    starts: Starts,
+    slot: Slot,
+    max_steps: Count,
+    strict: Bool[Array, ""],
+    earlier: Count,
 ) -> Tuned:
     """Descend from each start that could beat the best so far. The jackknife reuses this."""
-    problem, max_steps = problem.without(slot), jnp.where(is_ok(earlier), max_steps, 0)
+    problem, max_steps = problem.without(slot), jnp.where(is_ok(jnp.asarray(earlier)), max_steps, 0)
     frozen, starts = detach((problem, starts))
 
     def pending(state: tuple[Optimum, Array, Array]) -> Array:
@@ -177,14 +197,21 @@ def _search(
 
 @stage
 def _optimise(
-    problem: Problem, starts: Starts, slot: Slot, optimizer: Any, max_steps: int, strict: Any
+    problem: Problem,
+    starts: Starts,
+    slot: Slot,
+    optimizer: Optimizer,
+    max_steps: int,
+    strict: Bool[Array, ""],
 ) -> Tuned:
     problem = problem.without(slot)
-    best, history = follow(detach(problem), detach(starts.z[0]), optimizer, max_steps, slot < 0)
+    best, history = follow(
+        detach(problem), detach(starts.z[0]), optimizer, max_steps, jnp.asarray(slot < 0)
+    )
     return _settle(problem, best, starts, strict)._replace(history=history)
 
 
-def _settle(problem: Problem, best: Optimum, starts: Starts, strict: Any) -> Tuned:
+def _settle(problem: Problem, best: Optimum, starts: Starts, strict: Bool[Array, ""]) -> Tuned:
     """Finish β, name the outcome, and make both γ and β differentiable in the data."""
     z, beta, status = problem.space.canonical(best.z), best.beta, best.status
     if problem.rule == "unweighted" or not len(z):

@@ -5,21 +5,25 @@ whitened residual is multiplied by Ã = (K(I − H)K)^-½ K, where K = LᵀL and
 sandwich is then unbiased if Θ is right. γ is held fixed, and a cluster of n rows costs O(n³).
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...covariances import Covariance
-from ...covariances.dense import padded_matrix
 from ...clusters import Cluster, Clusters
 from ...clusters.bucket import Bucket
+from ...covariances import Covariance
+from ...covariances.dense import padded_matrix
+from ...families import Family
+from ...numerics.arrays import Either
 from ...numerics.linalg import epsilon, weighted_sum
 from ...numerics.trees import namespace
-from ...families import Family
 from ...runtime.compilation import stage
 from ..equation import rows as equation
+
+T = TypeVar("T")
 
 _BATCH_ENTRIES = 2_000_000
 
@@ -31,20 +35,20 @@ class Adjustment(NamedTuple):
     NumPy or JAX arrays.
     """
 
-    vcov: Any
-    weights: Any
-    spread: Any
-    overlap: Any
+    vcov: Either
+    weights: Either
+    spread: Either
+    overlap: Either
 
-    def df(self, contrasts: Any) -> Any:
+    def df(self, contrasts: Either) -> Either:
         """Satterthwaite's degrees of freedom for each row of a (k, p) matrix."""
         return self._wishart_df(contrasts[:, None, :])
 
-    def joint_df(self, constraints: Any) -> Any:
+    def joint_df(self, constraints: Either) -> Either:
         """The degrees of freedom of Hotelling's T² for the rows of a (q, p) matrix together."""
         return self._wishart_df(constraints[None])[0]
 
-    def _wishart_df(self, c: Any) -> Any:
+    def _wishart_df(self, c: Either) -> Either:
         """Match the total variance of CV̂Cᵀ to a Wishart's, for a stack of (q, p) matrices C."""
         xp = namespace(self, c)
         count, q, p = c.shape
@@ -52,7 +56,7 @@ class Adjustment(NamedTuple):
         mean = (self.weights[None, :, None, None] * own).sum(1)
         own, shared = self._moments(xp.linalg.solve(xp.linalg.cholesky(mean), c))
 
-        def squares(a: Any) -> Any:
+        def squares(a: Either) -> Either:
             return ((a**2).sum((2, 3)) + xp.trace(a, axis1=2, axis2=3) ** 2) @ self.weights
 
         flat = shared.reshape(count, -1, q * p)
@@ -60,7 +64,7 @@ class Adjustment(NamedTuple):
         across = (pairs * (pairs + pairs.swapaxes(1, 3))).sum((1, 2, 3, 4))
         return q * (q + 1) / (squares(own) + across - squares(shared @ shared.mT))
 
-    def _moments(self, c: Any) -> tuple[Any, Any]:
+    def _moments(self, c: Either) -> tuple[Either, Either]:
         """The variance of each cluster's adjusted term, and the factor of their covariances."""
         c = c[:, None]
         shared = c @ self.overlap[None]
@@ -76,30 +80,37 @@ def cr2(
 ) -> tuple[Float[Array, "p p"], Float[Array, " k"]]:
     """The CR2 covariance of β, and Satterthwaite's degrees of freedom for each contrast."""
     adjustment = adjust(beta, covariance, clusters, family)
-    return adjustment.vcov, adjustment.df(jnp.asarray(contrasts))
+    return jnp.asarray(adjustment.vcov), jnp.asarray(adjustment.df(jnp.asarray(contrasts)))
 
 
 @stage
-def adjust(beta: Any, covariance: Covariance, clusters: Clusters, family: Family) -> Adjustment:
+def adjust(
+    beta: Float[Array, " p"], covariance: Covariance, clusters: Clusters, family: Family
+) -> Adjustment:
     """Adjust every cluster. A direction that one cluster fits exactly contributes nothing."""
-    weights = clusters._frequency
-    grams = [_over(b, beta, covariance, family, _information) for b in clusters._buckets]
+    weights = clusters.frequency
+    grams = [_over(b, beta, covariance, family, _information) for b in clusters.buckets]
     factor = jnp.linalg.cholesky(weighted_sum(weights, jnp.concatenate(grams)))
     root = jax.scipy.linalg.solve_triangular(factor.T, jnp.eye(len(beta), dtype=factor.dtype))
-    parts = [_over(b, beta, covariance, family, _adjusted, root) for b in clusters._buckets]
+    parts = [_over(b, beta, covariance, family, _adjusted, root) for b in clusters.buckets]
     shift, spread, overlap = (jnp.concatenate(part) for part in zip(*parts, strict=True))
     return Adjustment((weights[:, None] * shift).T @ shift, weights, spread, overlap)
 
 
 def _over(
-    bucket: Bucket, beta: Array, covariance: Covariance, family: Family, function: Any, *shared: Any
-) -> Any:
+    bucket: Bucket,
+    beta: Array,
+    covariance: Covariance,
+    family: Family,
+    function: Callable[..., T],
+    *shared: Array,
+) -> T:
     """Map `function(L, D̃, r̃, *shared)` over a bucket, a few n×n matrices at a time."""
     eta = bucket.predictor(beta)
     columns = equation.columns(bucket, family, eta)
     views = bucket.map(lambda cluster: cluster, equation.moments(bucket, family, eta))
 
-    def one(arguments: tuple[Cluster, Array]) -> Any:
+    def one(arguments: tuple[Cluster, Array]) -> T:
         cluster, columns = arguments
         factor = jnp.linalg.cholesky(padded_matrix(covariance, cluster))
         white = jax.scipy.linalg.solve_triangular(factor, columns, lower=True)

@@ -1,13 +1,15 @@
 """β̂ without each cluster in turn, with γ tuned again (the paper's Algorithm 2)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ...clusters import Clusters
+from ...numerics.arrays import Coordinates, Either, Vector
 from ...numerics.linalg import epsilon
 from ...numerics.trees import detach, replace
 from ...runtime.compilation import is_eager, stage
@@ -15,7 +17,7 @@ from ...runtime.threads import threaded_map
 from ...status import Status
 from ..equation.model import Slot, leave_out
 from ..tuning.newton import Optimum
-from ..tuning.problem import Beta, Gamma, Problem
+from ..tuning.problem import Problem
 from ..tuning.tuner import Run, Tuned, Tuner
 
 # The linear-time jackknife treats this many clusters exactly, at most: those whose leverage
@@ -35,8 +37,12 @@ class Deletions(NamedTuple):
 
 
 def for_each(
-    function: Callable[[Any], Any], items: Any, wanted: Any, filler: Any, progress: Progress = None
-) -> Any:
+    function: Callable[[Slot], PyTree],
+    items: Either,
+    wanted: Either | None,
+    filler: PyTree,
+    progress: Progress = None,
+) -> PyTree:
     """Stack a function's results over some items, a few at a time, so that memory stays bounded.
 
     Eagerly this is a Python loop over compiled stages, which can report progress and be
@@ -46,7 +52,7 @@ def for_each(
         return jax.lax.map(function, items)
     if not is_eager():
 
-        def one(pair: Any) -> Any:
+        def one(pair: tuple) -> PyTree:
             return jax.lax.cond(pair[1], function, lambda _: filler, pair[0])
 
         return jax.lax.map(one, (items, wanted))
@@ -61,8 +67,8 @@ def for_each(
 
 
 def each_cluster(
-    function: Callable[[Slot], Any], clusters: Any, filler: Any, progress: Progress
-) -> Any:
+    function: Callable[[Slot], PyTree], clusters: Clusters, filler: PyTree, progress: Progress
+) -> PyTree:
     """`for_each` over the slots of the clusters that have weight."""
     slots = np.arange(clusters.n_clusters, dtype=np.int32)
     return for_each(function, slots, _live(clusters), filler, progress)
@@ -104,22 +110,24 @@ def delete_each(run: Run, steps: int | None, progress: Progress) -> Deletions:
 
 
 @stage
-def _live(clusters: Any) -> Bool[Array, " clusters"]:
-    return clusters._frequency > 0
+def _live(clusters: Clusters) -> Bool[Array, " clusters"]:
+    return clusters.frequency > 0
 
 
 @stage
-def _leave_out(clusters: Any, slot: Slot) -> Float[Array, " clusters"]:
-    return leave_out(clusters._frequency, slot)
+def _leave_out(clusters: Clusters, slot: Slot) -> Float[Array, " clusters"]:
+    return leave_out(clusters.frequency, slot)
 
 
 @stage
-def _gradient(problem: Problem, optimum: Optimum) -> Gamma:
+def _gradient(problem: Problem, optimum: Optimum) -> Coordinates:
     return problem.stationarity(optimum.z, optimum.beta)
 
 
 @stage
-def _paper_step(problem: Problem, z: Gamma, beta: Beta, gradient: Gamma, slot: Slot) -> Deletions:
+def _paper_step(
+    problem: Problem, z: Coordinates, beta: Vector, gradient: Coordinates, slot: Slot
+) -> Deletions:
     """One bare Newton step, −(∇²L₋ᵢ)⁻¹∇(L₋ᵢ − L), kept inside the box."""
     problem = problem.without(slot)
     frozen, z, beta, gradient = detach((problem, z, beta, gradient))
@@ -132,19 +140,19 @@ def _paper_step(problem: Problem, z: Gamma, beta: Beta, gradient: Gamma, slot: S
 
 @stage
 def _first_order(
-    problem: Problem, z: Gamma, beta: Beta, status: Int[Array, ""]
+    problem: Problem, z: Coordinates, beta: Vector, status: Int[Array, ""]
 ) -> tuple[Deletions, Int[Array, " k"], Bool[Array, " k"]]:
     """All deletions at once, and the slots for which that is not good enough.
 
     One reverse pass per component of γ gives ∂²L/∂γ∂ωᵢ for every cluster, and the full Hessian
     stands in for each leave-one-out Hessian.
     """
-    fit, frequency = problem.fit(z, beta), problem.model.clusters._frequency
-    betas, strain = beta[None, :] - fit.influence, fit._leverage / _HIGH_LEVERAGE
+    fit, frequency = problem.fit(z, beta), problem.model.clusters.frequency
+    betas, strain = beta[None, :] - fit.influence, fit.leverage / _HIGH_LEVERAGE
     if len(z):
 
-        def gradient(z: Gamma, frequency: Array) -> Gamma:
-            clusters = problem.model.clusters._with_frequency(frequency)
+        def gradient(z: Coordinates, frequency: Array) -> Coordinates:
+            clusters = problem.model.clusters.with_frequency(frequency)
             model = replace(problem.model, clusters=clusters)
             return replace(problem, model=model).stationarity(z, beta)
 

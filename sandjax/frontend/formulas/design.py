@@ -15,7 +15,7 @@ from ..frames.text import check_factor
 from ..portable import Portable
 from .encoding import count_columns, encode
 from .expressions import Memory
-from .factors import Columns, Values, declared_width, evaluate, inputs_of
+from .factors import Inputs, Values, declared_width, evaluate, inputs_of
 from .operations import Mask, absent
 from .probes import Probe, check_rowwise
 from .scope import Scope, resolve
@@ -29,7 +29,7 @@ class Design:
     Attributes:
         sources: the column behind each name, and `borrowed` the caller's values.
         templates: for each name, its type as a short column; for text, the values that occur.
-        levels, probes: by the position of a factor.
+        memory, levels, probes: by the position of a factor.
         names, members: the matrix's columns, and those that belong to each term.
     """
 
@@ -37,16 +37,18 @@ class Design:
     sources: dict[str, Hashable]
     borrowed: dict[str, Portable[object]]
     templates: dict[str, pd.Series] = field(default_factory=dict)
-    memory: Memory = field(default_factory=dict)
+    memory: dict[int, Memory] = field(default_factory=dict)
     levels: dict[int, pd.Index] = field(default_factory=dict)
     probes: dict[int, Probe] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
     members: dict[str, list[int]] = field(default_factory=dict)
 
-    def compute(self, j: int, columns: Columns, rows: int) -> Values:
+    def compute(self, j: int, columns: Inputs, rows: int) -> Values:
         """The values of the factor at position j."""
         borrowed = {name: value.get() for name, value in self.borrowed.items()}
-        return evaluate(self.parsed.factors[j], columns, borrowed, rows, self.memory)
+        return evaluate(
+            self.parsed.factors[j], columns, borrowed, rows, self.memory.setdefault(j, {})
+        )
 
     def read(self, table: Table) -> dict[int, Values]:
         """Each factor's values on new data."""
@@ -181,7 +183,7 @@ def _numeric(
             raise refuse_dates(data.rename(label), is_column)
         raise InputError(f"{quote(label)} held numbers in the fit, and now holds text.")
     data = data.astype(np.float64)
-    infinite = np.isinf(np.column_stack([data.to_numpy()])).any(axis=1)
+    infinite = np.isinf(np.column_stack([data.to_numpy()])).sum(axis=1) > 0
     fault = f"{quote(label)} is {'infinite' if is_column else 'not finite'}"
     refuse_rows(infinite, index, fault, FINITE_REMEDY)
     return data

@@ -80,7 +80,7 @@ def _placeholder(part: int | str) -> Factor:
 
 def _coded(values: Values) -> object:
     data = values.data
-    columns = data if data.ndim == 1 else {name: data[name].to_numpy() for name in data}
+    columns = data if data.ndim == 1 else {name: np.asarray(data[name]) for name in data}
     return columns if values.coding is None else FactorValues(columns, values.coding)
 
 

@@ -16,8 +16,9 @@ from ..errors import InputError
 from ..frames.text import is_numeric_text, refuse_text
 from .operations import Operation, absent, is_column, spread, widen
 
-# What each transform, such as bs(x, df=4), has learnt from the fit's data, under its syntax tree.
-Memory = dict[str, dict[str, Any]]
+# What each transform, such as bs(x, df=4), has learnt from the fit's data, by its place among
+# `calls_in` the factor.
+Memory = dict[int, dict[str, Any]]
 
 _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul},
@@ -32,14 +33,15 @@ _SIZED = [TRANSFORMS[name] for name in ("bs", "cr", "cc", "poly", "hashed")]
 
 
 class Interpreter:
-    """Evaluates code on columns of `rows` rows.
+    """Evaluates the parts of some code on columns of `rows` rows.
 
     Attributes:
         undefined: the rows in which arithmetic, such as log(-1) or 0 / 0, had no answer.
         opaque: whether some step might have read one row's value from other rows.
     """
 
-    def __init__(self, names: Mapping[str, Any], rows: int, memory: Memory) -> None:
+    def __init__(self, code: ast.expr, names: Mapping[str, Any], rows: int, memory: Memory) -> None:
+        self._calls = calls_in(code)
         self._names, self._rows, self._memory = dict(names), rows, memory
         self.undefined, self.opaque = np.zeros(rows, bool), False
 
@@ -124,7 +126,7 @@ class Interpreter:
         _check_call(node, function, arguments, keywords, self._rows)
         limits.check_design(self._rows, self.declared_width(node))
         if getattr(function, "__is_stateful_transform__", False):
-            keywords["_state"] = self._memory.setdefault(ast.dump(node), {})
+            keywords["_state"] = self._memory.setdefault(self._calls.index(node), {})
         if "_state" in keywords or function is TRANSFORMS["hashed"]:
             return self._transform(function, arguments, keywords)
 
@@ -161,6 +163,11 @@ class Interpreter:
         if is_column(result, self._rows) and (missing := absent(result)).any():
             self.undefined |= missing & ~operation.missing()
         return result
+
+
+def calls_in(code: ast.expr) -> list[ast.Call]:
+    """The calls, outermost first."""
+    return [node for node in ast.walk(code) if isinstance(node, ast.Call)]
 
 
 def _check_call(

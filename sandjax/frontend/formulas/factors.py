@@ -17,7 +17,7 @@ from .operations import Mask
 from .scope import FUNCTIONS, uses_of
 from .syntax import Factor
 
-Columns = Mapping[str, pd.Series]
+Inputs = Mapping[str, pd.Series]
 
 
 class Values(NamedTuple):
@@ -35,12 +35,12 @@ class Values(NamedTuple):
 
 
 def evaluate(
-    factor: Factor, columns: Columns, borrowed: Mapping[str, object], rows: int, memory: Memory
+    factor: Factor, columns: Inputs, borrowed: Mapping[str, object], rows: int, memory: Memory
 ) -> Values:
     """Run a factor's code. Any failure of the user's code becomes an `InputError`."""
     if factor.is_column:
         return Values(columns[factor.label], None, np.zeros(rows, bool), False)
-    interpreter = Interpreter({**FUNCTIONS, **borrowed, **columns}, rows, memory)
+    interpreter = Interpreter(factor.code, {**FUNCTIONS, **borrowed, **columns}, rows, memory)
     try:
         with np.errstate(all="ignore"):
             value = interpreter.value(factor.code)
@@ -54,20 +54,19 @@ def evaluate(
 
 
 def declared_width(
-    factor: Factor, columns: Columns, borrowed: Mapping[str, object], rows: int
+    factor: Factor, columns: Inputs, borrowed: Mapping[str, object], rows: int
 ) -> int:
     """The least number of columns that a factor asks for."""
     if factor.is_column:
         return 1
+    interpreter = Interpreter(factor.code, {**FUNCTIONS, **borrowed, **columns}, rows, {})
     try:
-        return Interpreter({**FUNCTIONS, **borrowed, **columns}, rows, {}).declared_width(
-            factor.code
-        )
+        return interpreter.declared_width(factor.code)
     except (TypeError, ValueError, AttributeError):  # which evaluating it will explain
         return 1
 
 
-def inputs_of(factor: Factor, columns: Columns) -> dict[str, pd.Series]:
+def inputs_of(factor: Factor, columns: Inputs) -> dict[str, pd.Series]:
     """The columns that a factor reads."""
     return {name: columns[name] for name, _ in uses_of(factor) if name in columns}
 
@@ -100,7 +99,7 @@ def _aligned(value: Any) -> Any:
     return value.set_axis(whole)
 
 
-def _explain(error: Exception, factor: Factor, columns: Columns) -> InputError:
+def _explain(error: Exception, factor: Factor, columns: Inputs) -> InputError:
     inputs = inputs_of(factor, columns).values()
     hints = [str(refuse_text(column)) for column in inputs if is_numeric_text(column)]
     logical = ast.BitAnd | ast.BitOr | ast.BoolOp | ast.Not

@@ -40,12 +40,12 @@ class Operation:
     def run(self) -> Any:
         """The result. Code that fails on missing values is given the other rows only."""
         try:
-            return self._exact()
+            return self.exact()
         except Exception:
             present = ~self.missing()
             if present.all() or not present.any():
                 raise
-            part = self.on(present)._exact()
+            part = self.on(present).exact()
             if not is_column(part, int(present.sum())):
                 raise
             return spread(part, present)
@@ -60,7 +60,7 @@ class Operation:
         if not (doubtful := doubtful & ~absent(result)).any():
             return result
         # A lag or a running mean has nothing to say of these rows alone.
-        alone = _attempt(self.on(doubtful)._exact)
+        alone = _attempt(self.on(doubtful).exact)
         if alone is None or absent(alone).any():
             return result
         return spread(result[~doubtful], ~doubtful)
@@ -75,7 +75,7 @@ class Operation:
         operands = self._changed(lambda column: _take(column, rows))
         return Operation(self.function, operands, int(rows.sum()), self.words)
 
-    def _exact(self) -> Any:
+    def exact(self) -> Any:
         """Whole numbers and Booleans keep their types, unless that overflows or fails to count."""
         if not any(column.dtype.kind in "biu" for column in self.columns):
             return self._call(lambda column: column)
@@ -126,7 +126,7 @@ def is_column(value: object, rows: int) -> bool:
 def absent(values: Any) -> Mask:
     """Which rows of a column or a table have a missing value."""
     missing = np.asarray(pd.isna(values))
-    return missing.any(axis=1) if missing.ndim > 1 else missing
+    return np.asarray(missing.any(axis=1)) if missing.ndim > 1 else missing
 
 
 def widen(value: Any, rows: int) -> Any:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .factors import Columns
+from .factors import Inputs
 from .operations import Mask, absent
 
 Data = pd.Series | pd.DataFrame
-Compute = Callable[[Columns, int], Data]
+Compute = Callable[[Inputs, int], Data]
 
 _SPACED_ROWS = 8
 
@@ -26,13 +26,13 @@ class Probe(NamedTuple):
     digest: str
 
     @classmethod
-    def of(cls, inputs: Columns, values: Data, keep: Mask) -> "Probe":
+    def of(cls, inputs: Inputs, values: Data, keep: Mask) -> "Probe":
         rows = _telling_rows(inputs, values, keep)
         return cls(rows, _take(inputs, rows), values.iloc[rows], _digest(inputs))
 
 
 def check_rowwise(
-    label: str, compute: Compute, probe: Probe | None, inputs: Columns, values: Data
+    label: str, compute: Compute, probe: Probe | None, inputs: Inputs, values: Data
 ) -> None:
     """Refuse a term whose `values` on new `inputs` need not mean what they meant in the fit."""
     own_data = probe is not None and probe.digest == _digest(inputs)
@@ -54,7 +54,7 @@ def check_rowwise(
         )
 
 
-def _ignores_company(compute: Compute, inputs: Columns, values: Data) -> bool:
+def _ignores_company(compute: Compute, inputs: Inputs, values: Data) -> bool:
     """For a fit that kept no probe, whether made-up rows beside the new ones change nothing."""
     joined = {
         name: pd.concat([column, column + 1 if column.dtype.kind in "if" else column])
@@ -67,7 +67,7 @@ def _ignores_company(compute: Compute, inputs: Columns, values: Data) -> bool:
     return _equal(found.iloc[: len(values)], values)
 
 
-def _same(compute: Compute, inputs: Columns, values: Data, rows: np.ndarray | list[int]) -> bool:
+def _same(compute: Compute, inputs: Inputs, values: Data, rows: np.ndarray | list[int]) -> bool:
     try:
         return _equal(compute(_take(inputs, rows), len(rows)), values.iloc[rows])
     except InputError:
@@ -85,7 +85,7 @@ def _equal(found: Data, expected: Data) -> bool:
     return a.tolist() == b.tolist()
 
 
-def _telling_rows(inputs: Columns, values: Data, keep: Mask) -> np.ndarray:
+def _telling_rows(inputs: Inputs, values: Data, keep: Mask) -> np.ndarray:
     """Evenly spaced rows, and for each input and the values, the extremes and a missing one."""
     kept = np.flatnonzero(keep)
     chosen = np.linspace(0, len(kept) - 1, min(_SPACED_ROWS, len(kept))).astype(int).tolist()
@@ -97,10 +97,11 @@ def _telling_rows(inputs: Columns, values: Data, keep: Mask) -> np.ndarray:
     return kept[np.unique(np.array(chosen, int))]
 
 
-def _take(columns: Columns, rows: np.ndarray | list[int]) -> dict[str, pd.Series]:
+def _take(columns: Inputs, rows: np.ndarray | list[int]) -> dict[str, pd.Series]:
     return {name: column.iloc[rows].reset_index(drop=True) for name, column in columns.items()}
 
 
-def _digest(columns: Columns) -> str:
-    hashes = (pd.util.hash_pandas_object(c, index=False).to_numpy() for c in columns.values())
+def _digest(columns: Inputs) -> str:
+    hasher = pd.util.hash_pandas_object  # pyright: ignore[reportAttributeAccessIssue]
+    hashes = (hasher(column, index=False).to_numpy() for column in columns.values())
     return hashlib.sha256(b"".join(part.tobytes() for part in hashes)).hexdigest()

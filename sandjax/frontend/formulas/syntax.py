@@ -31,6 +31,7 @@ class Factor:
     label: str
     code: ast.expr = field(compare=False)
     key: str
+    source: str = field(compare=False)
 
     @property
     def is_column(self) -> bool:
@@ -84,13 +85,13 @@ def parse_terms(text: str) -> Parsed:
 
 def parse_column(name: str) -> Parsed:
     """The formula whose one term is a column."""
-    return Parsed(name, (Factor(name, ast.Name(name, ast.Load()), name),), ((0,),))
+    return Parsed(name, (read_factor(name, is_column=True),), ((0,),))
 
 
 def parse_expression(text: str) -> Parsed:
     """The formula whose one term is Python code."""
     try:
-        return Parsed(text, (_python(text),), ((0,),))
+        return Parsed(text, (read_factor(text),), ((0,),))
     except SyntaxError as error:
         raise InputError(f"Cannot read {text!r}: {error.msg}.{syntax_hint(text)}") from None
 
@@ -100,9 +101,9 @@ def _parse(text: str) -> tuple[ASTNode | Token, tuple[Factor, ...]]:
 
     def word(token: Token) -> str:
         if token.kind is Token.Kind.NAME:
-            return f"_{places.setdefault(parse_column(token.token).factors[0], len(places))}"
+            return f"_{places.setdefault(read_factor(token.token, is_column=True), len(places))}"
         if token.kind is Token.Kind.PYTHON:
-            return f"_{places.setdefault(_python(token.token), len(places))}"
+            return f"_{places.setdefault(read_factor(token.token), len(places))}"
         return f"%{token.token}%" if token.token.isalpha() else token.token
 
     try:
@@ -128,8 +129,10 @@ def _arguments(node: ASTNode | Token) -> list[ASTNode | Token]:
     return list(node.args) if isinstance(node, ASTNode) else []
 
 
-def _python(text: str) -> Factor:
-    """Parse code in which backticks quote names. Python would merge names such as µg and μg."""
+def read_factor(text: str, is_column: bool = False) -> Factor:
+    """A column, or code in which backticks quote names. Python would merge µg and μg."""
+    if is_column:
+        return Factor(text, ast.Name(text, ast.Load()), text, text)
     quoted: dict[str, str] = {}
 
     def alias(match: re.Match[str]) -> str:
@@ -146,7 +149,7 @@ def _python(text: str) -> Factor:
             typed = node.id if source.isascii() else ast.get_source_segment(source, node)
             twin.id = as_code(quoted[node.id]) if node.id in quoted else node.id
             node.id = quoted.get(node.id, typed or node.id)
-    return Factor(ast.unparse(shown).replace("\n", " "), code, ast.dump(code))
+    return Factor(ast.unparse(shown).replace("\n", " "), code, ast.dump(code), text)
 
 
 def as_code(name: str) -> str:

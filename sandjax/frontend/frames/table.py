@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from pandas.api import types
 
 from ..errors import InputError, counted, quote, unknown
+from ..types import Frame
 from .dtypes import plain
 from .text import refuse_text
 
@@ -18,10 +19,10 @@ from .text import refuse_text
 class Table:
     """A read-only view of the user's data. Its columns come out with a positional index."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Frame) -> None:
         self._data = _as_frame(data)
         self._pandas = isinstance(self._data, pd.DataFrame)
-        self.names: list[Any] = list(self._data.columns)
+        self.names: list[Hashable] = list(self._data.columns)
         self.index: pd.Index = self._data.index if self._pandas else pd.RangeIndex(len(self._data))
 
     def __len__(self) -> int:

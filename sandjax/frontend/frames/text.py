@@ -73,7 +73,7 @@ def check_event(name: str, other: object, event: object) -> None:
     numbers = pd.Series(pd.to_numeric([first, second], errors="coerce"))
     negative = _NEGATIVE.fullmatch(second) and not _NEGATIVE.fullmatch(first)
     positive = _POSITIVE.fullmatch(first) and not _POSITIVE.fullmatch(second)
-    if numbers[0] > numbers[1] if numbers.notna().all() else negative or positive:
+    if numbers.iloc[0] > numbers.iloc[1] if numbers.notna().all() else negative or positive:
         warn(
             f"The response {name!r} has the levels {listing([other, event])} in that order, so "
             f"{quote(event)} counts as 1 and {quote(other)} as 0. To choose the event, write "

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from ..formulas.syntax import parse_column, parse_expression, parse_terms
 from ..frames.dtypes import plain
 from ..frames.table import Table, numbers, refuse_rows
 from ..frames.text import check_ids
+from ..types import Column
 
 
 class Argument:
@@ -26,14 +26,14 @@ class Argument:
         source: the column's name or the expression, for new data; None for an array.
     """
 
-    def __init__(self, value: Any, role: str, table: Table, scope: Scope | None) -> None:
+    def __init__(self, value: Column, role: str, table: Table, scope: Scope | None) -> None:
         """Without a scope, text can only name a column."""
         self._draft: Draft | None = None
         self._index, self.source = table.index, None
-        text = isinstance(value, str) and table.find(value) is None
-        if scope is not None and text and re.search(r"[-+*/(`<>=%.\[]", value):
-            self._draft = Draft(parse_expression(value), table, scope)
-            self.column = one_column(self._draft.values[0].data, value)
+        text = value if isinstance(value, str) and table.find(value) is None else ""
+        if scope is not None and re.search(r"[-+*/(`<>=%.\[]", text):
+            self._draft = Draft(parse_expression(text), table, scope)
+            self.column = one_column(self._draft.values[0].data, text)
             self.source = self._draft.design
         else:
             self.column = table.argument(value, role)

@@ -9,23 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ...estimation.equation.targets import Target
 from ...runtime.compilation import stage
 from ..errors import InputError, unknown
+from ..types import Quantities
 from .linear import read_linear
 
 
 @dataclass(frozen=True)
-class Linear:
+class Affine:
     """The named quantities `matrix @ beta + constant`."""
 
     names: list[str]
     matrix: Float[np.ndarray, "k p"]
     constant: Float[np.ndarray, " k"]
 
-    def linearise(self, beta: Float[np.ndarray, " p"]) -> "Linear":
+    def linearise(self, beta: Float[np.ndarray, " p"]) -> "Affine":
         """Itself."""
         return self
 
@@ -39,9 +40,9 @@ class Nonlinear:
     """The named values of a JAX function of the coefficients."""
 
     names: list[str]
-    function: Callable[[Array], Any]
+    function: Callable[[Array], ArrayLike]
 
-    def linearise(self, beta: Float[np.ndarray, " p"]) -> Linear:
+    def linearise(self, beta: Float[np.ndarray, " p"]) -> Affine:
         """The tangent at `beta`, by automatic differentiation."""
         with jax.enable_x64():
             target = Target.of(self.function, len(beta), beta.dtype)
@@ -50,27 +51,29 @@ class Nonlinear:
             raise InputError(
                 f"The function {self.names[0]!r}, or its gradient, is not finite at the estimate."
             )
-        return Linear(self.names, jacobian, value - jacobian @ beta)
+        return Affine(self.names, jacobian, value - jacobian @ beta)
 
-    def in_basis(self, transform: Float[np.ndarray, "p p"]) -> Callable[[Array], Any]:
+    def in_basis(self, transform: Float[np.ndarray, "p p"]) -> Callable[[Array], ArrayLike]:
         """The target for the core, which works in another basis."""
         return lambda theta: self.function(jnp.asarray(transform, theta.dtype) @ theta)
 
 
 @stage
-def _tangent(target: Target, beta: Any) -> tuple[Array, Array]:
+def _tangent(target: Target, beta: Float[Array, " p"]) -> tuple[Array, Array]:
     return target.value(beta), target.contrasts(beta)
 
 
-def coefficients(names: Sequence[str], which: Any = slice(None)) -> Linear:
+def coefficients(
+    names: Sequence[str], which: slice | list[int] | np.ndarray = slice(None)
+) -> Affine:
     """Every coefficient, or those at some positions."""
     chosen = np.arange(len(names))[which]
-    return Linear(
+    return Affine(
         [names[int(j)] for j in chosen], np.eye(len(names))[chosen], np.zeros(len(chosen))
     )
 
 
-def read_quantities(spec: Any, names: list[str]) -> Linear | Nonlinear:
+def read_quantities(spec: Quantities, names: list[str]) -> Affine | Nonlinear:
     """Quantities given as text, a list of texts, weights by name, a matrix or a function."""
     if callable(spec):
         return _from_function(spec, len(names))
@@ -89,14 +92,14 @@ def read_quantities(spec: Any, names: list[str]) -> Linear | Nonlinear:
     return _checked(matrix, np.zeros(len(matrix)), names)
 
 
-def _from_frame(frame: pd.DataFrame, names: list[str]) -> Linear:
+def _from_frame(frame: pd.DataFrame, names: list[str]) -> Affine:
     for name in frame.columns.difference(names):
         raise unknown("coefficient", name, names)
     matrix = _as_matrix(frame.reindex(columns=names, fill_value=0), len(names))
     result = _checked(matrix, np.zeros(len(matrix)), names)
     if isinstance(frame.index, pd.RangeIndex):
         return result
-    return Linear([str(label) for label in frame.index], result.matrix, result.constant)
+    return Affine([str(label) for label in frame.index], result.matrix, result.constant)
 
 
 def _as_matrix(spec: Any, width: int) -> Float[np.ndarray, "k p"]:
@@ -114,11 +117,11 @@ def _as_matrix(spec: Any, width: int) -> Float[np.ndarray, "k p"]:
     return matrix
 
 
-def _checked(matrix: np.ndarray, constant: np.ndarray, names: list[str]) -> Linear:
+def _checked(matrix: np.ndarray, constant: np.ndarray, names: list[str]) -> Affine:
     if not (np.isfinite(matrix).all() and matrix.any(axis=1).all()):
         raise InputError("Each contrast must have finite weights, and not all of them zero.")
     labels = [_label(row, shift, names) for row, shift in zip(matrix, constant, strict=True)]
-    return Linear(labels, matrix, constant)
+    return Affine(labels, matrix, constant)
 
 
 def _label(weights: Float[np.ndarray, " p"], constant: float, names: list[str]) -> str:
@@ -132,7 +135,7 @@ def _label(weights: Float[np.ndarray, " p"], constant: float, names: list[str]) 
     return text[2:] if text[0] == "+" else f"-{text[2:]}"
 
 
-def _from_function(function: Any, width: int) -> Nonlinear:
+def _from_function(function: Callable, width: int) -> Nonlinear:
     beta = jax.ShapeDtypeStruct((width,), np.float64)
     try:
         with jax.enable_x64():
@@ -147,7 +150,7 @@ def _from_function(function: Any, width: int) -> Nonlinear:
     return Nonlinear([name] if size == 1 else [f"{name}[{j}]" for j in range(size)], function)
 
 
-def _check_indices(function: Any, width: int) -> None:
+def _check_indices(function: Callable, width: int) -> None:
     """JAX clamps an index that is out of range, so try the function on NumPy, which raises."""
     with np.errstate(all="ignore"), suppress(TypeError, ValueError, AttributeError):
         jax.eval_shape(lambda: function(np.ones(width)))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,10 +16,11 @@ from ..formulas.scope import Scope
 from ..formulas.syntax import parse_model
 from ..frames.grouping import positions, read_clusters, read_time, renumber
 from ..frames.table import Table, numbers, refuse_rows
+from ..types import ClusterIds, Column, Frame
+from .arguments import Argument, Feature
 from .basis import orthonormalise
 from .identification import Identification, identify
 from .response import read_response
-from .arguments import Argument, Feature
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,10 @@ class Request:
     """
 
     formula: str
-    cluster: Any
-    time: Any
-    weights: Any
-    offset: Any
+    cluster: "ClusterIds | None"
+    time: "Column | None"
+    weights: "Column | None"
+    offset: "Column | None"
     family: Family
     needs: Mapping[str, str]
     timings: frozenset[str]
@@ -78,7 +78,7 @@ class Sample:
         return self.z @ theta if self.offset is None else self.z @ theta + self.offset
 
 
-def read_sample(data: Any, request: Request, scope: Scope) -> Sample:
+def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
     """Check the data and turn them into arrays."""
     table = Table(data)
     response, terms = (Draft(side, table, scope) for side in parse_model(request.formula))
@@ -151,7 +151,7 @@ def _choose_rows(
             keep, missing[name] = keep & ~absent, int(absent.sum())
     if weights is not None and (known := keep & weights.column.notna().to_numpy()).any():
         values = np.ones(len(index))
-        values[known] = numbers(weights.column[known], index[known])
+        values[known] = numbers(weights.column.loc[known], index[known])
         remedy = "Weights are relative precisions: positive, or zero to leave a row out."
         fault = f"The weight {quote(weights.column.name)} is negative"
         refuse_rows(values < 0, index, fault, remedy)

@@ -1,39 +1,40 @@
 """The working correlation beside the residuals', by distance in time."""
 
-from typing import TYPE_CHECKING, Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from ...covariances import Covariance
 from ...clusters.bucket import Bucket
-from ...numerics.trees import replace
+from ...covariances import Covariance
 from ...estimation.equation.rows import moments
 from ...families import Family
+from ...numerics.arrays import Vector
+from ...numerics.trees import replace
 from ...runtime.compilation import stage
 from ..errors import InputError
-
-if TYPE_CHECKING:
-    from .result import Fit
+from .outcome import Outcome
 
 _MOST_ROWS = 256
 _MOST_ENTRIES = 4_000_000
 _MOST_LAGS = 20
 
 
-def correlogram(fit: "Fit") -> pd.DataFrame:
+def correlogram(fit: Outcome) -> pd.DataFrame:
     """Columns lag, working, empirical and pairs. Many distinct lags are pooled by quantile.
 
     In large data it reads the first 256 rows of evenly spaced clusters.
     """
-    covariance = fit._one_covariance()
-    with fit._problem.clusters(covariance, fit.family) as clusters:
+    covariance = fit.one_covariance()
+    with fit.handover.clusters(covariance, fit.model.family.get()) as clusters:
         parts = [
-            _pairs(*jax.device_get(_view(bucket, fit._estimate.beta, covariance, fit.family)))
-            for bucket in clusters._buckets
+            _pairs(
+                *jax.device_get(
+                    _view(bucket, fit.estimate.beta, covariance, fit.model.family.get())
+                )
+            )
+            for bucket in clusters.buckets
         ]
     pairs = pd.concat(parts)
     if pairs.empty:
@@ -52,10 +53,12 @@ def correlogram(fit: "Fit") -> pd.DataFrame:
 
 
 @stage
-def _view(bucket: Bucket, beta: Any, covariance: Covariance, family: Family) -> tuple[Array, ...]:
+def _view(
+    bucket: Bucket, beta: Vector, covariance: Covariance, family: Family
+) -> tuple[Array, ...]:
     """P, the Pearson residuals, the times and the real rows, for part of a bucket."""
     mean, variance = moments(bucket, family, bucket.predictor(beta))
-    views = replace(bucket.map(lambda cluster: cluster, (mean, variance)), _grid=None)
+    views = replace(bucket.map(lambda cluster: cluster, (mean, variance)), grid=None)
     count, width = len(mean), min(mean.shape[1], _MOST_ROWS)
     stride = -(-count * width**2 // _MOST_ENTRIES)
     whole = (views, (bucket.y - mean) / jnp.sqrt(variance), bucket.row_frequency > 0)

@@ -1,19 +1,17 @@
 """Standard errors, t intervals and Wald tests for linear functions of the coefficients."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
+from ...estimation.variance.cr2 import Adjustment
 from ..errors import InputError, listing
 from ..inputs.identification import Identification
-from ..inputs.quantities import Linear
-
-if TYPE_CHECKING:
-    from ...estimation.variance.cr2 import Adjustment
+from ..inputs.quantities import Affine
 
 _CHUNK_ENTRIES = 4_000_000
 
@@ -36,18 +34,18 @@ class Inference:
     transform: Float[np.ndarray, "p p"]
     identification: Identification
     residual_df: float
-    adjustment: "Adjustment | None" = None
+    adjustment: Adjustment | None = None
 
     @property
     def beta(self) -> Float[np.ndarray, " p"]:
         """The coefficients of the user's design."""
         return self.transform @ self.theta
 
-    def value(self, quantities: Linear) -> Float[np.ndarray, " k"]:
+    def value(self, quantities: Affine) -> Float[np.ndarray, " k"]:
         """The quantities' estimates."""
         return quantities.in_basis(self.transform) @ self.theta + quantities.constant
 
-    def vcov(self, quantities: Linear) -> Float[np.ndarray, "k k"]:
+    def vcov(self, quantities: Affine) -> Float[np.ndarray, "k k"]:
         """Their covariance, NaN for those that one cluster alone identifies."""
         rows = self._estimable(quantities.in_basis(self.transform))
         return rows @ self.covariance @ rows.T
@@ -68,7 +66,7 @@ class Inference:
                 df[chunk] = self.adjustment.df(rows[chunk])
         return df
 
-    def table(self, quantities: Linear, level: float, exponentiate: bool) -> pd.DataFrame:
+    def table(self, quantities: Affine, level: float, exponentiate: bool) -> pd.DataFrame:
         """Estimates with their tests against zero and their intervals."""
         rows = quantities.in_basis(self.transform)
         estimate, se, df = self.value(quantities), self.se(rows), self.df(rows)
@@ -82,7 +80,7 @@ class Inference:
         columns |= {"p_value": 2 * special.stdtr(df, -np.abs(t)), "lower": lower, "upper": upper}
         return pd.DataFrame(columns, index=pd.Index(quantities.names, name="term"))
 
-    def wald_test(self, quantities: Linear) -> WaldTest:
+    def wald_test(self, quantities: Affine) -> WaldTest:
         """The F test that every quantity is zero; under CR2, clubSandwich's "HTZ"."""
         rows = quantities.in_basis(self.transform)
         blank = np.isnan(self.se(rows))
@@ -106,7 +104,7 @@ class Inference:
 
 
 def interval(
-    estimate: Float[np.ndarray, " k"], se: Float[np.ndarray, " k"], df: Any, level: float
+    estimate: Float[np.ndarray, " k"], se: Float[np.ndarray, " k"], df: np.ndarray, level: float
 ) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:
     """The ends of a t interval."""
     if not 0 < level < 1:

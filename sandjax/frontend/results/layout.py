@@ -15,20 +15,25 @@ class Facts(NamedTuple):
     pairs: Sequence[tuple[str, str]]
 
 
-class Grid(NamedTuple):
+class Cells(NamedTuple):
     """A table whose first column holds labels."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
 
 
-Block = Facts | Grid | str
+Block = Facts | Cells | str
 
 
 class Summary(str):
     """Text that shows itself without quotes in a terminal, and as tables in a notebook."""
 
     _html: str
+
+    def __new__(cls, text: str, html: str = "") -> "Summary":
+        summary = super().__new__(cls, text)
+        summary._html = html
+        return summary
 
     def __repr__(self) -> str:
         return str(self)
@@ -39,10 +44,9 @@ class Summary(str):
 
 def lay_out(title: str, blocks: Sequence[Block]) -> Summary:
     """The title and blocks in both forms. Every string is shown as text, never as markup."""
-    summary = Summary("\n\n".join([_visible(title), *map(_text, blocks)]))
+    text = "\n\n".join([_visible(title), *map(_text, blocks)])
     body = "".join([f"<p><strong>{_escape(title)}</strong></p>", *map(_html, blocks)])
-    summary._html = f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
-    return summary
+    return Summary(text, f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>')
 
 
 def number(value: float, digits: int = 4) -> str:

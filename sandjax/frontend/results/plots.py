@@ -1,26 +1,22 @@
 """Drawing on matplotlib axes. Users' names are shown as text, never as mathtext."""
 
 import itertools
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from .correlogram import correlogram
-from .profile import profile
+from .profile import Profile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .result import Fit
-
 _MARKERS = "osD^vP"
 
 
-def loss(fit: "Fit", ax: "Axes | None", methods: Sequence[str], parameter: int) -> "Axes":
+def loss(curve: Profile, ax: "Axes | None") -> "Axes":
     """The loss along γ."""
-    curve, ax = profile(fit, methods, parameter), _axes(ax)
+    ax = _axes(ax)
     marks = np.array(list(curve.choices.values()))
     low = min(np.nanmin(curve.losses), marks[:, 1].min())
     high = max(min(np.nanmax(curve.losses), 1.5 * low), marks[:, 1].max(), 1.01 * low)
@@ -69,14 +65,14 @@ def influence(table: pd.DataFrame, ax: "Axes | None", labelled: int) -> "Axes":
     return ax
 
 
-def correlation(fit: "Fit", ax: "Axes | None") -> "Axes":
+def correlation(table: pd.DataFrame, time_name: str | None, ax: "Axes | None") -> "Axes":
     """Working and empirical correlation by lag, with area in proportion to the pairs."""
-    table, ax = correlogram(fit), _axes(ax)
+    ax = _axes(ax)
     area = 8 + 60 * table["pairs"] / table["pairs"].max()
     ax.axhline(0, color="0.7", linewidth=1)
     ax.scatter(table["lag"], table["empirical"], s=area, color="C0", label="residuals")
     ax.plot(table["lag"], table["working"], ".-", color="C1", label="working")
-    ax.set_xlabel(f"distance in {fit._sample.time_name or 'row order'}", parse_math=False)
+    ax.set_xlabel(f"distance in {time_name or 'row order'}", parse_math=False)
     ax.set_ylabel("correlation")
     ax.legend(frameon=False)
     return ax

@@ -1,28 +1,27 @@
 """One fit for each row of new data, whose linear predictor is that fit's target."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from ...covariances import Covariance
-from ...covariances.base import Labels
 from ...clusters import Clusters
-from ...numerics.trees import replace
+from ...covariances import Covariance
 from ...estimation import Estimator
 from ...estimation.estimator import VARIANCES
+from ...numerics.arrays import Labels, Vector
+from ...numerics.trees import replace
 from ...runtime.compilation import stage
 from ...runtime.threads import threaded_map
 from ...status import Status
 from ..checks import check_model
 from ..errors import ConvergenceWarning, InputError, counted, quote, unknown, warn
-from ..specification import Model
-from ..handover import Problem
+from ..handover import Handover
 from ..progress import progress_bar
+from ..specification import Specification
 from .predict import Rows, on_scale, wants_mean
 from .report import flatten
 
@@ -31,22 +30,27 @@ _MOST_PER_BATCH = 16
 
 
 def predict_pointwise(
-    problem: Problem, model: Model, rows: Rows, scale: str, level: float, variance: str | None
+    handover: Handover,
+    model: Specification,
+    rows: Rows,
+    scale: str,
+    level: float,
+    variance: str | None,
 ) -> pd.DataFrame:
     """The table of `Fit.pointwise`."""
     family = model.family.get() if wants_mean(scale) else None
-    _check_rows(problem, rows)
+    _check_rows(handover, rows)
     if variance is not None:
         if variance not in VARIANCES:
             raise unknown("variance", variance, VARIANCES)
         model = dataclasses.replace(model, variance=variance)
-        check_model(problem.sample, model, clustered=True)
-    estimator = problem.estimator(model, None)
-    eta, se, df, loss, status, covariances = _run(problem, estimator, rows.z)
+        check_model(handover.sample, model, clustered=True)
+    estimator = handover.estimator(model, None)
+    eta, se, df, loss, status, covariances = _run(handover, estimator, rows.z)
     statuses = [Status(int(code)) for code in status]
     _warn_of_failures(statuses)
     eta = np.where(status >= Status.BETA_FAILED, np.nan, eta + rows.offset)
-    natural = natural_scale(covariances, len(eta), problem.sample.feature_labels)
+    natural = natural_scale(covariances, len(eta), handover.sample.feature_labels)
     return rows.frame(
         on_scale(eta, se, df, family, level, rows.labels)
         | {"loss": loss}
@@ -63,9 +67,9 @@ def natural_scale(covariances: Covariance, count: int, labels: Labels) -> pd.Dat
         )
 
 
-def _run(problem: Problem, estimator: Estimator, targets: Float[np.ndarray, "k p"]) -> Any:
+def _run(handover: Handover, estimator: Estimator, targets: Float[np.ndarray, "k p"]) -> tuple:
     """Vmap over the targets, in equal batches: a large one waits on its slowest member."""
-    sample = problem.sample
+    sample = handover.sample
     refits = (
         min(len(sample.labels), 300) if estimator.variance not in ("CR0", "CR3", "model") else 1
     )
@@ -73,9 +77,9 @@ def _run(problem: Problem, estimator: Estimator, targets: Float[np.ndarray, "k p
     most = int(np.clip(_BATCH_ENTRIES // each, 1, _MOST_PER_BATCH))
     count = -(-len(targets) // most)
     size = -(-len(targets) // count)
-    batches = np.resize(targets, (count, size, targets.shape[1])).astype(problem.dtype)
+    batches = np.resize(targets, (count, size, targets.shape[1])).astype(handover.dtype)
     results = []
-    data = problem.clusters(estimator.covariance, estimator.family)
+    data = handover.clusters(estimator.covariance, estimator.family)
     with data as clusters, progress_bar("targets", True) as report:
         for result in threaded_map(lambda batch: _batch(estimator, clusters, batch), list(batches)):
             results.append(result)
@@ -87,8 +91,8 @@ def _run(problem: Problem, estimator: Estimator, targets: Float[np.ndarray, "k p
 
 
 @stage
-def _batch(estimator: Estimator, clusters: Clusters, targets: Any) -> Any:
-    def one(target: Any) -> Any:
+def _batch(estimator: Estimator, clusters: Clusters, targets: Float[Array, "k p"]) -> tuple:
+    def one(target: Vector) -> tuple:
         estimate = replace(estimator, target=target)(clusters)
         se = estimate.target * np.nan if estimate.se is None else estimate.se
         numbers = (estimate.target[0], se[0], estimate.df[0], estimate.loss, estimate.status)
@@ -97,16 +101,16 @@ def _batch(estimator: Estimator, clusters: Clusters, targets: Any) -> Any:
     return eqx.filter_vmap(one)(targets)
 
 
-def _row(tree: Any, index: int) -> Any:
+def _row(tree: Covariance, index: int) -> Covariance:
     return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, tree)
 
 
-def _check_rows(problem: Problem, rows: Rows) -> None:
-    labels, identification = rows.labels, problem.sample.identification
+def _check_rows(handover: Handover, rows: Rows) -> None:
+    labels, identification = rows.labels, handover.sample.identification
     needs = identification.needs(rows.z)
     if needs.any():
         row, direction = np.argwhere(needs)[0]
-        cluster = problem.sample.labels[identification.owners[direction]]
+        cluster = handover.sample.labels[identification.owners[direction]]
         raise InputError(
             f"The row at index {quote(labels[row])} cannot be a target: cluster {quote(cluster)} "
             "alone identifies its mean."

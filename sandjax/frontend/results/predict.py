@@ -1,7 +1,7 @@
 """Predictions for new rows, at the fit's γ or with γ tuned for each row."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,9 @@ from ...families import Family
 from ..errors import InferenceWarning, InputError, counted, quote, unknown, warn
 from ..formulas.operations import absent
 from ..frames.table import Table, numbers
-from ..inputs.sample import Sample
 from ..inputs.arguments import Argument, read_again
+from ..inputs.sample import Sample
+from ..types import Column, Frame
 from .inference import Inference, interval
 from .rowwise import moments
 
@@ -31,13 +32,13 @@ class Rows:
         """The complete rows' labels."""
         return self.index[self.keep]
 
-    def frame(self, columns: dict[str, Any]) -> pd.DataFrame:
+    def frame(self, columns: Mapping[str, object]) -> pd.DataFrame:
         """A table on the input's index, with missing values in its incomplete rows."""
         table = pd.DataFrame(columns, index=np.flatnonzero(self.keep))
         return table.reindex(np.arange(len(self.keep))).set_axis(self.index)
 
 
-def read_rows(sample: Sample, data: Any, offset: Any) -> Rows:
+def read_rows(sample: Sample, data: "Frame | None", offset: "Column | None") -> Rows:
     """Code new data with the fit's levels and knots; None stands for the fit's own rows."""
     if data is None:
         if offset is not None:
@@ -50,7 +51,7 @@ def read_rows(sample: Sample, data: Any, offset: Any) -> Rows:
     if not keep.any():
         raise InputError("The new data have no row with a value in every term of the model.")
     z = sample.design.matrix(values, keep, table.index) @ sample.transform
-    return Rows(z, numbers(shift[keep], table.index[keep]), table.index, keep)
+    return Rows(z, numbers(shift.loc[keep], table.index[keep]), table.index, keep)
 
 
 def predict(inference: Inference, rows: Rows, family: Family | None, level: float) -> pd.DataFrame:
@@ -99,7 +100,7 @@ def on_scale(
     return {"estimate": mean, "se": np.abs(slope) * se, "lower": lower, "upper": upper}
 
 
-def _read_offset(sample: Sample, table: Table, offset: Any) -> pd.Series:
+def _read_offset(sample: Sample, table: Table, offset: "Column | None") -> pd.Series:
     if offset is None and sample.offset is not None:
         if sample.offset_source is None:
             raise InputError(

@@ -1,30 +1,29 @@
 """The sandwich loss along one coordinate of γ, and where each method lands."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ...covariances import Covariance
-from ...covariances.axes import Sample
-from ...covariances.space import Space, count_parameters
 from ...clusters import Clusters
+from ...covariances import Covariance
+from ...covariances.axes import Survey
+from ...covariances.space import Space, count_parameters
 from ...estimation import sandwich_loss
 from ...estimation.equation.rows import moments
 from ...families import Family
+from ...numerics.arrays import Vector
 from ...runtime.compilation import stage
 from ...status import Status
 from ..errors import ConvergenceWarning, InputError, counted, warn
 from ..specification import read_model
+from .outcome import Outcome
 from .pointwise import natural_scale
-
-if TYPE_CHECKING:
-    from .result import Fit
 
 _POINTS = 241
 
@@ -38,21 +37,27 @@ class Profile(NamedTuple):
     choices: dict[str, tuple[float, float]]
 
 
-def profile(fit: "Fit", methods: Sequence[str], parameter: int) -> Profile:
+def profile(fit: Outcome, methods: Sequence[str], parameter: int) -> Profile:
     """Vary one coordinate over the tuner's range, with the others at the fit's values."""
-    count = count_parameters(fit._one_covariance())
+    count = count_parameters(fit.one_covariance())
     if parameter not in range(count):
         raise InputError(
             f"The working covariance has {counted(count, 'free parameter')}, numbered from 0, so "
             f"there is no loss along parameter {parameter!r}."
         )
-    target = fit._target.in_basis(fit._sample.transform).astype(fit._problem.dtype)
-    with fit._problem.clusters(fit.covariance, fit.family) as clusters:
+    target = fit.target.in_basis(fit.sample.transform).astype(fit.handover.dtype)
+    with fit.handover.clusters(fit.covariance.get(), fit.model.family.get()) as clusters:
         chosen = _choices(fit, [methods] if isinstance(methods, str) else methods, clusters, target)
         covariances = [covariance for covariance, _ in chosen.values()]
-        arguments = (fit._estimate.beta, clusters, fit.family, target, np.int32(parameter))
+        arguments = (
+            fit.estimate.beta,
+            clusters,
+            fit.model.family.get(),
+            target,
+            np.int32(parameter),
+        )
         coordinate, losses, path = jax.device_get(_trace(covariances, *arguments))
-        natural = natural_scale(path, len(coordinate), fit._sample.feature_labels)
+        natural = natural_scale(path, len(coordinate), fit.sample.feature_labels)
     name, positions = _axis(natural, coordinate, parameter)
     marks = zip(chosen.items(), positions[_POINTS:], strict=True)
     choices = {method: (float(position), loss) for (method, (_, loss)), position in marks}
@@ -61,14 +66,14 @@ def profile(fit: "Fit", methods: Sequence[str], parameter: int) -> Profile:
 
 
 def _choices(
-    fit: "Fit", methods: Sequence[str], clusters: Clusters, target: Any
+    fit: Outcome, methods: Sequence[str], clusters: Clusters, target: Float[np.ndarray, "k p"]
 ) -> dict[str, tuple[Covariance, float]]:
     """Each method's γ and its loss, starting with the fit's own."""
-    chosen = {fit.method: (fit.covariance, fit.loss)}
-    start = fit._model.estimator.get().covariance
+    chosen = {fit.model.method: (fit.covariance.get(), fit.loss)}
+    start = fit.model.estimator.get().covariance
     for method in (method for method in methods if method not in chosen):
-        model = read_model(fit.family, start, method, None, {})
-        estimate = jax.device_get(fit._problem.estimator(model, target)(clusters))
+        model = read_model(fit.model.family.get(), start, method, None, {})
+        estimate = jax.device_get(fit.handover.estimator(model, target)(clusters))
         status = Status(int(estimate.status))
         if status.ok:
             chosen[method] = estimate.covariance, float(estimate.loss)
@@ -80,15 +85,15 @@ def _choices(
 @stage
 def _trace(
     covariances: list[Covariance],
-    beta: Any,
+    beta: Vector,
     clusters: Clusters,
     family: Family,
-    target: Any,
-    parameter: Any,
+    target: Float[Array, "k p"],
+    parameter: Int[Array, ""],
 ) -> tuple[Float[Array, " all"], Float[Array, " points"], Covariance]:
     """The coordinate and covariance at the curve's points, followed by those of the methods."""
-    fitted = [moments(bucket, family, bucket.predictor(beta)) for bucket in clusters._buckets]
-    space = Space.of(covariances[0], Sample(clusters, fitted), clusters.dtype)
+    fitted = [moments(bucket, family, bucket.predictor(beta)) for bucket in clusters.buckets]
+    space = Space.of(covariances[0], Survey(clusters, fitted), clusters.dtype)
     marks = jnp.stack([space.locate(covariance) for covariance in covariances])
     values = jnp.linspace(space.lower[parameter], space.upper[parameter], _POINTS)
     curve = jnp.tile(marks[0], (_POINTS, 1)).at[:, parameter].set(values)

@@ -1,17 +1,15 @@
 """What a fit's summary says."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 import pandas as pd
 
+from ...numerics.arrays import Dispersion
 from ...status import Status
 from ..errors import counted, quote
 from ..inputs.sample import Sample
-from .layout import Block, Facts, Grid, Summary, lay_out, number
-
-if TYPE_CHECKING:
-    from .result import Fit
+from .layout import Block, Cells, Facts, Summary, lay_out, number
+from .outcome import Outcome
+from .record import Record
 
 _TITLES = {"sandwich": "Sandwich regression", "stabilized": "Stabilized sandwich regression"}
 _MOST_VALUES = 10
@@ -20,19 +18,21 @@ _UNPAID = "Tuning did not lower the variance below the unweighted estimator's."
 _STABILIZED = 'The fit is valid, but method="stabilized" is often more accurate in such cases.'
 
 
-def summarise(fit: "Fit", level: float, exponentiate: bool) -> Summary:
+def summarise(
+    fit: Record, outcome: Outcome, table: pd.DataFrame, level: float, exponentiate: bool
+) -> Summary:
     """The model, the coefficients, the target beside the unweighted fit, and any notes."""
     blocks: list[Block] = [
-        Facts(_model_facts(fit)),
-        _coefficients(fit.tidy(level, exponentiate=exponentiate), level, exponentiate),
+        Facts(_model_facts(fit, outcome)),
+        _coefficients(table, level, exponentiate),
         *_targets(fit),
-        *_notes(fit),
+        *(f"Note: {note}" for note in (*_notes(fit), *outcome.notes)),
     ]
     title = _TITLES.get(fit.method, "Estimating equations")
     return lay_out(f"{title}: {fit.formula}", blocks)
 
 
-def flatten(dispersion: dict[str, Any]) -> dict[str, float]:
+def flatten(dispersion: Dispersion) -> dict[str, float]:
     """Natural-scale parameters as named numbers, with an index for each entry of an array."""
     flat = {}
     for name, value in dispersion.items():
@@ -41,8 +41,8 @@ def flatten(dispersion: dict[str, Any]) -> dict[str, float]:
     return flat
 
 
-def _model_facts(fit: "Fit") -> list[tuple[str, str]]:
-    sample, model = fit._sample, fit._model
+def _model_facts(fit: Record, outcome: Outcome) -> list[tuple[str, str]]:
+    sample, model = outcome.sample, outcome.model
     loglik = "" if fit.loglik is None else f", log-likelihood {fit.loglik:.2f}"
     folds = "" if model.folds is None else f", cross-fitted over {model.folds} folds"
     held = (
@@ -77,7 +77,7 @@ def _dropped(sample: Sample) -> str:
     return "; ".join(filter(None, parts))
 
 
-def _covariance(label: str, dispersion: dict[str, Any]) -> list[tuple[str, str]]:
+def _covariance(label: str, dispersion: Dispersion) -> list[tuple[str, str]]:
     """One line if there is one parameter, and otherwise a line for each."""
     values = [f"{name} = {number(value)}" for name, value in flatten(dispersion).items()]
     if len(values) <= 1:
@@ -87,7 +87,7 @@ def _covariance(label: str, dispersion: dict[str, Any]) -> list[tuple[str, str]]
     return [("Covariance", label), *(("", value) for value in values)]
 
 
-def _coefficients(table: pd.DataFrame, level: float, exponentiate: bool) -> Grid:
+def _coefficients(table: pd.DataFrame, level: float, exponentiate: bool) -> Cells:
     tail = 50 * (1 - level)
     first = "exp(estimate)" if exponentiate else "estimate"
     rows = [
@@ -103,10 +103,10 @@ def _coefficients(table: pd.DataFrame, level: float, exponentiate: bool) -> Grid
         ]
         for name, estimate, se, t, df, p, lower, upper in table.itertuples()
     ]
-    return Grid(["", first, "se", "t", "df", "p", f"{tail:.4g}%", f"{100 - tail:.4g}%"], rows)
+    return Cells(["", first, "se", "t", "df", "p", f"{tail:.4g}%", f"{100 - tail:.4g}%"], rows)
 
 
-def _targets(fit: "Fit") -> list[Block]:
+def _targets(fit: Record) -> list[Block]:
     if fit.variance is None:
         return []
     table = fit.target
@@ -118,22 +118,22 @@ def _targets(fit: "Fit") -> list[Block]:
     rows = [
         [str(name), *map(number, row)] for name, *row in zip(table.index, *columns, strict=True)
     ]
-    return [Grid(header, rows)]
+    return [Cells(header, rows)]
 
 
-def _comparable(fit: "Fit") -> bool:
+def _comparable(fit: Record) -> bool:
     """Whether the unweighted fit's variance is of the same kind as the fit's own."""
     return fit.variance not in ("CR0", "CR2", "model")
 
 
-def _did_not_pay(fit: "Fit") -> bool:
+def _did_not_pay(fit: Record) -> bool:
     table = fit.target
     if "unweighted_se" not in table or fit.status is Status.FLAT:
         return False
     return bool(np.log(table["se"] / table["unweighted_se"]).mean() >= 0)
 
 
-def _notes(fit: "Fit") -> list[str]:
+def _notes(fit: Record) -> list[str]:
     notes = []
     if fit.method == "sandwich":
         reasons = [_EDGE] * (fit.status is Status.EDGE) + [_UNPAID] * _did_not_pay(fit)
@@ -142,4 +142,4 @@ def _notes(fit: "Fit") -> list[str]:
         notes.append(_EDGE)
     if fit.status in (Status.FLAT, Status.STOPPED) and fit.dispersion:
         notes.append(fit.status.message)
-    return [f"Note: {note}" for note in (*notes, *fit._notes)]
+    return notes

@@ -1,18 +1,21 @@
 """The result of `fit`, and what can be asked of it."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, unknown
-from ..inputs.quantities import Linear, read_quantities
+from ..inputs.quantities import Affine, read_quantities
+from ..types import Column, Frame, Quantities
 from . import plots
+from .correlogram import correlogram
 from .inference import WaldTest
 from .layout import Summary
 from .pointwise import predict_pointwise
 from .predict import predict, read_rows, wants_mean
+from .profile import profile
 from .record import Record
 from .report import summarise
 from .rowwise import moments
@@ -47,7 +50,9 @@ class Fit(Record):
 
     def summary(self, level: float = 0.95, *, exponentiate: bool = False) -> Summary:
         """The fit as text, which a notebook shows as tables."""
-        return summarise(self, level, exponentiate)
+        return summarise(
+            self, self._outcome, self.tidy(level, exponentiate=exponentiate), level, exponentiate
+        )
 
     def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """A row for each coefficient: estimate, se, t, df, p_value, lower and upper.
@@ -61,7 +66,7 @@ class Fit(Record):
         return self.tidy(level, exponentiate=exponentiate).loc[:, ["lower", "upper"]]
 
     def contrast(
-        self, quantities: Any, level: float = 0.95, *, exponentiate: bool = False
+        self, quantities: Quantities, level: float = 0.95, *, exponentiate: bool = False
     ) -> pd.DataFrame:
         """The columns of `tidy` for functions of the coefficients.
 
@@ -74,7 +79,9 @@ class Fit(Record):
         """
         return self._inference.table(self._linear(quantities), level, exponentiate)
 
-    def wald_test(self, hypothesis: Any, value: Any = 0.0) -> WaldTest:
+    def wald_test(
+        self, hypothesis: Quantities, value: float | Sequence[float] | np.ndarray = 0.0
+    ) -> WaldTest:
         """The F test that quantities all equal `value`: statistic, df_num, df_den and p_value.
 
         The hypothesis is anything that `contrast` takes. A term's name stands for all its columns.
@@ -83,15 +90,20 @@ class Fit(Record):
         texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
         if isinstance(texts, (list, tuple)) and all(isinstance(text, str) for text in texts):
             terms = {term: [names[j] for j in where] for term, where in members.items()}
-            hypothesis = [part for text in texts for part in terms.get(text, [text])]
+            hypothesis = [part for text in texts for part in terms.get(str(text), [str(text)])]
         linear = self._linear(hypothesis)
         if np.shape(value) not in ((), linear.constant.shape) or not np.isfinite(value).all():
             raise InputError(f"value= must be a finite number, or {len(linear.names)} of them.")
-        shifted = Linear(linear.names, linear.matrix, linear.constant - np.asarray(value))
+        shifted = Affine(linear.names, linear.matrix, linear.constant - np.asarray(value))
         return self._inference.wald_test(shifted)
 
     def predict(
-        self, data: Any = None, level: float = 0.95, *, scale: str = "response", offset: Any = None
+        self,
+        data: "Frame | None" = None,
+        level: float = 0.95,
+        *,
+        scale: str = "response",
+        offset: "Column | None" = None,
     ) -> pd.DataFrame:
         """The mean at each row, with its se and confidence interval, on the data's index.
 
@@ -106,11 +118,11 @@ class Fit(Record):
 
     def pointwise(
         self,
-        data: Any,
+        data: Frame,
         level: float = 0.95,
         *,
         scale: str = "response",
-        offset: Any = None,
+        offset: "Column | None" = None,
         variance: str | None = None,
     ) -> pd.DataFrame:
         """Like `predict`, but with γ tuned anew for each row's own linear predictor.
@@ -119,7 +131,9 @@ class Fit(Record):
         default the fit's; "CR3" is much faster than the jackknife but ignores the tuning.
         """
         rows = read_rows(self._sample, data, offset)
-        return predict_pointwise(self._problem, self._model, rows, scale, level, variance)
+        return predict_pointwise(
+            self._outcome.handover, self._outcome.model, rows, scale, level, variance
+        )
 
     @property
     def fitted(self) -> pd.Series:
@@ -140,10 +154,13 @@ class Fit(Record):
 
         Leverages sum to the number of coefficients. Shares sum to 1, and are averaged over targets.
         """
-        squares = (self._without(self._target) - self._inference.value(self._target)) ** 2
+        squares = (
+            self._outcome.without(self._outcome.target)
+            - self._inference.value(self._outcome.target)
+        ) ** 2
         columns = {
             "rows": np.bincount(self._sample.codes),
-            "leverage": np.asarray(self._estimate.leverage)[: self.n_clusters],
+            "leverage": np.asarray(self._outcome.estimate.leverage)[: self.n_clusters],
             "variance_share": (squares / squares.sum(axis=0)).mean(axis=1),
         }
         return pd.DataFrame(columns, self._sample.labels)
@@ -156,13 +173,13 @@ class Fit(Record):
         parameter: int = 0,
     ) -> "Axes":
         """The target's sandwich loss along one parameter of γ, with each method's choice marked."""
-        return plots.loss(self, ax, methods, parameter)
+        return plots.loss(profile(self._outcome, methods, parameter), ax)
 
     def plot_coefficients(
         self,
         ax: "Axes | None" = None,
         *,
-        terms: Any = None,
+        terms: Quantities | None = None,
         level: float = 0.95,
         exponentiate: bool = False,
     ) -> "Axes":
@@ -178,9 +195,9 @@ class Fit(Record):
 
     def plot_correlation(self, ax: "Axes | None" = None) -> "Axes":
         """The working correlation and that of the Pearson residuals, by distance in time."""
-        return plots.correlation(self, ax)
+        return plots.correlation(correlogram(self._outcome), self._sample.time_name, ax)
 
-    def _linear(self, quantities: Any) -> Linear:
+    def _linear(self, quantities: Quantities) -> Affine:
         return read_quantities(quantities, self._sample.names).linearise(self._inference.beta)
 
     def _moments(self) -> np.ndarray:

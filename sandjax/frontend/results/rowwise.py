@@ -1,7 +1,6 @@
 """A family's functions on NumPy arrays of any length, from one compiled shape."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import jax
 import numpy as np
@@ -25,6 +24,6 @@ def moments(family: Family, eta: Float[np.ndarray, " rows"]) -> Float[np.ndarray
 
 
 @stage
-def _moments(family: Family, eta: Any, _: Hashable) -> Float[Array, "3 rows"]:
+def _moments(family: Family, eta: Float[Array, " rows"], _: Hashable) -> Float[Array, "3 rows"]:
     mean, slope = with_slope(family.link.inverse, eta)
     return jax.numpy.stack([mean, slope, family.variance(mean)])

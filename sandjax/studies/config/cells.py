@@ -16,7 +16,7 @@ from ..errors import StudyError, require_integer, require_known
 from ..program import Program
 from ..task import Fitter, Task
 from .objects import build_estimator, build_generator
-from .reading import Table, located
+from .reading import Settings, located
 
 _DEFAULTS = {"seed": 0, "replicates": 1000, "dtype": "float64", "level": 0.95}
 
@@ -26,8 +26,8 @@ class Cell:
     """One design at one point of its grid. `settings` includes all that the design inherits."""
 
     design: str
-    point: Table
-    settings: Table
+    point: Settings
+    settings: Settings
     task: Task
 
     @property
@@ -64,7 +64,7 @@ def spell(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
 
 
-def expand(config: Table, root: Path) -> list[Cell]:
+def expand(config: Settings, root: Path) -> list[Cell]:
     """Every cell of a config, with its generator and estimators built. Files start at `root`."""
     cells = []
     for name, design in config["designs"].items():
@@ -81,7 +81,7 @@ def select(cells: Sequence[Cell], patterns: Sequence[str]) -> list[Cell]:
     return [cell for cell in cells if any(map(cell.matches, patterns))]
 
 
-def _inherit(config: Table, design: Table) -> Table:
+def _inherit(config: Settings, design: Settings) -> Settings:
     """Lay a design over the top level. It may fix what that varies, or vary what that fixes."""
     shared = {k: v for k, v in config.items() if k not in ("designs", "quick", "figures")}
     settings = _DEFAULTS | shared | design
@@ -96,7 +96,7 @@ def _inherit(config: Table, design: Table) -> Table:
     return settings
 
 
-def _design_cells(name: str, settings: Table, root: Path) -> Iterator[Cell]:
+def _design_cells(name: str, settings: Settings, root: Path) -> Iterator[Cell]:
     _check(settings)
     estimators = {}
     for label, table in settings["estimators"].items():
@@ -112,7 +112,7 @@ def _design_cells(name: str, settings: Table, root: Path) -> Iterator[Cell]:
         yield Cell(name, point, settings | {"arguments": arguments}, task)
 
 
-def _check(settings: Table) -> None:
+def _check(settings: Settings) -> None:
     if "generator" not in settings:
         raise StudyError('Name a generator, such as generator = "linear".')
     if not settings["estimators"]:

@@ -16,7 +16,7 @@ from ...families import FAMILIES
 from .. import designs
 from ..errors import StudyError
 from ..task import Fitter, Generator
-from .reading import OPTIONS, SELECTOR_OPTIONS, Table, located
+from .reading import OPTIONS, SELECTOR_OPTIONS, Settings, located
 from .references import call, check_arguments, resolve
 
 _GENERATORS = {
@@ -29,7 +29,7 @@ _GENERATORS = {
 _OPTIMIZERS = {name: getattr(optax, name) for name in ("adam", "adamw", "lbfgs", "rmsprop", "sgd")}
 
 
-def build_generator(name: str, arguments: Table, root: Path) -> Generator:
+def build_generator(name: str, arguments: Settings, root: Path) -> Generator:
     """A class is built from the arguments. A function receives them after the key."""
     found = resolve(name, _GENERATORS, "generator", root)
     if isinstance(found, type):
@@ -38,7 +38,7 @@ def build_generator(name: str, arguments: Table, root: Path) -> Generator:
     return functools.partial(found, **arguments) if arguments else found
 
 
-def build_estimator(own: Table, inherited: Table, root: Path) -> Fitter:
+def build_estimator(own: Settings, inherited: Settings, root: Path) -> Fitter:
     """An `Estimator`, a `Selector` among `candidates`, or whatever a `factory` returns."""
     options = {key: value for key, value in (inherited | own).items() if key in OPTIONS}
     if "factory" in own:
@@ -51,12 +51,12 @@ def build_estimator(own: Table, inherited: Table, root: Path) -> Fitter:
     return estimation.Estimator(**_build_options(options, root))
 
 
-def _forbid(table: Table, keys: list[str], reason: str) -> None:
+def _forbid(table: Settings, keys: list[str], reason: str) -> None:
     for key in filter(table.__contains__, keys):
         raise StudyError(f"{key} {reason}.")
 
 
-def _from_factory(own: Table, options: Table, root: Path) -> Fitter:
+def _from_factory(own: Settings, options: Settings, root: Path) -> Fitter:
     """The factory gets its own options, and those inherited ones that its signature names."""
     factory = resolve(own["factory"], {}, "factory", root)
     named = inspect.signature(factory).parameters
@@ -64,7 +64,7 @@ def _from_factory(own: Table, options: Table, root: Path) -> Fitter:
     return call(factory, (), _build_options(wanted, root) | own.get("arguments", {}))
 
 
-def _selector(own: Table, options: Table, root: Path) -> Fitter:
+def _selector(own: Settings, options: Settings, root: Path) -> Fitter:
     candidates = {}
     for name, table in own["candidates"].items():
         with located(f"candidate {name}"):
@@ -73,7 +73,7 @@ def _selector(own: Table, options: Table, root: Path) -> Fitter:
     return estimation.Selector(candidates, **keywords)
 
 
-def _build_options(options: Table, root: Path) -> Table:
+def _build_options(options: Settings, root: Path) -> Settings:
     built = {}
     for key, value in options.items():
         with located(key):

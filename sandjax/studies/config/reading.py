@@ -11,7 +11,7 @@ from typing import Any
 from ...estimation import Estimator
 from ..errors import StudyError, require_known
 
-Table = dict[str, Any]
+Settings = dict[str, Any]
 
 OPTIONS = tuple(inspect.signature(Estimator).parameters)
 SELECTOR_OPTIONS = ("criterion", "post_selection")
@@ -43,7 +43,7 @@ _MARKS = {
 }
 
 
-def read_config(path: Path) -> Table:
+def read_config(path: Path) -> Settings:
     """The file's contents, with every key known and of the right type."""
     try:
         config = tomllib.loads(_decode(path.read_bytes()))
@@ -83,7 +83,7 @@ def _decode(content: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _check_estimators(owner: Table, path: str) -> None:
+def _check_estimators(owner: Settings, path: str) -> None:
     for name, estimator in owner.get("estimators", {}).items():
         with located(f"[{path}.{name}]"):
             _check_keys(estimator, _ESTIMATOR)
