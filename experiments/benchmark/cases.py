@@ -1,7 +1,7 @@
 """What is timed, beside which peers, against which target."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import data
 import numpy as np
@@ -12,7 +12,8 @@ class Case:
     """A piece of work. `target` is the least wanted ratio of the fastest peer's time to ours.
 
     `structure` is what the peers fit by GEE, or "arma" for nlme's likelihood. `options` go to
-    `sj.fit`, unless `design` names a study, whose time is per replicate.
+    `sj.fit`, unless `design` names a study, whose time is per replicate. `outside` takes the
+    covariance from a copy outside the package.
     """
 
     frame: Callable
@@ -24,6 +25,7 @@ class Case:
     options: dict = field(default_factory=dict)
     design: tuple | None = None
     pointwise: bool = False
+    outside: bool = False
     repeats: int = 15
 
 
@@ -95,4 +97,11 @@ GROWTH = {
     "10,000 clusters of 3 and one of 5,000": _growth([3] * 10_000 + [5000]),
     f"{_SKEWED.sum():,} rows in clusters of 1 to {_SKEWED.max():,}": _growth(_SKEWED),
 }
-CASES = SPEED | GROWTH
+
+_EFFECTS = _growth([10] * 500)
+COPIED = {
+    "own Exchangeable": _growth([10] * 20_000),
+    "own AR1": _growth([10] * 20_000, "ar1"),
+    "own RandomEffects": replace(_EFFECTS, options=_EFFECTS.options | {"random": "1 + x2"}),
+}
+CASES = SPEED | GROWTH | {name: replace(c, outside=True, repeats=9) for name, c in COPIED.items()}

@@ -18,7 +18,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from cases import CASES, GROWTH, SPEED
+from cases import CASES, COPIED, GROWTH, SPEED
 
 HERE = Path(__file__).resolve().parent
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(HERE.parents[1])}
@@ -144,6 +144,15 @@ def growth(names, pythons):
             )
 
 
+def copied(names, pythons):
+    table("A copy outside the package", "JAX", "Built-in", "Copy", "Times as long", "Target")
+    for name in names:
+        for version, python in pythons.items():
+            ours, copy = run_worker(python, "sandjax", name)
+            verdict = f"1.1 {'met' if copy <= 1.1 * ours else 'MISSED'}"
+            row(name, version, seconds(ours), seconds(copy), f"{copy / ours:.2f}", verdict)
+
+
 def process_time(*command):
     def once():
         start = time.perf_counter()
@@ -188,6 +197,8 @@ def main():
         new_process(pythons)
     if names := wanted(GROWTH):
         growth(names, pythons)
+    if names := wanted(COPIED):
+        copied(names, pythons)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import json
 import resource
 import statistics
 import sys
+import tempfile
 import time
 
 import numpy as np
@@ -12,6 +13,7 @@ from cases import CASES
 
 # A peer is not run again once it has used this many seconds.
 PATIENCE = 10
+OUTSIDE = {"exchangeable": ("exchangeable", "Exchangeable"), "ar1": ("ar1", "AR1")}
 
 
 def measure(work, repeats, per=1):
@@ -25,18 +27,37 @@ def measure(work, repeats, per=1):
     return result, {"cold": times[0], "warm": statistics.median(times[1:]) / per, "megabytes": peak}
 
 
+def alternate(works, repeats):
+    """Each one's median warm time. They take turns, so that any drift falls on all alike."""
+    times = np.zeros((repeats + 1, len(works)))
+    for turn, which in np.ndindex(times.shape):
+        start = time.perf_counter()
+        works[which]()
+        times[turn, which] = time.perf_counter() - start
+    return np.median(times[1:], axis=0).tolist()
+
+
 def sandjax(case):
+    from outside import copy_structures
+
     import sandjax as sj
     from sandjax.studies import designs
 
     frame, options = case.frame(), dict(case.options)
     structure = sj.ARMA(2, 2) if case.structure == "arma" else case.structure
-    covariance = sj.RandomEffects(options.pop("random")) if "random" in options else structure
+    random = options.pop("random", None)
+    covariance = sj.RandomEffects(random) if random else structure
 
     def fit(**options):
         common = {"cluster": "id", "family": case.family, "progress": False}
         return sj.fit(case.formula, frame, **common, **options)
 
+    if case.outside:
+        module, name = ("random_effects", "RandomEffects") if random else OUTSIDE[structure]
+        with tempfile.TemporaryDirectory() as folder:
+            classes = getattr(sj, name), getattr(copy_structures(folder)(module), name)
+        pair = [cls(random) if random else cls() for cls in classes]
+        return alternate([lambda own=own: fit(covariance=own, **options) for own in pair], case.repeats)
     if case.design:
         name, arguments, replicates = case.design
         design = getattr(designs, name)(*arguments)

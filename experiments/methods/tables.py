@@ -1,4 +1,4 @@
-"""Print the tables of docs/choosing.md, from the studies that `sandjax run` has stored.
+"""Print the tables of results.md, from the studies that `sandjax run` has stored.
 
     python experiments/methods/tables.py [RESULTS]
 
@@ -20,7 +20,7 @@ def read(name):
 
 
 def show(title, headings, rows):
-    print(f"\n<!-- {title} -->")
+    print(f"\n## {title}\n")
     for row in [headings, ["---"] * len(headings), *rows]:
         print("| " + " | ".join(map(str, row)) + " |")
 
@@ -40,7 +40,7 @@ def efficiency():
         others = [f"{row[name]:.2f}" for name in ("gee", "eqml", "sandwich", "stabilized")]
         rows.append([design, count, *others, marked(f"{excess:.3f}", excess <= 1.05)])
     show("efficiency", ["Design", "I", "GEE", "EQML", "Sandwich", "Stabilized", "Over best"], rows)
-    print(frame.groupby("estimator").failures.sum().to_dict(), frame.replicates.sum() // 5)
+    print("Failures:", frame.groupby("estimator").failures.sum().to_dict(), file=sys.stderr)
 
 
 def interval(row):

@@ -4,6 +4,7 @@ from pathlib import Path
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import sandjax as sj
@@ -173,3 +174,17 @@ def test_a_pattern_that_matches_nothing_is_a_mistake(config, capsys):
 def test_the_shipped_configs_are_valid(path, capsys):
     assert main(["run", str(path), "--dry-run", "--quick"]) == 0
     assert "replicates" in capsys.readouterr().out
+
+
+# test_paper.py runs these two.
+SMOKED = [path for path in CONFIGS if path.stem not in ("figure2", "proposition1")]
+
+
+@pytest.mark.parametrize("path", SMOKED, ids=lambda path: path.name)
+def test_the_shipped_configs_run(path, capsys, tmp_path):
+    main(["run", str(path), "--dry-run", "--quick"])
+    first = capsys.readouterr().out.splitlines()[0].rpartition(":")[0]
+    options = ["--quick", "--only", first, "--replicates", "2", "--quiet", "--out", str(tmp_path)]
+    assert main(["run", str(path), *options]) == 0
+    summary = pd.read_csv(tmp_path / "summary.csv")
+    assert (summary.failures == 0).all() and summary.mse.notna().all()

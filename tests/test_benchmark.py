@@ -1,0 +1,40 @@
+"""The benchmark runs. Nothing here judges a time."""
+
+import dataclasses
+import importlib
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+FOLDER = Path(__file__).parents[1] / "experiments" / "benchmark"
+
+
+@pytest.fixture
+def worker(monkeypatch):
+    monkeypatch.syspath_prepend(FOLDER)
+    monkeypatch.delitem(sys.modules, "cases", raising=False)  # the tests have one too
+    yield importlib.import_module("worker")
+    sys.modules.pop("cases", None)
+
+
+def test_the_command_prints_a_table_and_checks_the_peers():
+    command = [sys.executable, FOLDER / "run.py", "--only", "Bangladesh, CR3"]
+    headings, _, row = subprocess.check_output(command, text=True).strip().splitlines()
+    assert headings.count("|") == row.count("|")
+    assert "standard errors from statsmodels" in row
+
+
+def test_every_case_has_its_data(worker):
+    for case in worker.CASES.values():
+        assert {"id", "time", "y"} <= set(case.frame())
+
+
+def test_a_study_and_a_copied_covariance_are_timed(worker):
+    study = dataclasses.replace(worker.CASES["linear study"], design=("Linear", (10,), 8), peers=())
+    assert worker.sandjax(dataclasses.replace(study, repeats=1))["warm"] > 0
+    copied = worker.CASES["own Exchangeable"]
+    rows, options = copied.frame().head(100), {"method": "fixed", "variance": None}
+    small = dataclasses.replace(copied, frame=lambda: rows, options=options, repeats=1)
+    assert len(worker.sandjax(small)) == 2
