@@ -12,12 +12,18 @@ from .covariances import (
     ContinuousAR1,
     Covariance,
     Exchangeable,
+    Exponential,
+    ExponentialDecay,
     Fault,
     Independence,
+    Levels,
     LogLinearVariance,
+    Matern,
     MultiplicativeEffect,
     Nested,
+    NestedExchangeable,
     PowerVariance,
+    Product,
     RandomEffects,
     Sum,
     Survey,
@@ -26,6 +32,7 @@ from .covariances import (
     VarianceModel,
 )
 from .estimation import (
+    ClusterTerms,
     CovarianceReport,
     Estimate,
     Estimator,
@@ -36,11 +43,13 @@ from .estimation import (
     Stabilized,
     WorkingFit,
     check_covariance,
+    cluster_terms,
     estimating_equation,
     jackknife,
     sandwich_loss,
     solve_beta,
     tune,
+    working_matrices,
 )
 from .families import (
     Binomial,
@@ -66,8 +75,9 @@ from .frontend import (
     fit,
 )
 from .runtime.compilation import enable_compilation_cache
+from .sampling import draw
 from .status import Status
-from .studies import Study, load_study, simulate
+from .studies import Study, load_study, on_host, simulate
 
 __all__ = [
     "AR1",
@@ -77,6 +87,7 @@ __all__ = [
     "Axis",
     "Binomial",
     "Cluster",
+    "ClusterTerms",
     "Clusters",
     "ContinuousAR1",
     "ConvergenceWarning",
@@ -86,6 +97,8 @@ __all__ = [
     "Estimate",
     "Estimator",
     "Exchangeable",
+    "Exponential",
+    "ExponentialDecay",
     "Family",
     "Fault",
     "Fit",
@@ -96,14 +109,18 @@ __all__ = [
     "InferenceWarning",
     "InputError",
     "InverseGaussian",
+    "Levels",
     "Link",
     "LogLinearVariance",
+    "Matern",
     "MultiplicativeEffect",
     "NegativeBinomial",
     "Nested",
+    "NestedExchangeable",
     "Objective",
     "Poisson",
     "PowerVariance",
+    "Product",
     "Quasi",
     "RandomEffects",
     "SandjaxWarning",
@@ -122,15 +139,19 @@ __all__ = [
     "VarianceModel",
     "WorkingFit",
     "check_covariance",
+    "cluster_terms",
     "compare",
     "datasets",
+    "draw",
     "enable_compilation_cache",
     "estimating_equation",
     "fit",
     "jackknife",
     "load_study",
+    "on_host",
     "sandwich_loss",
     "simulate",
     "solve_beta",
     "tune",
+    "working_matrices",
 ]

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     INVALID_COVARIANCE = 8
     INVALID_DATA = 9
     SEES_PADDING = 10
+    RAISED = 11
 
     @property
     def ok(self) -> bool:
@@ -76,6 +77,7 @@ _MESSAGES = {
         "An entry of the working covariance depends on the cluster's other rows or on the length "
         'of its arrays. Use cluster.size and cluster.mask, or build Clusters with padding="none".'
     ),
+    Status.RAISED: "An estimator on the host raised an exception. The study keeps its message.",
 }
 
 

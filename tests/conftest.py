@@ -1,13 +1,9 @@
 import os
-import sys
 
 import jax
 import jaxtyping
 import pytest
 import shapes
-
-sys.path.append("/tmp")
-import shapelog  # noqa
 
 # Nearly all of the tests' time is compiling. The library asks for these faster emitters in its own
 # programs; this does the same for the programs that tests jit themselves.

@@ -20,6 +20,7 @@ LAYERS = [
     {"clusters", "families"},
     {"covariances"},
     {"estimation"},
+    {"sampling"},
     {"frontend", "studies"},
     {"pickles"},
     {"__init__", "__main__"},

@@ -104,4 +104,10 @@ COPIED = {
     "own AR1": _growth([10] * 20_000, "ar1"),
     "own RandomEffects": replace(_EFFECTS, options=_EFFECTS.options | {"random": "1 + x2"}),
 }
+# A family, a covariance, the size of a cluster, and the replicates.
+MASKED = {
+    "masked linear study": ("gaussian", "exchangeable", 4, 8192),
+    "masked linear AR(1) study": ("gaussian", "ar1", 10, 2048),
+    "masked binomial AR(1) study": ("binomial", "ar1", 20, 256),
+}
 CASES = SPEED | GROWTH | {name: replace(c, outside=True, repeats=9) for name, c in COPIED.items()}

@@ -18,7 +18,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from cases import CASES, COPIED, GROWTH, SPEED
+from cases import CASES, COPIED, GROWTH, MASKED, SPEED
 
 HERE = Path(__file__).resolve().parent
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(HERE.parents[1])}
@@ -144,13 +144,14 @@ def growth(names, pythons):
             )
 
 
-def copied(names, pythons):
-    table("A copy outside the package", "JAX", "Built-in", "Copy", "Times as long", "Target")
+def pairs(names, pythons, headings, target):
+    """Two ways of doing one piece of work, timed in turns."""
+    table(headings[0], "JAX", *headings[1:], "Times as long", "Target")
     for name in names:
         for version, python in pythons.items():
-            ours, copy = run_worker(python, "sandjax", name)
-            verdict = f"1.1 {'met' if copy <= 1.1 * ours else 'MISSED'}"
-            row(name, version, seconds(ours), seconds(copy), f"{copy / ours:.2f}", verdict)
+            usual, other = run_worker(python, "sandjax", name)
+            verdict = f"{target} {'met' if other <= target * usual else 'MISSED'}"
+            row(name, version, seconds(usual), seconds(other), f"{other / usual:.2f}", verdict)
 
 
 def process_time(*command):
@@ -198,7 +199,9 @@ def main():
     if names := wanted(GROWTH):
         growth(names, pythons)
     if names := wanted(COPIED):
-        copied(names, pythons)
+        pairs(names, pythons, ("A copy outside the package", "Built-in", "Copy"), 1.1)
+    if names := wanted(MASKED):
+        pairs(names, pythons, ("A replicate", "Balanced", "Masked"), 2)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 import pandas as pd
-from cases import CASES
+from cases import CASES, MASKED
 
 # A peer is not run again once it has used this many seconds.
 PATIENCE = 10
@@ -57,7 +57,9 @@ def sandjax(case):
         with tempfile.TemporaryDirectory() as folder:
             classes = getattr(sj, name), getattr(copy_structures(folder)(module), name)
         pair = [cls(random) if random else cls() for cls in classes]
-        return alternate([lambda own=own: fit(covariance=own, **options) for own in pair], case.repeats)
+        return alternate(
+            [lambda own=own: fit(covariance=own, **options) for own in pair], case.repeats
+        )
     if case.design:
         name, arguments, replicates = case.design
         design = getattr(designs, name)(*arguments)
@@ -83,6 +85,31 @@ def sandjax(case):
     return timing | {"coef": sorted(same.coef), "se": same.se.min()}
 
 
+def masked(family, structure, size, replicates, repeats=3):
+    """A replicate's time with all 100 clusters whole, and with visits missed at random."""
+    import jax
+
+    import sandjax as sj
+    from sandjax.studies import designs
+
+    whole = (
+        designs.Linear(100, 3.0, size=size)
+        if family == "gaussian"
+        else designs.BinomialARMA(100, size)
+    )
+
+    def holed(key):
+        (bucket,) = whole(key).buckets
+        mask = jax.random.bernoulli(jax.random.fold_in(key, 1), 0.8, bucket.y.shape)
+        return sj.Clusters.from_balanced(bucket.y, bucket.x, mask=mask)
+
+    estimators = {"sandwich": sj.Estimator(family, structure, variance=None)}
+    studies = [
+        lambda g=g: sj.simulate(g, estimators, replicates, progress=False) for g in (whole, holed)
+    ]
+    return [seconds / replicates for seconds in alternate(studies, repeats)]
+
+
 def statsmodels(case):
     import statsmodels.api as sm
 
@@ -104,4 +131,5 @@ def statsmodels(case):
 
 if __name__ == "__main__":
     package, name = sys.argv[1:]
-    print(json.dumps({"sandjax": sandjax, "statsmodels": statsmodels}[package](CASES[name])))
+    work = {"sandjax": sandjax, "statsmodels": statsmodels}[package]
+    print(json.dumps(masked(*MASKED[name]) if name in MASKED else work(CASES[name])))

@@ -23,7 +23,9 @@ def read(title):
 def strips(panel, table, colours):
     """A dot for each design, by number of clusters, and a bar at their median."""
     counts = sorted(set(table["I"]) & {5, 10, 20, 50})
-    for shift, (name, colour) in zip(np.linspace(-0.27, 0.27, len(colours)), colours.items(), strict=True):
+    for shift, (name, colour) in zip(
+        np.linspace(-0.27, 0.27, len(colours)), colours.items(), strict=True
+    ):
         for place, count in enumerate(counts):
             values = table[name][table["I"] == count]
             panel.plot([place + shift] * len(values), values, ".", color=colour, alpha=0.55)

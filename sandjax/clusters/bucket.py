@@ -13,7 +13,8 @@ from ..numerics.trees import namespace
 from .view import Cluster, Grid, Stack
 
 T = TypeVar("T")
-Moments = tuple[Float[Array, "m n"], Float[Array, "m n"]]
+# A bucket's means and variances. Lists of them hold several shapes.
+Moments = tuple[Float[Array, "_ _"], Float[Array, "_ _"]]
 
 
 class Bucket(eqx.Module):

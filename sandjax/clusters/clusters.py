@@ -1,17 +1,22 @@
 """The data set that every function of the core takes."""
 
 from collections.abc import Mapping
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from ..numerics.trees import namespace
+from ..numerics.trees import is_traced, namespace, replace
+from .masking import read_mask
 from .packed import Packed
-from .packing import Parts, gather_columns, pack, stack
+from .packing import Parts, gather_columns, pack, per_cluster, stack
+from .unpacking import as_frame, outline, unpack
 from .view import Stack
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Clusters(Packed):
@@ -42,6 +47,7 @@ class Clusters(Packed):
         features: Mapping[str, ArrayLike] | None = None,
         covariates: ArrayLike | None = None,
         padding: str = "compact",
+        cluster_weights: ArrayLike | None = None,
     ) -> Self:
         """Clusters of any sizes from rows in any order. All but `ids` and `time` may be traced.
 
@@ -57,9 +63,14 @@ class Clusters(Packed):
             padding: "compact" uses the fewest shapes that at most double the rows. "none" uses
                 one shape per cluster size. "reusable" rounds the shapes up to fixed classes, so
                 that similar data seldom compile anew; it appends clusters of weight zero.
+            cluster_weights: for each row, the weight ω of its cluster, as for `reweight`.
         """
         optional = {"time": time, "weights": weights, "offset": offset, "covariates": covariates}
-        return cls._of(pack(gather_columns(y, x, features, 1, **optional), ids, padding))
+        clusters = cls._of(pack(gather_columns(y, x, features, 1, **optional), ids, padding))
+        if cluster_weights is None:
+            return clusters
+        own = per_cluster(cluster_weights, ids)
+        return clusters.reweight(namespace(own).pad(own, (0, clusters.n_clusters - len(own))))
 
     @classmethod
     def from_balanced(
@@ -71,15 +82,41 @@ class Clusters(Packed):
         weights: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         features: Mapping[str, ArrayLike] | None = None,
+        mask: ArrayLike | None = None,
     ) -> Self:
         """I clusters of n rows, from y of shape (I, n) and x of shape (I, n, p).
 
         Works under jit and vmap. `time` has shape (n,) or (I, n), and the other arguments are
         those of `from_long` with (I, n) in place of (N,).
+
+        `mask` is Boolean, of shape (I, n), and may be traced. A row where it is false does not
+        exist: its values are never read, and it leaves a gap in time. A cluster without a row has
+        weight zero.
         """
-        return cls._of(
-            stack(gather_columns(y, x, features, 2, weights=weights, offset=offset), time)
-        )
+        columns = gather_columns(y, x, features, 2, weights=weights, offset=offset)
+        if mask is None:
+            return cls._of(stack(columns, time, None))
+        clusters = cls._of(stack(columns, time, read_mask(mask, columns["y"].shape)))
+        return replace(clusters, occupied=clusters.buckets[0].frequency > 0)
+
+    def to_long(self) -> dict[str, Any]:
+        """The rows in NumPy, by cluster and time: `Clusters.from_long(**rows)` is the same data.
+
+        `ids` are positions among the sorted ids. Clusters of weight zero are left out.
+        """
+        if is_traced(self) or self.buckets[0].y.ndim != 2:
+            raise TypeError(
+                "Rows can be read from one concrete data set, and this one is traced or batched. "
+                "In a study, wrap the function that reads them in sj.on_host."
+            )
+        return unpack(self, self.stacks())
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The same rows as the columns id, time, y, x0, x1, …, weights, offset and the features."""
+        return as_frame(self.to_long())
+
+    def __repr__(self) -> str:
+        return f"Clusters({outline(self)})"
 
     @classmethod
     def _of(cls, parts: Parts) -> Self:
@@ -105,7 +142,8 @@ class Clusters(Packed):
     @property
     def sizes(self) -> Int[Array, " clusters"]:
         """The number of rows in each cluster."""
-        return self.by_id(self.slot_sizes)
+        sizes = self.by_id(self.slot_sizes)
+        return sizes if self.occupied is None else sizes * self.occupied
 
     @property
     def cluster_weights(self) -> Float[Array, " clusters"]:
@@ -114,10 +152,12 @@ class Clusters(Packed):
 
     def reweight(self, cluster_weights: ArrayLike) -> Self:
         """The same data with cluster weights ω: 0 leaves a cluster out, and 2 counts it twice."""
-        xp = namespace(cluster_weights, self.position)
+        xp = namespace(cluster_weights, self.position, self.occupied)
         weights = xp.asarray(cluster_weights).astype(self.dtype)
         if weights.shape != (self.n_clusters,):
             raise ValueError(f"Give {self.n_clusters} cluster weights, not shape {weights.shape}.")
+        if self.occupied is not None:
+            weights = xp.where(xp.asarray(self.occupied), weights, 0)
         if self.position is not None:
             weights = weights[xp.argsort(xp.asarray(self.position))]
         return self.with_frequency(weights)

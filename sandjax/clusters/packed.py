@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ..numerics.arrays import Either, Scalar
 from ..numerics.trees import replace
@@ -23,12 +23,14 @@ class Packed(eqx.Module):
     Attributes:
         position: each cluster's slot, in the order of the ids; None if the two orders agree.
         stamp: whatever else a program compiled for these data depends on.
+        occupied: for masked data, which clusters have a row.
     """
 
     buckets: tuple[Bucket, ...]
     position: Int[Array, " clusters"] | None
     timing: Timing = eqx.field(static=True)
     stamp: Hashable = eqx.field(static=True, default=None, repr=False)
+    occupied: Bool[Array, " clusters"] | None = None
 
     @property
     def frequency(self) -> Float[Array, " clusters"]:

@@ -6,12 +6,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from ..numerics.arrays import Either
 from ..numerics.trees import is_traced, namespace
 from .bucket import Bucket
 from .layout import Shape, plan
+from .masking import keep_rows
 from .timing import Timing
 from .view import Grid
 
@@ -87,6 +88,17 @@ def pack(columns: Fields, ids: object, padding: str) -> Parts:
     return tuple(buckets), position.astype(np.int32), timing
 
 
+def per_cluster(weights: object, ids: object) -> Either:
+    """Each cluster's weight, from those of its rows."""
+    values = namespace(weights).asarray(weights)
+    _, first, codes = np.unique(np.asarray(ids), return_index=True, return_inverse=True)
+    if values.shape != codes.shape or not (
+        is_traced(values) or (values[first][codes] == values).all()
+    ):
+        raise ValueError("cluster_weights takes a value for each row, constant within a cluster.")
+    return values[first]
+
+
 def _codes(labels: object, rows: int) -> Int[np.ndarray, " rows"]:
     ids = np.asarray(labels)
     if ids.shape != (rows,):
@@ -119,20 +131,27 @@ def _fill(
     return Bucket(**fields)
 
 
-def stack(columns: Fields, time: Any) -> Parts:
+def stack(columns: Fields, time: Any, mask: Bool[Either, "m n"] | None) -> Parts:
     """Balanced data as one bucket, sorted by time."""
     (count, width), dtype = columns["y"].shape, columns["y"].dtype
     xp = namespace(time)
     time = xp.arange(width, dtype=dtype) if time is None else xp.asarray(time).astype(dtype)
     if time.shape not in ((width,), (count, width)):
         raise ValueError(f"time has shape {time.shape}, not {(width,)} or {(count, width)}.")
-    if is_traced(time) or (np.diff(time) < 0).any():
+    if is_traced(time) or not (np.diff(time) >= 0).all():
         order = xp.broadcast_to(xp.argsort(time, axis=-1, stable=True), (count, width))
         rows = (np.arange(count)[:, None], order)
-        columns = jax.tree.map(lambda a: namespace(a, order).asarray(a)[rows], columns)
+        columns, mask = jax.tree.map(
+            lambda a: namespace(a, order).asarray(a)[rows], (columns, mask)
+        )
         time = xp.sort(time, axis=-1)
     first = np.arange(time.size) % width == 0
     timed = {"time": time} if time.ndim == 2 else {"grid": Grid(time, np.asarray(width, np.int32))}
     fields: Fields = columns | timed | {"frequency": np.ones(count, dtype)}
-    bucket = Bucket(**fields)
-    return (bucket,), None, Timing() if is_traced(time) else Timing.of(time.ravel(), first)
+    bucket, timing = (
+        Bucket(**fields),
+        Timing() if is_traced(time) else Timing.of(time.ravel(), first),
+    )
+    if mask is not None:
+        bucket, timing = keep_rows(bucket, mask, timing)
+    return (bucket,), None, timing

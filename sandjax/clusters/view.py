@@ -52,7 +52,7 @@ class Cluster(eqx.Module):
         return jnp.arange(self.time.shape[-1]) < self.size
 
     @property
-    def gaps(self) -> Float[Array, " n-1"]:
+    def gaps(self) -> Float[Array, " gaps"]:
         """The time from each row to the next, on the grid if there is one, and 1 in the filler."""
         frame = self if self.grid is None else self.grid
         return jnp.where(frame.mask[1:], jnp.diff(frame.time), 1)

@@ -1,15 +1,18 @@
 """Working covariances."""
 
 from .axes import Axis, Survey
-from .base import Covariance, Sum
+from .base import Covariance, Product, Sum
 from .hooks import Fault
 from .registry import COVARIANCES, as_covariance
 from .structures.ar1 import AR1, ContinuousAR1
 from .structures.arma import ARMA
 from .structures.exchangeable import Exchangeable, Independence
 from .structures.garch import ARMAGARCH, GARCH
+from .structures.levels import Levels
 from .structures.nested import Nested
+from .structures.periods import ExponentialDecay, NestedExchangeable
 from .structures.random_effects import MultiplicativeEffect, RandomEffects
+from .structures.spatial import Exponential, Matern
 from .structures.variance import LogLinearVariance, PowerVariance
 from .structures.visits import Toeplitz, Unstructured
 from .variance_model import VarianceModel
@@ -24,12 +27,18 @@ __all__ = [
     "ContinuousAR1",
     "Covariance",
     "Exchangeable",
+    "Exponential",
+    "ExponentialDecay",
     "Fault",
     "Independence",
+    "Levels",
     "LogLinearVariance",
+    "Matern",
     "MultiplicativeEffect",
     "Nested",
+    "NestedExchangeable",
     "PowerVariance",
+    "Product",
     "RandomEffects",
     "Sum",
     "Survey",

@@ -1,6 +1,7 @@
 """The class that every working covariance extends, and what its operators make."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -11,8 +12,9 @@ from jaxtyping import Array, Float, PyTree
 from ..clusters import Cluster
 from ..names import choose
 from ..numerics.arrays import Columns, Dispersion, Given, Gram, Labels, Parameter, Scalar, Series
+from ..numerics.batches import batched
 from ..numerics.transforms import to_log
-from ..numerics.trees import replace
+from ..numerics.trees import merged, replace
 from .axes import Axis, Survey
 from .hooks import Hooks, from_summary
 from .parameters import dynamic_fields, frozen, is_covariance, members, names_in
@@ -57,6 +59,9 @@ class Covariance(Hooks):
     def __add__(self, other: "Covariance") -> "Sum":
         return Sum(self, other)
 
+    def __mul__(self, other: "Covariance") -> "Product":
+        return Product(self, other)
+
 
 class Sum(Covariance):
     """P = P₁ + w₂P₂ + …, with tuned weights, by the dense route. `a + b` makes one.
@@ -83,6 +88,7 @@ class Sum(Covariance):
     def __add__(self, other: Covariance) -> "Sum":
         return replace(Sum(*self.terms, other), raw_weights=np.append(self.raw_weights, 0.0))
 
+    @batched("raw_weights", 1)
     def dispersion(self, labels: Labels = None) -> Dispersion:
         values, weights = {}, np.exp(self.raw_weights)
         for j, term in enumerate(self.terms):
@@ -98,6 +104,34 @@ class Sum(Covariance):
 
     def search_axes(self, survey: Survey) -> dict[str, Axis]:
         return {"raw_weights": Axis(spread=3.0)}
+
+
+class Product(Covariance):
+    """P = P₁ ∘ P₂ ∘ …, entry by entry, by the dense route. `a * b` makes one.
+
+    Rows may share a time, or a place, if another factor tells them apart. So
+    `Levels("outcome") * AR1()` is the Kronecker product of a covariance among outcomes and one over
+    time, in whatever order the rows come, and whichever are missing.
+    """
+
+    factors: tuple[Covariance, ...]
+    time_rule, trusted = None, True
+
+    def __init__(self, *factors: Covariance) -> None:
+        if len(factors) < 2 or not all(map(is_covariance, factors)):
+            raise TypeError(f"A product takes two or more covariances, not {factors!r}.")
+        self.factors = factors
+
+    def __mul__(self, other: Covariance) -> "Product":
+        return Product(*self.factors, other)
+
+    def dispersion(self, labels: Labels = None) -> Dispersion:
+        own = {f"factor{j}": part.dispersion(labels) for j, part in enumerate(self.factors, 1)}
+        return merged({}, own)
+
+    def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
+        first, *rest = (factor.matrix(cluster) for factor in self.factors)
+        return math.prod(rest, start=first)
 
 
 class Held(Covariance):

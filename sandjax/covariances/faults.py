@@ -1,6 +1,6 @@
 """Why a covariance cannot be used on some data, in words. This runs eagerly."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from ..clusters.blocks import block_size
 from ..numerics.trees import replace
 from ..runtime.compilation import stage, trace
 from ..runtime.fingerprints import fingerprint
-from .base import Covariance
+from .base import Covariance, Product
 from .dense import (
     MOST_DENSE_ROWS,
     STRUCTURED,
@@ -44,7 +44,7 @@ def _faults(
     covariance: Covariance, clusters: Clusters, dense: bool, hessian: bool
 ) -> Iterator[Fault]:
     for part in descendants(covariance):
-        yield from _time_faults(part, clusters)
+        yield from _unexcused(_time_faults(part, clusters), part, covariance)
         if is_dense(part) or (dense and not overrides(part, "gee_moments")):
             yield from _size_faults(part, clusters)
     try:
@@ -53,10 +53,26 @@ def _faults(
         yield Fault(None, str(error))
     if hessian:
         yield from _hessian_faults(covariance, clusters)
-    for part in descendants(covariance):
-        yield from part.find_faults(clusters)
-    if not is_trusted(covariance):
+    yield from own_faults(covariance, clusters)
+    if not is_trusted(covariance) or _factors(covariance):
         yield from _matrix_faults(covariance, clusters)
+
+
+def own_faults(covariance: Covariance, clusters: Clusters) -> Iterator[Fault]:
+    """What the parts of an initialized covariance themselves object to."""
+    for part in descendants(covariance):
+        yield from _unexcused(part.find_faults(clusters), part, covariance)
+
+
+def _factors(covariance: Covariance) -> list[Covariance]:
+    """All that is inside some product."""
+    products = (part for part in descendants(covariance) if isinstance(part, Product))
+    return [inner for product in products for inner in descendants(product)]
+
+
+def _unexcused(faults: Iterable[Fault], part: Covariance, whole: Covariance) -> Iterator[Fault]:
+    multiplied = any(part is factor for factor in _factors(whole))
+    return (fault for fault in faults if not (fault.tie and multiplied))
 
 
 def _time_faults(covariance: Covariance, clusters: Clusters) -> Iterator[Fault]:
@@ -70,6 +86,7 @@ def _time_faults(covariance: Covariance, clusters: Clusters) -> Iterator[Fault]:
             lambda stack: (gaps(stack) == 0).any(1),
             f"Cluster {{cluster}} has two rows at the same time, which {name} would correlate "
             "perfectly. Check the cluster and time columns, or use ContinuousAR1(nugget=True).",
+            tie=True,
         )
     if covariance.time_rule == "integer":
         yield from first_fault(
@@ -129,10 +146,13 @@ def _matrix_faults(covariance: Covariance, clusters: Clusters) -> Iterator[Fault
     except ShapeError as error:
         yield Fault(int(clusters.stacks()[0].ids[0]), f"On cluster {{cluster}}: {error}")
         return
+    definite = "It must be so at every value of its parameters."
+    if _factors(covariance):
+        definite = "Look for two rows that no factor tells apart, such as a repeated measurement."
     causes = (
         ("has an entry that is not finite", "Look for a division by zero or a log of zero."),
         ("is not symmetric", "Entry (j, k) must equal entry (k, j)."),
-        ("is not positive definite", "It must be so at every value of its parameters."),
+        ("is not positive definite", definite),
     )
     for (cause, remedy), flags in zip(causes, np.asarray(results).T, strict=True):
         message = f"{name}.matrix {cause} on cluster {{cluster}}. {remedy}"

@@ -34,10 +34,12 @@ class Fault(NamedTuple):
     Attributes:
         cluster: the position among the sorted ids of a cluster that shows it, or None.
         message: the cause and the remedy, in which "{cluster}" stands for that cluster's label.
+        tie: true if the fault is only that two rows coincide, which a product may put right.
     """
 
     cluster: int | None
     message: str
+    tie: bool = False
 
 
 class Hooks(Parametrised):
@@ -86,7 +88,10 @@ class Hooks(Parametrised):
         return ()
 
     def dispersion(self, labels: Labels = None) -> Dispersion:
-        """γ on its natural scale, by name. `labels` gives the column names of each feature."""
+        """γ on its natural scale, by name. `labels` gives the column names of each feature.
+
+        On a batch, as `vmap` returns one, each value has the batch's leading axes.
+        """
         own = (leaf for leaf in leaves(self) if leaf.tuned and leaf.owner is self)
         parts = {path: node for path, node in members(self).items() if is_covariance(node)}
         return merged(

@@ -6,8 +6,11 @@ from .structures.ar1 import AR1, ContinuousAR1
 from .structures.arma import ARMA
 from .structures.exchangeable import Exchangeable, Independence
 from .structures.garch import ARMAGARCH, GARCH
+from .structures.levels import Levels
 from .structures.nested import Nested
+from .structures.periods import ExponentialDecay, NestedExchangeable
 from .structures.random_effects import MultiplicativeEffect, RandomEffects
+from .structures.spatial import Exponential, Matern
 from .structures.variance import LogLinearVariance, PowerVariance
 from .structures.visits import Toeplitz, Unstructured
 
@@ -26,11 +29,22 @@ COVARIANCES: dict[str, type[Covariance]] = {
     "power_variance": PowerVariance,
     "garch": GARCH,
     "arma_garch": ARMAGARCH,
+    "levels": Levels,
+    "matern": Matern,
+    "exponential": Exponential,
+    "nested_exchangeable": NestedExchangeable,
+    "exponential_decay": ExponentialDecay,
+}
+_EXAMPLES = {
+    "log_linear_variance": 'LogLinearVariance("age")',
+    "levels": 'Levels("outcome")',
+    "matern": 'Matern("east + north")',
+    "exponential": 'Exponential("east + north")',
 }
 
 
 def as_covariance(covariance: str | Covariance) -> Covariance:
     """A covariance, from itself or its lower-case name."""
-    if isinstance(covariance, str) and covariance == "log_linear_variance":
-        raise ValueError('This covariance needs a formula, as in LogLinearVariance("age").')
+    if isinstance(covariance, str) and covariance in _EXAMPLES:
+        raise ValueError(f"This covariance needs a formula, as in {_EXAMPLES[covariance]}.")
     return instance(covariance, Covariance, COVARIANCES, "covariance")

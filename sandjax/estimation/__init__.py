@@ -4,11 +4,13 @@ from .checking import CovarianceReport, check_covariance
 from .estimate import Estimate
 from .estimator import Estimator
 from .functions import Solution, estimating_equation, jackknife, sandwich_loss, solve_beta, tune
+from .inspection import ClusterTerms, cluster_terms, working_matrices
 from .loss.objectives import Objective, Stabilized
 from .loss.working_fit import WorkingFit
 from .selection.selector import Selection, Selector
 
 __all__ = [
+    "ClusterTerms",
     "CovarianceReport",
     "Estimate",
     "Estimator",
@@ -19,9 +21,11 @@ __all__ = [
     "Stabilized",
     "WorkingFit",
     "check_covariance",
+    "cluster_terms",
     "estimating_equation",
     "jackknife",
     "sandwich_loss",
     "solve_beta",
     "tune",
+    "working_matrices",
 ]

@@ -12,6 +12,7 @@ from ..clusters import Cluster, Clusters
 from ..covariances import Covariance
 from ..covariances.axes import Survey
 from ..covariances.dense import ShapeError, is_skew, padded_matrix
+from ..covariances.faults import own_faults
 from ..covariances.hooks import (
     FEATURE_KINDS,
     TIME_RULES,
@@ -102,8 +103,8 @@ def check_covariance(
         checks["search_axes"] = (
             f"`bounds` or `search_axes` names {unknown[0]!r}, which is no field."
         )
-    found = (fault for part in descendants(covariance) for fault in part.find_faults(clusters))
-    faults = (message.replace("{cluster}", str(cluster)) for cluster, message in found)
+    found = own_faults(covariance, clusters)
+    faults = (message.replace("{cluster}", str(cluster)) for cluster, message, _ in found)
     checks |= padding | {"find_faults": next(faults, None)}
     return CovarianceReport(name, {"declarations": None, "shape": None} | checks)
 
@@ -212,7 +213,7 @@ def _redundancy(model: Model, space: Space, z: np.ndarray) -> str | None:
 
 
 @stage
-def _overlaps(model: Model, space: Space, z: Coordinates) -> Float[Array, "q+1 q+1"]:
+def _overlaps(model: Model, space: Space, z: Coordinates) -> Float[Array, "k k"]:
     """The inner products of each ∂P/∂z and of P itself, over all clusters."""
 
     def overlap(cluster: Cluster) -> Array:

@@ -114,7 +114,8 @@ def _score(beta: Array, covariance: Covariance, clusters: Clusters, family: Fami
     return equation.score(beta, covariance, clusters, family) * nan_unless(~padded)
 
 
-def _working_fit(model: Model, covariance: Covariance) -> WorkingFit:
+def solved_fit(model: Model, covariance: Covariance) -> WorkingFit:
+    """The fit at β̃(γ)."""
     model = specialise(model, covariance)
     if model.linear:
         return WorkingFit(model, covariance)
@@ -122,19 +123,24 @@ def _working_fit(model: Model, covariance: Covariance) -> WorkingFit:
     return WorkingFit(model, covariance, model.attach(covariance, root.value))
 
 
-@stage
-def _solve(model: Model, covariance: Covariance) -> Solution:
-    fit = _working_fit(model, covariance)
-    status = first_of(
-        (fit.model.status != Status.CONVERGED, fit.model.status),
+def status_of(fit: WorkingFit) -> Int[Array, ""]:
+    """Whether β̃(γ) was found, and if not, why."""
+    model = fit.model
+    return first_of(
+        (model.status != Status.CONVERGED, model.status),
         (all_finite(fit.beta), Status.CONVERGED),
-        (~all_finite(model.score(model.pilot, covariance)), Status.INVALID_COVARIANCE),
+        (~all_finite(model.score(model.pilot, fit.covariance)), Status.INVALID_COVARIANCE),
         otherwise=Status.BETA_FAILED,
     )
+
+
+@stage
+def _solve(model: Model, covariance: Covariance) -> Solution:
+    status = status_of(fit := solved_fit(model, covariance))
     return Solution(fit.beta * nan_unless(is_ok(status)), status)
 
 
 @stage
 def _loss(model: Model, covariance: Covariance) -> Float[Array, ""]:
-    fit = _working_fit(model, covariance)
+    fit = solved_fit(model, covariance)
     return jnp.exp(fit.log_loss) * nan_unless(is_ok(fit.model.status))

@@ -7,7 +7,7 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..covariances import ARMA, Covariance, Sum, as_covariance
+from ..covariances import ARMA, Covariance, Product, Sum, as_covariance
 from ..covariances.base import Held
 from ..covariances.hooks import feature_kinds
 from ..covariances.parameters import descendants, names_in
@@ -122,6 +122,9 @@ def _label(covariance: Covariance) -> str:
     """The class's name, with the formula or orders that tell its instances apart."""
     if isinstance(covariance, Sum):
         return " + ".join(map(_label, covariance.terms))
+    if isinstance(covariance, Product):
+        names = ((_label(part), isinstance(part, Sum)) for part in covariance.factors)
+        return " * ".join(f"({name})" if is_sum else name for name, is_sum in names)
     if isinstance(covariance, Held):
         return _label(covariance.inner)
     details = names_in(covariance.features)

@@ -16,6 +16,8 @@ def take_apart(value: object) -> tuple | None:
             return "range", value.start, value.stop, value.step, value.name
         case pd.MultiIndex():
             return "levels", list(value.levels), list(value.codes), list(value.names)
+        case pd.DatetimeIndex() | pd.TimedeltaIndex() if value.freq is not None:
+            return "regular", _values(value), value.freq, value.name
         case pd.Index():
             return "index", _values(value), value.name
         case pd.Series():
@@ -31,6 +33,11 @@ def take_apart(value: object) -> tuple | None:
 
 def _values(column: pd.Index | pd.Series) -> Store:
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+
+
+def _regular(values: Store, freq: pd.DateOffset, name: object) -> pd.Index:
+    cls = pd.DatetimeIndex if values.dtype.kind == "M" else pd.TimedeltaIndex
+    return cls(values, freq=freq, name=name)  # pyright: ignore[reportCallIssue]
 
 
 def _frame(columns: list[Store], index: pd.Index, names: pd.Index) -> pd.DataFrame:
@@ -49,6 +56,7 @@ BUILDERS: dict[str, Callable[..., object]] = {
     "range": lambda *ends: pd.RangeIndex(*ends[:3], name=ends[3]),
     "levels": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
     "index": lambda values, name: pd.Index(values, values.dtype, name=name, tupleize_cols=False),
+    "regular": _regular,
     "series": lambda values, index, name: pd.Series(values, index, values.dtype, name),
     "frame": _frame,
     "categories": pd.Categorical.from_codes,

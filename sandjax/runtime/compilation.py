@@ -1,5 +1,6 @@
 """How the library's programs are compiled and cached."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Hashable
@@ -18,9 +19,9 @@ from .threads import one_blas_thread
 R = TypeVar("R")
 
 # XLA's YNNPACK fusions are several times slower than its own loops on arrays as small as ours.
-_CPU_OPTIONS: dict[str, str | bool | int] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # For a program of which a copy runs on every core, splitting its operations only adds work.
-_SERIAL_OPTIONS: dict[str, str | bool | int] = {
+_SERIAL_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
@@ -37,7 +38,7 @@ def enable_compilation_cache(directory: str | os.PathLike[str] = "~/.cache/sandj
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def compiler_options(serial: bool = False) -> dict[str, str | bool | int]:
+def compiler_options(serial: bool = False) -> dict[str, Any]:
     """The options for a top-level `jax.jit`, less any that this version of XLA does not know."""
     if jax.default_backend() != "cpu":
         return {}
@@ -46,12 +47,19 @@ def compiler_options(serial: bool = False) -> dict[str, str | bool | int]:
 
 
 @functools.cache
-def _is_known(name: str, value: str | bool | int) -> bool:
+def _is_known(name: str, value: str | bool) -> bool:
     try:
         jax.jit(lambda: None).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def full_precision(single: bool) -> contextlib.AbstractContextManager:
+    """Unless the user has chosen, keep an accelerator from rounding a float32 product's terms."""
+    if single and jax.default_matmul_precision.value is None:
+        return jax.default_matmul_precision("highest")
+    return contextlib.nullcontext()
 
 
 def is_eager() -> bool:
@@ -134,7 +142,8 @@ def _flat(function: Callable[..., object], frame: _Frame) -> Callable:
     def flat(arrays: list[Array]) -> tuple[list[Array], _Frame]:
         args, kwargs = _join((arrays, frame), [])
         inputs = {id(array): _Input(position) for position, array in enumerate(arrays)}
-        return _separate(function(*args, **kwargs), inputs)
+        with full_precision(any(array.dtype == "float32" for array in arrays)):
+            return _separate(function(*args, **kwargs), inputs)
 
     flat.__name__ = flat.__qualname__ = function.__name__
     return flat

@@ -9,13 +9,29 @@ from jaxtyping import Bool, Float, Integer
 
 
 class Outcomes(NamedTuple):
-    """What one estimator gave. `se` is NaN for an estimator that reports none."""
+    """What one estimator gave. `se` is NaN for an estimator that reports none.
+
+    If it raised an exception on every one of the replicates, it has no targets.
+    """
 
     estimate: Float[np.ndarray, "replicates targets"]
     se: Float[np.ndarray, "replicates targets"]
     df: Float[np.ndarray, "replicates targets"]
     status: Integer[np.ndarray, " replicates"]
     failed: Bool[np.ndarray, " replicates"]
+    message: np.ndarray
+    extras: dict[str, Float[np.ndarray, " replicates"]]
+
+    def widened(self, targets: int, names: Iterable[str]) -> "Outcomes":
+        """With NaN for the targets, if it has none, and for any of these extras that it lacks."""
+        count, extras = len(self.status), self.extras
+        extras = {
+            name: extras[name] if name in extras else np.full(count, np.nan) for name in names
+        }
+        if self.estimate.shape[1]:
+            return self._replace(extras=extras)
+        estimate, se, df = np.full((3, count, targets), np.nan)
+        return self._replace(estimate=estimate, se=se, df=df, extras=extras)
 
 
 class Chunk(NamedTuple):
@@ -27,9 +43,18 @@ class Chunk(NamedTuple):
 
 def merge(chunks: Sequence[Chunk], stop: int) -> Chunk:
     """Join chunks into one that holds each of their replicates below `stop` once, in order."""
-    joined = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
-    replicate, first = np.unique(joined.replicate, return_index=True)
-    return jax.tree.map(lambda column: column[first[replicate < stop]], joined)
+    replicate, first = np.unique(np.concatenate([c.replicate for c in chunks]), return_index=True)
+    kept, each = first[replicate < stop], zip(*(chunk.outcomes for chunk in chunks), strict=True)
+    return Chunk(replicate[replicate < stop], tuple(join(parts, kept) for parts in each))
+
+
+def join(parts: Sequence[Outcomes], rows: np.ndarray | slice = slice(None)) -> Outcomes:
+    """Some rows of one estimator's outcomes, laid end to end."""
+    names = dict.fromkeys(name for part in parts for name in part.extras)
+    targets = max(part.estimate.shape[1] for part in parts)
+    alike = (part.widened(targets, names) for part in parts)
+    joined = jax.tree.map(lambda *columns: np.concatenate(columns)[rows], *alike)
+    return joined._replace(extras={name: joined.extras[name] for name in names})
 
 
 def missing(chunks: Iterable[Chunk], stop: int) -> list[range]:

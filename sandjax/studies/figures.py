@@ -19,9 +19,11 @@ _LABELS = {
     "coverage": "coverage",
     "width": "mean interval width",
     "variance_ratio": "mean estimated over true variance",
+    "rejection": "rejection rate",
 }
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 _COLOURS = ("#555555", "#0072B2", "#56B4E9", "#009E73", "#D55E00", "#CC79A7", "#E69F00")
+_MOST_PANELS = 12
 _MARKERS = "osD^vP"
 
 
@@ -40,6 +42,7 @@ def write_figure(
     looks = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
     styles = dict(zip(summary["estimator"].unique(), looks, strict=False))
     ideal = {"bias": 0, "relative_mse": 1, "coverage": level, "variance_ratio": 1}.get(measure)
+    ideal = 1 - level if measure == "rejection" and level else ideal
     legend = {}
     for number, rows in enumerate(panels, 1):
         panel = figure.add_subplot(n_rows, columns, number)
@@ -49,6 +52,41 @@ def write_figure(
         legend |= _draw(panel, rows, measure, axes[0] if axes else "design", styles)
     figure.supylabel(_LABELS[measure], fontsize=10)
     figure.legend(legend.values(), legend.keys(), loc="outside right upper", frameon=False)
+    _save(figure, path)
+
+
+def write_parameters(fits: pd.DataFrame, estimators: Sequence[str], path: Path) -> None:
+    """A panel for each of the first columns, with a box for each cell and estimator."""
+    from matplotlib.figure import Figure
+
+    names, cells = list(fits)[:_MOST_PANELS], list(fits.index.unique(0))
+    columns, colours = (
+        min(len(names), 3),
+        dict(zip(estimators, itertools.cycle(_COLOURS), strict=False)),
+    )
+    n_rows = math.ceil(len(names) / columns)
+    figure = Figure(figsize=(3.7 * columns + 1.2, 2.9 * n_rows + 0.3), layout="constrained")
+    legend = {}
+    for number, name in enumerate(names, 1):
+        panel, known = figure.add_subplot(n_rows, columns, number), fits[name].dropna()
+        own = list(known.index.unique(1))
+        for (cell, estimator), values in known.groupby(level=[0, 1], sort=False):  # pyright: ignore
+            place = cells.index(cell) + 0.8 * ((own.index(estimator) + 0.5) / len(own) - 0.5)
+            look = {"widths": 0.6 / len(own), "whis": (5, 95), "showfliers": False}
+            drawn = panel.boxplot(
+                values, positions=[place], patch_artist=True, medianprops={"c": "k"}, **look
+            )
+            legend[estimator] = drawn["boxes"][0]
+            legend[estimator].set_facecolor(colours[estimator])
+        labels = [str(cell).replace(",", "\n") for cell in cells]
+        panel.set_xticks(range(len(cells)), labels, fontsize=8)
+        panel.set_title(name, fontsize=10, parse_math=False)
+        panel.spines[["top", "right"]].set_visible(False)
+    figure.legend(legend.values(), legend.keys(), loc="outside right upper", frameon=False)
+    _save(figure, path)
+
+
+def _save(figure: Any, path: Path) -> None:
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=120)
     write_atomically(path, content.getvalue())

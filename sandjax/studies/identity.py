@@ -33,7 +33,7 @@ def versions() -> dict[str, str | None]:
     return {"python": platform.python_version()} | {name: _version(name) for name in packages}
 
 
-def summarise(parts: Mapping[str, Part]) -> Provenance:
+def summarise(parts: Mapping[str, Part], on_host: bool) -> Provenance:
     """What the parts compute, as JSON, with what it takes to compare that."""
     libraries = [
         _own_code(),
@@ -43,7 +43,7 @@ def summarise(parts: Mapping[str, Part]) -> Provenance:
     return {
         "libraries": digest([repr(libraries).encode()]),
         "threefry_partitionable": jax.threefry_partitionable.value,
-        "callbacks": any(part.program.unseen for part in parts.values()),
+        "callbacks": on_host or any(part.program.unseen for part in parts.values()),
         "parts": {name: _summarise_part(part) for name, part in parts.items()},
     }
 
@@ -59,7 +59,7 @@ def changed_parts(old: Provenance | None, new: Provenance) -> list[str] | None:
     return [
         f"{name} computes something else, {_CAUSES}"
         for name, part in new["parts"].items()
-        if not _same_part(old["parts"][name], part)
+        if name not in old["parts"] or not _same_part(old["parts"][name], part)
     ]
 
 
@@ -85,6 +85,8 @@ def check_replay(stored: Chunk, again: Chunk, names: list[str], exact: bool, pat
     Other libraries may end a few searches elsewhere, so then one replicate in eight may differ.
     """
     for name, old, new in zip(names, stored.outcomes, again.outcomes, strict=True):
+        targets = max(old.estimate.shape[1], new.estimate.shape[1])
+        old, new = old.widened(targets, ()), new.widened(targets, ())
         differs = old.failed != new.failed
         for a, b in ((old.estimate, new.estimate), (old.se, new.se)):
             if a.shape != b.shape:

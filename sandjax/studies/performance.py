@@ -32,6 +32,15 @@ def performance(
     return columns
 
 
+def rejection(gap: Replicates, se: Replicates, df: Replicates, level: float) -> dict[str, float]:
+    """How often the interval leaves out a value, from which the estimates differ by `gap`."""
+    ok, missed, error = ~np.isnan(gap), np.nan, np.nan
+    if ok.any() and not np.isnan(se[ok]).any():
+        covered, error = _intervals(gap[ok], se[ok], df[ok].astype(float), level)["coverage"]
+        missed = 1 - covered
+    return {"rejection": missed, "rejection_mcse": error}
+
+
 def _intervals(
     error: Replicates, se: Replicates, df: Replicates, level: float
 ) -> dict[str, tuple[float, float]]:

@@ -5,9 +5,10 @@ needs, and a large batch leaves the CPU's cache, so many small batches beat one 
 number of batches is an argument: one compilation serves every chunk, seed and study length.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -16,54 +17,87 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree, UInt32
 
-from ..families import Family, Gaussian
+from ..clusters import Clusters
 from ..runtime.compilation import compiler_options
 from ..runtime.programs import kept
 from ..runtime.settings import compile_with_settings, current_settings
 from ..runtime.threads import one_blas_thread
-from .chunks import Chunk, Outcomes, merge, split
+from .batches import fastest_batch_size, usual_batch_size
+from .chunks import Chunk, merge, split
 from .errors import StudyError, require_integer
-from .identity import summarise
-from .task import Task, data_size, draw, record
-from .tracing import Part, trace_task
+from .identity import Provenance, summarise
+from .recording import outcomes_of, record
+from .task import Task, data_of, key_of
+from .tracing import GENERATOR, Part, trace_estimators, trace_generator
 
 _AXIS = "replicates"
 _BATCHES_PER_CALL = 32
-# The most replicates in a batch, and the most numbers in their data.
-_CPU_BATCH = (32, 2**15)
-# Outside the linear model every step of γ has its own loop for β, and batches wait at each.
-_CPU_BATCH_ITERATIVE = (32, 2**9)
-_ACCELERATOR_BATCH = (1024, 2**21)
+
+BatchSize = int | Literal["trial"] | None
 
 
 class Program:
     """Runs any range of a task's replicates. It compiles when first called."""
 
     def __init__(
-        self, task: Task, batch_size: int | None = None, devices: Sequence[Any] | None = None
+        self, task: Task, batch_size: BatchSize = None, devices: Sequence[Any] | None = None
     ) -> None:
         self.task = task
-        self.requested_batch_size = batch_size
-        self.devices = tuple(jax.local_devices() if devices is None else devices)
+        self.requested_batch_size: BatchSize = batch_size
+        self.devices = tuple(_default_devices() if devices is None else devices)
         if not self.devices:
             raise StudyError("devices is empty. Leave it out to use every local device.")
-        with task.precision():
-            default = _default_batch_size(task, self.devices[0].platform)
-        self.batch_size = require_integer(
-            "batch_size", default if batch_size is None else batch_size
-        )
+        platform = self.devices[0].platform
+        self._untried = batch_size == "trial" or (batch_size is None and platform != "cpu")
+        with self.context():
+            self.data_size = sum(getattr(a, "size", 0) for a in jax.tree.leaves(self.example()))
+        usual = usual_batch_size(task, self.data_size, platform)
+        chosen = usual if batch_size in (None, "trial") else batch_size
+        self.batch_size = require_integer("batch_size", chosen)
         functions = (task.generate, tuple(task.estimators.values()))
         self._arrays, self._static = eqx.partition(functions, eqx.is_array)
+
+    @contextlib.contextmanager
+    def context(self) -> Iterator[None]:
+        """The settings under which the study's code runs."""
+        with self.task.precision(), jax.default_device(self.devices[0]):
+            yield
+
+    def example(self) -> Clusters:
+        """A data set, or at least its shapes."""
+        return eqx.filter_eval_shape(lambda: data_of(self.task.generate, jax.random.key(0)))
+
+    def data(self, replicate: int) -> Clusters:
+        """One replicate's data, generated outside jit, so that its checks can raise."""
+        with self.context():
+            return data_of(self.task.generate, key_of(self.task.seed_words, replicate))
 
     @functools.cached_property
     def parts(self) -> dict[str, Part]:
         """What the generator and the estimators computed when they were first traced."""
+        axes = [(_AXIS, len(self.devices))] * (len(self.devices) > 1)
         with self.task.precision():
-            return trace_task(self.task, [(_AXIS, len(self.devices))] * (len(self.devices) > 1))
+            generator, clusters = trace_generator(self.task, axes)
+            return {GENERATOR: generator} | trace_estimators(self.task, clusters, axes)
 
-    def identity(self) -> dict[str, Any]:
+    def summary(self) -> Provenance:
+        """What the parts compute, as JSON."""
+        return summarise(self.parts, self.task.needs_host)
+
+    def identity(self) -> Provenance:
         """All that is stored to tell this study from others."""
-        return self.task.identity() | {"program": summarise(self.parts)}
+        return self.task.identity() | {"program": self.summary()}
+
+    def settle_batch_size(self, replicates: int) -> None:
+        """On an accelerator, or on request, choose the batch size by timing a few on the device."""
+
+        def run(size: int) -> None:
+            self.batch_size = size
+            self._call(range(size * len(self.devices)))
+
+        if self._untried:
+            self._untried, share = False, -(-replicates // len(self.devices))
+            self.batch_size = fastest_batch_size(run, self.batch_size, share)
 
     @property
     def capacity(self) -> int:
@@ -80,24 +114,24 @@ class Program:
         batches = -(-len(span) // (n_devices * self.batch_size))
         share = batches * self.batch_size
         starts = (span.start + share * np.arange(n_devices)).astype(np.uint32)
-        seed = np.array(divmod(int(self.task.seed), 2**32), np.uint32)
-        arguments = (jax.tree.leaves(self._arrays), seed, np.uint32(batches), starts)
+        arguments = (
+            jax.tree.leaves(self._arrays),
+            self.task.seed_words,
+            np.uint32(batches),
+            starts,
+        )
         parts = tuple(part.program.key for part in self.parts.values())
-        with self.task.precision(), jax.default_device(self.devices[0]), one_blas_thread():
+        with self.context(), one_blas_thread():
             key = (parts, self.batch_size, self.devices, repr(current_settings()))
             results = jax.device_get(kept(key, lambda: self._compile(arguments))(*arguments))
 
         def filled(buffer: np.ndarray) -> np.ndarray:
-            by_device = buffer.reshape(n_devices, -1, *buffer.shape[2:])
+            by_device = buffer.reshape(n_devices, self.capacity // n_devices, *buffer.shape[2:])
             return np.concatenate(by_device[:, :share])[: len(span)]
 
+        pairs = zip(list(self.parts.values())[1:], results, strict=True)
         outcomes = tuple(
-            Outcomes(
-                *map(
-                    filled, (estimate, np.full_like(estimate, np.nan) if se is None else se, *rest)
-                )
-            )
-            for estimate, se, *rest in results
+            outcomes_of(part.result.unflatten(map(filled, own))) for part, own in pairs
         )
         return Chunk(np.arange(span.start, span.stop), outcomes)
 
@@ -111,36 +145,35 @@ class Program:
             start: UInt32[Array, "1"],
         ) -> PyTree:
             generate, estimators = eqx.combine(structure.unflatten(arrays), self._static)
-            root = jax.random.wrap_key_data(seed, impl="threefry2x32")
 
             def replicate(index: UInt32[Array, ""]) -> PyTree:
-                clusters = draw(generate, jax.random.fold_in(root, index))
-                return [record(estimator, clusters) for estimator in estimators]
+                clusters = data_of(generate, key_of(seed, index))
+                return [jax.tree.leaves(record(estimator, clusters)) for estimator in estimators]
 
             offsets = jnp.arange(_BATCHES_PER_CALL * size, dtype=jnp.uint32)
-            return _map_first(batches, _batched(replicate), (start + offsets).reshape(-1, size))
+            return _map_first(batches, vectorised(replicate), (start + offsets).reshape(-1, size))
 
+        return self.compiled(_sharded(run, self.devices), *arguments)
+
+    def compiled(self, function: Callable[..., PyTree], *arguments: PyTree) -> jax.stages.Compiled:
+        """A function compiled for the study's device."""
         options = compiler_options(serial=True) if self.devices[0].platform == "cpu" else None
-        jitted = jax.jit(_sharded(run, self.devices), compiler_options=options)
-        return compile_with_settings(jitted.lower(*arguments))
+        return compile_with_settings(jax.jit(function, compiler_options=options).lower(*arguments))
 
 
-def _default_batch_size(task: Task, platform: str) -> int:
-    """The largest power of two within the limits for this device and these families."""
-    parts = jax.tree.leaves(dict(task.estimators), is_leaf=lambda part: isinstance(part, Family))
-    linear = all(isinstance(part, Gaussian) for part in parts if isinstance(part, Family))
-    on_cpu = _CPU_BATCH if linear else _CPU_BATCH_ITERATIVE
-    most, numbers = on_cpu if platform == "cpu" else _ACCELERATOR_BATCH
-    return min(most, 2 ** (max(numbers // data_size(task.generate), 1).bit_length() - 1))
+def _default_devices() -> list[Any]:
+    """The one that `jax.default_device` names, or else every local one."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
 
 
-def _batched(function: Callable[[Array], PyTree]) -> Callable[[Array], PyTree]:
+def vectorised(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     """`vmap`, except that a batch of one is spared its cost of taking both sides of each branch."""
 
-    def run(batch: Array) -> PyTree:
-        if len(batch) > 1:
+    def run(batch: PyTree) -> PyTree:
+        if len(jax.tree.leaves(batch)[0]) > 1:
             return jax.vmap(function)(batch)
-        return jax.tree.map(lambda leaf: leaf[None], function(batch[0]))
+        return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda a: a[0], batch)))
 
     return run
 

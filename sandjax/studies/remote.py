@@ -14,8 +14,9 @@ from ..runtime.settings import applied, current_settings, portable
 from .chunks import Chunk
 from .description import differences
 from .errors import StudyError
-from .identity import changed_parts, summarise, versions
-from .program import Program
+from .identity import changed_parts, versions
+from .mixed import program_for
+from .program import BatchSize, Program
 from .sources import Source, load_source, sources_named_in
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ class _Parcel(NamedTuple):
     run: str
     task: bytes
     sources: tuple[Source, ...]
-    batch_size: int | None
+    batch_size: BatchSize
     context: bytes
 
 
@@ -56,7 +57,7 @@ def run_remotely(program: Program, spans: list[range], client: Any) -> Generator
     from .pickling import dumps
 
     task = dumps(program.task)
-    context = pickle.dumps((portable(current_settings()), summarise(program.parts)))
+    context = pickle.dumps((portable(current_settings()), program.summary()))
     sources, others = tuple(sources_named_in(task)), set()
     parcel = _Parcel(uuid.uuid4().hex, task, sources, program.requested_batch_size, context)
     with connect(client) as client:
@@ -76,7 +77,9 @@ def run_remotely(program: Program, spans: list[range], client: Any) -> Generator
 
 def _run_chunk(span: range, parcel: _Parcel) -> Made:
     with applied(pickle.loads(parcel.context)[0]):
-        return _unpack(parcel)(span), versions()
+        program = _unpack(parcel)
+        program.settle_batch_size(len(span))
+        return program(span), versions()
 
 
 @functools.lru_cache(maxsize=4)
@@ -84,8 +87,8 @@ def _unpack(parcel: _Parcel) -> Program:
     with jax.enable_x64(True):  # or float64 arrays would be rounded as they are read
         for source in parcel.sources:
             load_source(source)
-        program = Program(pickle.loads(parcel.task), parcel.batch_size)
-    if changed := changed_parts(pickle.loads(parcel.context)[1], summarise(program.parts)):
+        program = program_for(pickle.loads(parcel.task), parcel.batch_size)
+    if changed := changed_parts(pickle.loads(parcel.context)[1], program.summary()):
         raise StudyError(
             f"On a worker, {changed[0]}. Give the workers the same files and modules, or pass "
             "those values to the function as arguments."

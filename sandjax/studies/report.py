@@ -22,7 +22,11 @@ def axes_of(cells: Sequence[Cell]) -> list[str]:
     """The arguments that some cell's grid varies. Each becomes a column of the tables."""
     axes = list(dict.fromkeys(axis for cell in cells for axis in cell.point))
     for axis in axes:
-        if axis.removesuffix("_mcse") in (*_COLUMNS, *MEASURES):
+        if axis.removesuffix("_mcse") in (
+            *_COLUMNS,
+            *MEASURES,
+            *["rejection"] * any(cell.null for cell in cells),
+        ):
             raise StudyError(f"grid.{axis} has the name of a column of results. Rename it.")
     return axes
 
@@ -39,6 +43,19 @@ def write_tables(cells: Sequence[Cell], out: Path) -> pd.DataFrame:
     for name, table in {"summary": summary, "statuses": pd.concat(statuses)}.items():
         write_atomically(out / f"{name}.csv", table.to_csv(index=False).encode())
     return summary
+
+
+def parameters_of(cells: Sequence[Cell], out: Path) -> pd.DataFrame:
+    """A row for each stored fit that succeeded, with its cell's label, γ and other extras."""
+    frames = []
+    for cell in cells:
+        if study := _stored(cell, out):
+            fits = study.to_frame(extras=True).query("target == 0 and not failed")
+            own = fits.iloc[:, list(fits).index("message") + 1 :].drop(
+                columns="loss", errors="ignore"
+            )
+            frames.append(own.set_index([pd.Index([cell.label] * len(own)), fits["estimator"]]))
+    return pd.concat(frames).dropna(axis=1, how="all")
 
 
 def count_statuses(study: Study) -> pd.DataFrame:
@@ -60,7 +77,7 @@ def _stored(cell: Cell, out: Path) -> Study | None:
 
 def _summary(cell: Cell, study: Study) -> pd.DataFrame:
     baseline, level = cell.settings.get("baseline"), cell.settings["level"]
-    table = study.summary(cell.truth, baseline=baseline, level=level).reset_index()
+    table = study.summary(cell.truth, baseline=baseline, level=level, null=cell.null).reset_index()
     if "target" not in table:
         table.insert(1, "target", 0)
     return table

@@ -12,12 +12,12 @@ import pandas as pd
 from .config.cells import Cell, expand, select
 from .config.reading import Settings, located, read_config
 from .description import describe
-from .errors import require_integer, require_known
-from .figures import write_figure
+from .errors import StudyError, require_integer, require_known
+from .figures import write_figure, write_parameters
 from .performance import MEASURES
 from .program import Program
 from .remote import Scheduler, connect
-from .report import axes_of, count_statuses, write_tables
+from .report import axes_of, count_statuses, parameters_of, write_tables
 from .simulation import run_study, verify
 from .store import Store
 
@@ -39,9 +39,12 @@ def plan(path: Path, *, quick: bool, only: Sequence[str], replicates: int | None
     """Read and check a config, and choose the cells to run."""
     with located(str(path)):
         config = read_config(path)
-        figures = config.get("figures", _FIGURES)
-        require_known(figures, MEASURES, "figure")
+        require_known(config.get("figures", []), (*MEASURES, "rejection", "gamma"), "figure")
         cells = expand(config, path.parent)
+        tests = any(cell.null for cell in cells)
+        figures = config.get("figures", _FIGURES + ["rejection"] * tests)
+        if "rejection" in figures and not tests:
+            raise StudyError("The figure rejection needs a hypothesis, such as null = 0.0.")
         axes_of(cells)
         if replicates is not None:
             cells = [_lengthened(cell, replicates) for cell in cells]
@@ -109,14 +112,16 @@ def _run_cell(
 
 
 def _write_figures(plan: Plan, summary: pd.DataFrame, out: Path) -> None:
-    measures = [measure for measure in plan.figures if any(summary[measure].notna())]
-    if measures and importlib.util.find_spec("matplotlib") is None:
+    measures = [name for name in plan.figures if name in summary and any(summary[name].notna())]
+    if (measures or "gamma" in plan.figures) and importlib.util.find_spec("matplotlib") is None:
         _say("Figures need matplotlib. Install 'sandjax[plot]' and run this again.")
         return
     levels = {cell.settings["level"] for cell in plan.cells}
     level = levels.pop() if len(levels) == 1 else None
     for measure in measures:
         write_figure(summary, measure, axes_of(plan.cells), level, out / f"{measure}.png")
+    if "gamma" in plan.figures and not (fits := parameters_of(plan.cells, out)).empty:
+        write_parameters(fits, list(summary["estimator"].unique()), out / "gamma.png")
 
 
 def _say(message: str) -> None:

@@ -10,10 +10,13 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from ..runtime.threads import threaded_map
-from .chunks import merge, missing, split
+from .chunks import Chunk, merge, missing, split
+from .competitors import check_targets
 from .errors import StudyError, require_integer
+from .explaining import explain_failures
 from .identity import Provenance, changed_parts, check_identity, check_replay, versions
-from .program import Program
+from .mixed import program_for
+from .program import BatchSize, Program
 from .remote import Made, Scheduler, run_remotely
 from .store import Store, make_header
 from .study import Study
@@ -30,7 +33,7 @@ def simulate(
     *,
     out: str | Path | None = None,
     chunk_size: int | None = None,
-    batch_size: int | None = None,
+    batch_size: BatchSize = None,
     dtype: DTypeLike = "float64",
     devices: Sequence[Any] | None = None,
     client: Scheduler = None,
@@ -43,20 +46,23 @@ def simulate(
     beyond rounding. A fit that fails is recorded as such, and the study goes on.
 
     Args:
-        generate: A JAX function from a random key to `Clusters`.
+        generate: A JAX function from a random key to `Clusters`, or one wrapped in `on_host`.
         estimators: By name, each an `Estimator`, a `Selector`, or any JAX function of `Clusters`
-            whose result has `.target` and, optionally, `.se`, `.df` and `.status`.
+            whose result has `.target` and, optionally, `.se`, `.df`, `.status` and a dict of
+            `.extras`. Wrap one that is not written in JAX in `on_host`.
         replicates: How many data sets to generate.
         seed: A non-negative integer.
         out: A directory that receives each chunk as it finishes. The same call resumes from it,
             and one with more `replicates` extends it.
         chunk_size: Replicates in each stored file, or Dask task. By default 32 batches a device.
         batch_size: Replicates fitted at once on a device, which bounds the memory used. By default
-            it follows from the size of a data set.
+            it follows from the size of a data set on a CPU. On other devices, or with "trial", a
+            few sizes are timed.
         dtype: "float64", whatever JAX's global setting, or "float32".
-        devices: The JAX devices that share each chunk. By default, every local one.
+        devices: The JAX devices that share each chunk. By default, the one that
+            `jax.default_device` names, or else every local one.
         client: A Dask `Client`, or a scheduler's address, whose workers run the chunks.
-        progress: Show a progress bar, with the time left.
+        progress: Show a progress bar, with the device and the time left.
 
     Example:
         >>> import jax, sandjax as sj
@@ -69,7 +75,8 @@ def simulate(
     """
     if client is not None and devices is not None:
         raise StudyError("Give devices or client, not both: each Dask worker uses its own devices.")
-    program = Program(Task(generate, estimators, seed, np.dtype(dtype).name), batch_size, devices)
+    task = Task(generate, estimators, seed, np.dtype(dtype).name)
+    program = program_for(task, batch_size, devices)
     return run_study(
         program, replicates, out=out, chunk_size=chunk_size, client=client, progress=progress
     )
@@ -89,7 +96,7 @@ def run_study(
     from tqdm import tqdm
 
     replicates = require_integer("replicates", replicates)
-    size = require_integer("chunk_size", program.capacity if chunk_size is None else chunk_size)
+    chunk_size = None if chunk_size is None else require_integer("chunk_size", chunk_size)
     identity, store = program.identity(), None if out is None else Store(out)
     stored = store and verify(store, program, client)
     with store.locked() if store else contextlib.nullcontext():
@@ -98,18 +105,42 @@ def run_study(
         # All chunks of a study carry the identity that it began with.
         header = make_header(stored or identity, replicates, config)
         chunks = store.resume(header) if store else []
-        spans = split(missing(chunks, replicates), size)
-        done = replicates - sum(map(len, spans))
+        left = sum(map(len, todo := missing(chunks, replicates)))
+        if left and client is None:
+            program.settle_batch_size(left)
+        spans, explained = split(todo, chunk_size or program.capacity), set()
+        widths: dict[str, int] = {}
+        for chunk in chunks:
+            _check_targets(chunk, widths, list(program.task.estimators))
+        look: dict[str, Any] = {
+            "desc": _place(program, client),
+            "unit": " replicates",
+            "disable": not progress,
+        }
         with (
-            tqdm(total=replicates, initial=done, unit=" replicates", disable=not progress) as bar,
+            tqdm(total=replicates, initial=replicates - left, **look) as bar,
             contextlib.closing(_run(program, spans, client)) as finished,
         ):
             for chunk, made_with in finished:
+                _check_targets(chunk, widths, list(program.task.estimators))
                 if store:
                     store.write(chunk, header | {"versions": made_with})
                 chunks.append(chunk)
                 bar.update(len(chunk.replicate))
+                explain_failures(program, chunk, explained)
     return Study(merge(chunks, replicates), header)
+
+
+def _place(program: Program, client: Scheduler) -> str:
+    if client is not None:
+        return "Dask workers"
+    first, count = program.devices[0], len(program.devices)
+    return f"{first.device_kind}:{first.id}" if count == 1 else f"{count} x {first.device_kind}"
+
+
+def _check_targets(chunk: Chunk, widths: dict[str, int], names: list[str]) -> None:
+    for name, fits in zip(names, chunk.outcomes, strict=True):
+        check_targets(name, fits, int(chunk.replicate[0]), widths)
 
 
 def verify(store: Store, program: Program, client: Scheduler) -> Provenance | None:
@@ -130,5 +161,6 @@ def _run(program: Program, spans: list[range], client: Scheduler) -> Stream[Made
     if client is not None and spans:
         yield from run_remotely(program, spans, client)
         return
-    chunks = (map if len(program.devices) > 1 else threaded_map)(program, spans)
+    alone = len(program.devices) > 1 or program.task.needs_host
+    chunks = (map if alone else threaded_map)(program, spans)
     yield from ((chunk, versions()) for chunk in chunks)

@@ -21,7 +21,9 @@ from .errors import StudyError
 from .files import write_atomically
 from .identity import Provenance, refuse, versions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# What version 1 has of each estimator. It is read as having no messages and no extras.
+_NUMBERS = ("estimate", "se", "df", "status", "failed")
 
 Header = dict[str, Any]
 
@@ -112,7 +114,7 @@ class Store:
         arrays: dict[str, Any] = {"header": np.bytes_(json.dumps(header))}
         arrays["replicate"] = chunk.replicate
         for number, outcomes in enumerate(chunk.outcomes):
-            arrays |= {f"{name}_{number}": array for name, array in outcomes._asdict().items()}
+            arrays |= {f"{name}_{number}": array for name, array in _arrays_of(outcomes).items()}
         content = io.BytesIO()
         np.savez(content, **arrays)
         name = f"chunk-{chunk.replicate[0]:09d}-{chunk.replicate[-1]:09d}.npz"
@@ -141,10 +143,8 @@ def _read_chunk(path: Path, identity: Provenance | None) -> tuple[Provenance, Ch
         _check_format(header, path)
         if identity not in (None, own := header["identity"]):
             refuse(path, differences(own, identity))
-        outcomes = tuple(
-            Outcomes(*(arrays[f"{name}_{number}"] for name in Outcomes._fields))
-            for number in range(len(own["names"]))
-        )
+        numbers, version = range(len(own["names"])), header["format_version"]
+        outcomes = tuple(_outcomes_in(arrays, number, version) for number in numbers)
         return own, Chunk(arrays["replicate"], outcomes)
     except StudyError:
         raise
@@ -152,6 +152,21 @@ def _read_chunk(path: Path, identity: Provenance | None) -> tuple[Provenance, Ch
         raise DamagedChunkError(
             f"{path} is damaged ({error}). Run the study again to replace it."
         ) from error
+
+
+def _arrays_of(outcomes: Outcomes) -> dict[str, np.ndarray]:
+    extras = np.reshape(list(outcomes.extras.values()), (-1, len(outcomes.status))).T
+    own = {name: getattr(outcomes, name) for name in (*_NUMBERS, "message")}
+    return own | {"extras": extras, "extra_names": np.array(list(outcomes.extras), str)}
+
+
+def _outcomes_in(arrays: dict[str, np.ndarray], number: int, version: int) -> Outcomes:
+    numbers = [arrays[f"{name}_{number}"] for name in _NUMBERS]
+    if version == 1:
+        return Outcomes(*numbers, message=np.full(len(numbers[0]), ""), extras={})
+    names, values = arrays[f"extra_names_{number}"].tolist(), arrays[f"extras_{number}"].T
+    extras = dict(zip(names, values, strict=True))
+    return Outcomes(*numbers, message=arrays[f"message_{number}"], extras=extras)
 
 
 def _read_archive(content: io.BytesIO) -> dict[str, np.ndarray]:
@@ -162,8 +177,8 @@ def _read_archive(content: io.BytesIO) -> dict[str, np.ndarray]:
 
 
 def _check_format(header: Header, path: Path) -> None:
-    if header["format_version"] != FORMAT_VERSION:
+    if header["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise StudyError(
             f"{path} has format version {header['format_version']}, and this sandjax reads "
-            f"version {FORMAT_VERSION}. Upgrade sandjax."
+            f"up to version {FORMAT_VERSION}. Upgrade sandjax."
         )

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..status import Status
 from .chunks import Chunk, Outcomes, merge
 from .errors import StudyError, require_known
-from .performance import performance
+from .performance import performance, rejection
 from .store import Header, Store
 
 
@@ -32,20 +33,26 @@ class Study:
         self.config: dict[str, Any] | None = header["config"]
         self.versions: dict[str, str | None] = header["versions"]
         self._replicate = results.replicate
-        self._outcomes = dict(zip(self.estimators, results.outcomes, strict=True))
+        self._outcomes = {
+            name: fits.widened(1, fits.extras)
+            for name, fits in zip(self.estimators, results.outcomes, strict=True)
+        }
 
     def __repr__(self) -> str:
         failures = {name: int(fits.failed.sum()) for name, fits in self._outcomes.items()}
         return f"Study(replicates={self.replicates}, seed={self.seed}, failures={failures})"
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self, *, extras: bool = False) -> pd.DataFrame:
         """One row for each replicate, estimator and target, failed fits included.
 
         The columns are `replicate`, `estimator`, `target` (0, 1, ...), `estimate`, `se`, `df`,
         `status` (the value of a `Status`) and `failed`. A fit has failed if its status says so,
         or if an estimate or standard error is not finite.
+
+        `extras` adds the `message` of any exception, the `loss`, γ on its natural scale, a
+        selector's `chosen` position, and an estimator's own extras. They are NaN where it has none.
         """
-        frames = [self._frame(name, outcomes) for name, outcomes in self._outcomes.items()]
+        frames = [self._frame(name, outcomes, extras) for name, outcomes in self._outcomes.items()]
         return pd.concat(frames).sort_values("replicate", kind="stable", ignore_index=True)
 
     def summary(
@@ -54,6 +61,7 @@ class Study:
         *,
         baseline: str | None = None,
         level: float = 0.95,
+        null: ArrayLike | Mapping[str, ArrayLike] | None = None,
     ) -> pd.DataFrame:
         """How well each estimator did, over the replicates on which it did not fail.
 
@@ -62,6 +70,9 @@ class Study:
                 estimator.
             baseline: The estimator that `relative_mse` compares with; by default the first.
             level: The nominal coverage of the t intervals.
+            null: A hypothesis about the target, given as `truth` is. It adds `rejection`, the
+                share of two-sided tests at 1 − `level` that reject it: their size if it is the
+                truth, and otherwise their power.
 
         Returns:
             A table indexed by estimator, and also by target if any estimator has several. Beside
@@ -81,25 +92,33 @@ class Study:
             base = error[baseline] if comparable else np.full_like(error[name], np.nan)
             for k, columns in enumerate(zip(error[name], fits.se.T, fits.df.T, base, strict=True)):
                 rows[name, k] = performance(*columns, level=level)
+            if null is not None:
+                gaps = self._errors(name, null, "null")
+                for k, columns in enumerate(zip(gaps, fits.se.T, fits.df.T, strict=True)):
+                    rows[name, k] |= rejection(*columns, level=level)
         index = pd.MultiIndex.from_tuples(list(rows), names=["estimator", "target"])
         table = pd.DataFrame(list(rows.values()), index=index)
         return table.droplevel("target") if len(rows) == len(self.estimators) else table
 
-    def _errors(self, name: str, truth: ArrayLike | Mapping[str, ArrayLike]) -> np.ndarray:
+    def _errors(
+        self, name: str, truth: ArrayLike | Mapping[str, ArrayLike], what: str = "truth"
+    ) -> np.ndarray:
         """Estimate minus truth, one row a target, and NaN where the fit failed."""
         if isinstance(truth, Mapping) and name not in truth:
-            raise StudyError(f"truth has no entry for estimator {name!r}.")
+            raise StudyError(f"{what} has no entry for estimator {name!r}.")
         values = np.asarray(truth[name] if isinstance(truth, Mapping) else truth, float)
         fits = self._outcomes[name]
         targets = fits.estimate.shape[1]
+        if (fits.status == Status.RAISED).all():  # so that its number of targets is unknown
+            return fits.estimate.T
         if values.shape not in ((), (targets,)) or not np.isfinite(values).all():
             raise StudyError(
-                f"Estimator {name!r} has {targets} target(s), so truth must be one finite number "
+                f"Estimator {name!r} has {targets} target(s), so {what} must be one finite number "
                 f"or {targets} of them, not {values.tolist()}."
             )
         return np.where(fits.failed[:, None], np.nan, fits.estimate - np.atleast_1d(values)).T
 
-    def _frame(self, name: str, outcomes: Outcomes) -> pd.DataFrame:
+    def _frame(self, name: str, outcomes: Outcomes, extras: bool) -> pd.DataFrame:
         targets = outcomes.estimate.shape[1]
         columns = {
             "replicate": self._replicate.repeat(targets),
@@ -111,6 +130,9 @@ class Study:
             "status": outcomes.status.repeat(targets),
             "failed": outcomes.failed.repeat(targets),
         }
+        if extras:
+            more = {"message": outcomes.message} | outcomes.extras
+            columns |= {label: values.repeat(targets) for label, values in more.items()}
         return pd.DataFrame(columns)
 
 

@@ -1,21 +1,24 @@
 """Everything that decides a study's results, and what one replicate of it computes."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree, UInt32
 
 from ..clusters import Clusters
-from ..status import Status
+from ..numerics.arrays import Either
+from ..runtime.compilation import full_precision
 from .description import describe
 from .errors import StudyError, require_integer, require_known
+from .host import OnHost
 
-Generator = Callable[[PRNGKeyArray], Clusters]
+Generator = Callable[[Any], Clusters]
 Fitter = Callable[[Clusters], Any]
 
 
@@ -39,9 +42,21 @@ class Task:
             if not isinstance(name, str) or not callable(estimator):
                 raise StudyError(f"Estimator {name!r} must be a callable, named by a string.")
 
-    def precision(self) -> Any:
+    @property
+    def needs_host(self) -> bool:
+        """Whether some part is not written in JAX."""
+        return any(isinstance(part, OnHost) for part in (self.generate, *self.estimators.values()))
+
+    @contextlib.contextmanager
+    def precision(self) -> Iterator[None]:
         """A context in which JAX's default floating-point type is the study's."""
-        return jax.enable_x64(self.dtype == "float64")
+        with jax.enable_x64(self.dtype == "float64"), full_precision(self.dtype == "float32"):
+            yield
+
+    @property
+    def seed_words(self) -> UInt32[np.ndarray, "2"]:
+        """The seed as `key_of` takes it."""
+        return np.array(divmod(int(self.seed), 2**32), np.uint32)
 
     def identity(self) -> dict[str, Any]:
         """The task as JSON. What its code computes is a matter for `Program.identity`."""
@@ -54,45 +69,23 @@ class Task:
         }
 
 
-def data_size(generate: Generator) -> int:
-    """How many numbers one generated data set holds. Traces the generator, but runs nothing."""
-    data = eqx.filter_eval_shape(lambda: draw(generate, jax.random.key(0)))
-    return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(data))
+def key_of(seed: UInt32[Either, "2"], replicate: ArrayLike) -> PRNGKeyArray:
+    """The key from which a replicate is generated."""
+    return jax.random.fold_in(
+        jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32"), replicate
+    )
 
 
-def draw(generate: Generator, key: PRNGKeyArray) -> Clusters:
+def data_of(generate: Generator, key: PRNGKeyArray | np.random.Generator) -> Clusters:
     """One data set, in the study's precision."""
     if not isinstance(data := generate(key), Clusters):
         raise StudyError(
             f"The generator returned {type(data).__name__}, not Clusters. "
             "End it with `return sj.Clusters.from_balanced(y, x)`."
         )
-    return _in_working_precision(data)
+    return in_working_precision(data)
 
 
-def _in_working_precision(tree: PyTree) -> PyTree:
+def in_working_precision(tree: PyTree) -> PyTree:
+    """The tree with its floating-point arrays in the default type."""
     return jax.tree.map(lambda x: jnp.asarray(x, float) if eqx.is_inexact_array(x) else x, tree)
-
-
-def record(estimator: Fitter, clusters: Clusters) -> tuple[Array | None, ...]:
-    """The fields of `Outcomes` for one fit, with None for standard errors that it lacks."""
-    result = _in_working_precision(estimator)(clusters)
-    if not hasattr(result, "target"):
-        raise StudyError(
-            f"An estimator returned {type(result).__name__}, which has no `.target`. Return an "
-            "object with `.target` and, if it has them, `.se`, `.df` and `.status`."
-        )
-    estimate = jnp.ravel(jnp.asarray(result.target, float))
-    se, df = getattr(result, "se", None), getattr(result, "df", None)
-    status = jnp.asarray(getattr(result, "status", Status.CONVERGED), jnp.int32).reshape(())
-    ok = jnp.isin(status, np.array([code for code in Status if code.ok], np.int32))
-    ok &= jnp.isfinite(estimate).all()
-
-    def per_target(value: Any, default: float) -> Array:
-        value = jnp.asarray(default if value is None else value, float)
-        return jnp.broadcast_to(value.ravel(), estimate.shape)
-
-    ok &= ((per_target(se, 0.0) < jnp.inf) & (per_target(se, 0.0) >= 0)).all()
-    ok &= (per_target(df, jnp.inf) > 0).all() | (se is None)
-    errors = None if se is None else per_target(se, 0.0)
-    return estimate, errors, per_target(df, jnp.inf), status, ~ok

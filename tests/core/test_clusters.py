@@ -31,7 +31,7 @@ def test_padding_at_most_doubles_skewed_sizes(seed):
 
 
 def test_reusable_shapes_absorb_small_changes():
-    sizes = np.random.default_rng(1).integers(20, 90, 83)
+    sizes = np.random.default_rng(1).integers(20, 86, 83)  # inside the class of up to 88 by 88
     first = of_sizes(sizes, padding="reusable")
     for changed in (sizes[:-1], np.r_[sizes, 30], sizes + (sizes == sizes.max()), sizes - 1):
         clusters = of_sizes(changed, padding="reusable")

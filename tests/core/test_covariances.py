@@ -33,6 +33,10 @@ BUILT_IN = {
     "garch": sj.GARCH(0.7, 3.0),
     "arma-garch": sj.ARMAGARCH(1, 1, ar=[0.5], ma=[0.2], initial=2.0),
     "sum": sj.AR1(0.5) + sj.RandomEffects("z").hold(),
+    "product": sj.Levels("class", variances=True) * sj.AR1(0.5),
+    "matern": sj.Matern("z", nugget=0.2) * sj.Exponential("z"),
+    "periods": sj.NestedExchangeable(0.2, 0.6),
+    "cohort": sj.ExponentialDecay(0.2, 0.6, person="class"),
 }
 SIZES = [7, 6, 4, 1, 5]
 

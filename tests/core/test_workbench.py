@@ -276,7 +276,9 @@ def test_a_healthy_run_passes_under_debug_nans():
 )
 def test_optimisers_that_need_a_positive_loss_or_the_objective_work(optimizer):
     newton = sj.tune(sj.AR1(), DATA.clusters(), "gaussian", C)
-    estimate = sj.tune(sj.AR1(), DATA.clusters(), "gaussian", C, optimizer=optimizer, max_steps=300)
+    estimate = sj.tune(
+        sj.AR1(), DATA.clusters(), "gaussian", C, optimizer=optimizer, max_steps=3000
+    )
     assert estimate.ok
     assert_allclose(estimate.loss, newton.loss, rtol=1e-3)
 

@@ -86,3 +86,17 @@ def test_a_worker_that_would_compute_something_else_refuses(client, monkeypatch)
     monkeypatch.setattr(toys, "N_CLUSTERS", 13)
     with pytest.raises(ValueError, match="On a worker, the generator computes something else"):
         toys.run(client=client)
+
+
+def test_parts_on_the_host_run_on_the_workers(client):
+    @sj.on_host
+    def generate(rng):
+        x = rng.normal(size=(12, 3))
+        return sj.Clusters.from_balanced(x + np.random.normal(size=x.shape), x[..., None])
+
+    estimators = {"ols": toys.OLS, "mean": sj.on_host(lambda c: c.to_frame().y.mean())}
+    here, there = (
+        sj.simulate(generate, estimators, 9, chunk_size=2, client=own, progress=False)
+        for own in (None, client)
+    )
+    toys.assert_same(here, there)

@@ -28,7 +28,7 @@ def test_a_stored_study_loads_back_and_needs_only_numpy(tmp_path):
     with np.load(tmp_path / "chunk-000000016-000000031.npz", allow_pickle=False) as chunk:
         header = json.loads(chunk["header"].item())
         np.testing.assert_allclose(chunk["estimate_0"][:, 0], toys.least_squares(3, 32)[0][16:])
-    assert header["format_version"] == 1
+    assert header["format_version"] == 2
     assert header["versions"]["jax"] == jax.__version__
 
 
@@ -174,7 +174,7 @@ def test_new_library_versions_are_pointed_out(tmp_path):
 
 def test_a_later_format_is_refused(tmp_path):
     copy = shutil.copytree(STORED, tmp_path / "study")
-    (copy / "study.json").write_text('{"format_version": 2}')
+    (copy / "study.json").write_text('{"format_version": 3}')
     with pytest.raises(ValueError, match="format version 2"):
         sj.load_study(copy)
     with pytest.raises(ValueError, match=r"holds no study\.json\. There is one in"):

@@ -19,19 +19,16 @@ from ...numerics.arrays import (
     is_set,
     unset,
 )
+from ...numerics.batches import batched, number
 from ...numerics.linalg import cross, outer
 from ...numerics.transforms import checked, from_raw, to_log, to_raw
 from ...numerics.trees import as_float, namespace, replace
 from ..axes import Axis, Survey
 from ..base import Covariance
-from .lags import UNKNOWN_SPAN, at_lags, lag_matrix, lag_signs, span_of, whole_power
-from .whitening import (
-    kalman_gram,
-    markov_gram,
-    markov_solve,
-    markov_sums,
-    previous,
-)
+from .lags import UNKNOWN_SPAN, at_lags, lag_matrix, lag_signs, short_powers, span_of, whole_power
+from .whitening import kalman_gram, markov_gram, markov_solve, markov_sums, previous
+
+_SHORT_SPAN = 64
 
 
 class AR1(Covariance):
@@ -55,7 +52,7 @@ class AR1(Covariance):
         return from_raw(self.raw_rho)
 
     def dispersion(self, labels: Labels = None) -> Dispersion:
-        return {"rho": float(self.rho)}
+        return {"rho": number(self.rho)}
 
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
         return self._correlation(lag_matrix(cluster))
@@ -66,6 +63,8 @@ class AR1(Covariance):
     def _phi(self, cluster: Cluster) -> Array:
         if self._gapless:
             return jnp.full(len(cluster.time) - 1, self.rho)
+        if self._span <= _SHORT_SPAN:
+            return short_powers(jnp.asarray(self.rho), cluster.gaps, self._span)
         return self._correlation(cluster.gaps)
 
     def gram(self, cluster: Cluster, b: Columns) -> Gram:
@@ -124,6 +123,7 @@ class ContinuousAR1(Covariance):
             unset() if share is False else to_raw(2 * checked(share, "nugget", 0, 1) - 1)
         )
 
+    @batched("raw_range", 0)
     def dispersion(self, labels: Labels = None) -> Dispersion:
         values = {}
         if is_set(self.raw_range):

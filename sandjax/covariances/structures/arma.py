@@ -8,15 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...clusters import Cluster, Clusters
-from ...numerics.arrays import (
-    Columns,
-    Dispersion,
-    Given,
-    Gram,
-    Labels,
-    Parameter,
-    Scalar,
-)
+from ...numerics.arrays import Columns, Dispersion, Given, Gram, Labels, Parameter, Scalar
+from ...numerics.batches import batched
 from ...numerics.linalg import outer
 from ...numerics.transforms import from_raw, to_raw
 from ...numerics.trees import is_traced, replace
@@ -71,6 +64,7 @@ class ARMA(Covariance):
         """The moving-average coefficients θ."""
         return -pacf.to_coefficients(-from_raw(self.raw_ma))
 
+    @batched("raw_ar", 1)
     def dispersion(self, labels: Labels = None) -> Dispersion:
         named = (("ar", self.ar), ("ma", self.ma))
         return {f"{name}{j}": float(a) for name, values in named for j, a in enumerate(values, 1)}

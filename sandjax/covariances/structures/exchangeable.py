@@ -7,14 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ...clusters import Cluster, Clusters
-from ...numerics.arrays import (
-    Columns,
-    Dispersion,
-    Gram,
-    Labels,
-    Parameter,
-    Scalar,
-)
+from ...numerics.arrays import Columns, Dispersion, Gram, Labels, Parameter, Scalar
+from ...numerics.batches import number
 from ...numerics.linalg import cross, outer
 from ...numerics.transforms import checked, from_raw, to_raw
 from ..axes import Axis, Survey
@@ -70,7 +64,7 @@ class Exchangeable(Covariance):
         return _narrow(from_raw(self.raw_rho), self.max_size)
 
     def dispersion(self, labels: Labels = None) -> Dispersion:
-        return {"rho": float(self.rho)}
+        return {"rho": number(self.rho)}
 
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
         return jnp.where(jnp.eye(len(cluster.time), dtype=bool), 1, jnp.asarray(self.rho))

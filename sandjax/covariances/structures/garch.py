@@ -9,12 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ...clusters import Cluster
-from ...numerics.arrays import (
-    Dispersion,
-    Given,
-    Labels,
-    Parameter,
-)
+from ...numerics.arrays import Dispersion, Given, Labels, Parameter
+from ...numerics.batches import batched
 from ...numerics.transforms import checked, from_raw, to_log, to_raw
 from ...numerics.trees import merged
 from ..axes import Axis, Survey
@@ -50,6 +46,7 @@ class GARCH(VarianceModel):
         self.correlation = or_independence(correlation)
         self.raw_persistence, self.raw_initial = _raw_path(persistence, initial)
 
+    @batched("raw_initial", 0)
     def dispersion(self, labels: Labels = None) -> Dispersion:
         return merged(_natural_path(self), {"correlation": self.correlation.dispersion(labels)})
 
@@ -84,6 +81,7 @@ class ARMAGARCH(ARMA):
         super().__init__(p, q, ar=ar, ma=ma)
         self.raw_persistence, self.raw_initial = _raw_path(persistence, initial)
 
+    @batched("raw_initial", 0)
     def dispersion(self, labels: Labels = None) -> Dispersion:
         return super().dispersion(labels) | _natural_path(self)
 

@@ -57,6 +57,15 @@ def _whole_power_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Arr
     return whole_power(base, powers), slope * tangents[0]
 
 
+def short_powers(base: Float[Array, ""], lags: Float[Array, " k"], span: int) -> Float[Array, " k"]:
+    """baseʰ by repeated squaring, which unlike a table vectorises. Other lags give NaN."""
+    whole = lags.astype(jnp.int32)
+    values = jnp.where((whole == lags) & (whole < span), 1, jnp.nan).astype(lags.dtype)
+    for bit in range((span - 1).bit_length()):
+        values, base = values * jnp.where(whole & (1 << bit) > 0, base, 1), base * base
+    return values
+
+
 def apply_powers(
     matrix: Float[Array, "r r"], start: Float[Array, "r j"], powers: Int[Array, " k"], span: int
 ) -> Float[Array, "k r j"]:

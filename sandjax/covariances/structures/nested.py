@@ -9,15 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ...clusters import Cluster, Clusters
-from ...numerics.arrays import (
-    Columns,
-    Dispersion,
-    Given,
-    Gram,
-    Labels,
-    Parameter,
-    Scalar,
-)
+from ...numerics.arrays import Columns, Dispersion, Given, Gram, Labels, Parameter, Scalar
+from ...numerics.batches import batched
 from ...numerics.linalg import cross
 from ...numerics.transforms import to_root
 from ..axes import Axis, Survey
@@ -56,6 +49,7 @@ class Nested(Covariance):
     def features(self) -> tuple[str, ...]:
         return self.groups
 
+    @batched("raw_sigma", 1)
     def dispersion(self, labels: Labels = None) -> Dispersion:
         top = "(cluster)" if "cluster" in self.groups else "cluster"
         pairs = zip((top, *self.groups), np.abs(self.raw_sigma), strict=True)
@@ -69,14 +63,9 @@ class Nested(Covariance):
 
     def _leaders(self, cluster: Cluster) -> list[Leaders]:
         """For each level, the row that stands for each row's group."""
-        index = jnp.arange(len(cluster.time))
-        levels = [jnp.zeros_like(index)]
+        levels = [jnp.zeros(len(cluster.time), int)]
         for name in self.groups:
-            parent, label = levels[-1], cluster.features[name][:, 0]
-            order = jnp.lexsort((label, parent))
-            new = (jnp.diff(parent[order]) != 0) | (jnp.diff(label[order]) != 0)
-            first = jax.lax.cummax(jnp.where(jnp.pad(new, (1, 0)), index, 0))
-            levels.append(jnp.zeros_like(index).at[order].set(order[first]))
+            levels.append(leaders_of(cluster.features[name][:, 0], levels[-1]))
         return levels
 
     def gram_summary(self, cluster: Cluster, b: Columns) -> PyTree:
@@ -116,6 +105,14 @@ class Nested(Covariance):
 
     def search_axes(self, survey: Survey) -> dict[str, Axis]:
         return {"raw_sigma": DeviationAxis()}
+
+
+def leaders_of(label: Float[Array, " n"], parent: Leaders) -> Leaders:
+    """For each row, the first that has its label and its parent."""
+    index, order = jnp.arange(len(label)), jnp.lexsort((label, parent))
+    new = (jnp.diff(parent[order]) != 0) | (jnp.diff(label[order]) != 0)
+    first = jax.lax.cummax(jnp.where(jnp.pad(new, (1, 0)), index, 0))
+    return jnp.zeros_like(index).at[order].set(order[first])
 
 
 def _pool(

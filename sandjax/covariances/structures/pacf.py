@@ -5,10 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...numerics.arrays import (
-    Given,
-    Parameter,
-)
+from ...numerics.arrays import Given, Parameter
 from ...numerics.trees import as_float, namespace
 
 

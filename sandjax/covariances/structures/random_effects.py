@@ -21,6 +21,7 @@ from ...numerics.arrays import (
     is_set,
     unset,
 )
+from ...numerics.batches import batched, number
 from ...numerics.linalg import cross, epsilon, whiten
 from ...numerics.transforms import to_root
 from ...numerics.trees import as_float, namespace, replace
@@ -96,6 +97,7 @@ class RandomEffects(_LowRank):
         """Σ over the residual variance."""
         return self.factor() @ self.factor().T
 
+    @batched("raw_sigma", 1)
     def dispersion(self, labels: Labels = None) -> Dispersion:
         if not is_set(self.raw_sigma):
             return {}
@@ -163,7 +165,7 @@ class MultiplicativeEffect(_LowRank):
         self.raw_tau = to_root(tau, "tau")
 
     def dispersion(self, labels: Labels = None) -> Dispersion:
-        return {"tau": float(self.raw_tau) ** 2}
+        return {"tau": number(self.raw_tau) ** 2}
 
     def _design(self, cluster: Cluster) -> Float[Array, "n 1"]:
         return (cluster.mean * jax.lax.rsqrt(cluster.variance))[:, None]

@@ -20,12 +20,23 @@ def row_mean(
 
 
 def first_fault(
-    clusters: Clusters, flags: Callable[[Stack], Bool[Either, " m"]], message: str
+    clusters: Clusters,
+    flags: Callable[[Stack], Bool[Either, " m"]],
+    message: str,
+    tie: bool = False,
 ) -> Iterator[Fault]:
     """A fault for the first cluster that is flagged, if any is."""
     ids = np.concatenate([own.ids[flags(own) & own.real[:, 0]] for own in clusters.stacks()])
     if len(ids):
-        yield Fault(int(ids.min()), message)
+        yield Fault(int(ids.min()), message, tie)
+
+
+def has_repeats(stack: Stack, feature: str) -> Bool[np.ndarray, " m"]:
+    """Which clusters have two rows with the same value of a feature."""
+    cluster = np.nonzero(stack.real)[0]
+    rows = np.column_stack([cluster, np.asarray(stack.features[feature])[stack.real]])
+    distinct = np.unique(rows, axis=0)[:, 0].astype(int)
+    return np.bincount(distinct, minlength=len(stack.real)) < stack.real.sum(1)
 
 
 def feature_width(clusters: Clusters, name: str) -> int:

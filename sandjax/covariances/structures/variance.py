@@ -8,15 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ...clusters import Cluster, Clusters
-from ...numerics.arrays import (
-    Dispersion,
-    Given,
-    Labels,
-    Parameter,
-    Series,
-    is_set,
-    unset,
-)
+from ...numerics.arrays import Dispersion, Given, Labels, Parameter, Series, is_set, unset
+from ...numerics.batches import batched
 from ...numerics.trees import as_float, merged, replace
 from ..axes import Axis, Survey
 from ..base import Covariance
@@ -54,6 +47,7 @@ class LogLinearVariance(VarianceModel):
     def features(self) -> tuple[str, ...]:
         return (self.formula,)
 
+    @batched("coef", 1)
     def dispersion(self, labels: Labels = None) -> Dispersion:
         coef = [] if not is_set(self.coef) else np.asarray(self.coef).tolist()
         names = [f"log_variance[{name}]" for name in column_labels(labels, self.formula, len(coef))]

@@ -11,13 +11,13 @@ from jaxtyping import Array, Float
 
 from ...clusters import Cluster, Clusters
 from ...numerics.arrays import Dispersion, Given, Labels, Parameter, is_set, unset
+from ...numerics.batches import batched
 from ...numerics.transforms import from_raw, to_raw
-from ...numerics.trees import namespace, replace
+from ...numerics.trees import replace
 from ..axes import Axis, Survey
 from ..base import Covariance
 from ..hooks import Fault
-from . import pacf
-from .deviations import StretchedAxis
+from . import free, pacf
 from .lags import at_lags, lag_matrix, lag_signs
 from .rows import first_fault
 
@@ -54,6 +54,7 @@ class Toeplitz(Covariance):
             self.raw_rho = to_raw(partial)
         self._reach = 0 if not is_set(self.raw_rho) else len(self.raw_rho)
 
+    @batched("raw_rho", 1)
     def dispersion(self, labels: Labels = None) -> Dispersion:
         if not is_set(self.raw_rho):
             return {}
@@ -111,39 +112,21 @@ class Unstructured(Covariance):
             raise ValueError(f"times must increase, unlike {times}.")
         self.variances, self.raw_rho, self.raw_variance = variances, unset(), unset()
         if sigma is not None:
-            self.raw_rho, raw_variance = _unconstrain(np.asarray(sigma, np.float64))
+            self.raw_rho, raw_variance = free.unconstrain(np.asarray(sigma, np.float64))
             self.variances = variances or bool(raw_variance.any())
             self.raw_variance = raw_variance if self.variances else unset()
 
+    @batched("raw_rho", 1)
     def dispersion(self, labels: Labels = None) -> Dispersion:
         if self.times is None or not is_set(self.raw_rho):
             return {}
-        rho, names = self._correlations(), [f"{time:g}" for time in self.times]
+        names = [f"{time:g}" for time in self.times]
         names = names if len(set(names)) == len(names) else [f"{time:.17g}" for time in self.times]
-        pairs = zip(*np.triu_indices(len(names), 1), strict=True)
-        values = {f"rho[{names[j]}, {names[k]}]": float(rho[j, k]) for j, k in pairs}
-        ratios = np.exp(self.raw_variance) if self.variances else []
-        return values | {
-            f"variance[{n}]": float(v) for n, v in zip(names[1:], ratios, strict=False)
-        }
-
-    def _correlations(self) -> Parameter:
-        """LLᵀ, where L is the unit lower triangle of `raw_rho` with rows scaled to length one."""
-        xp, count = namespace(self.raw_rho), len(self.times or ())
-        place = np.eye(count, dtype=int)
-        place[np.tril_indices(count, -1)] = 2 + np.arange(len(self.raw_rho))
-        factor = xp.concatenate([xp.arange(2, dtype=self.raw_rho.dtype), self.raw_rho])[place]
-        factor = factor / xp.sqrt((factor**2).sum(1, keepdims=True))
-        return factor @ factor.T
+        return free.natural(self.raw_rho, self.raw_variance, names)
 
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
-        sigma = jnp.asarray(self._correlations())
-        if self.variances:
-            sd = jnp.exp(jnp.pad(self.raw_variance, (1, 0)) / 2)
-            sigma = sd[:, None] * sigma * sd[None, :]
-        matches = cluster.time[:, None] == jnp.asarray(self.times, cluster.time.dtype)[None, :]
-        visit, known = matches.argmax(1), matches.any(1)
-        return jnp.where(known[:, None] & known[None, :], sigma[visit][:, visit], jnp.nan)
+        sigma = free.covariance(self.raw_rho, self.raw_variance)
+        return free.at_values(sigma, self.times or (), cluster.time)
 
     def initialize(self, clusters: Clusters) -> Self:
         times = self.times or clusters.timing.visits
@@ -161,7 +144,7 @@ class Unstructured(Covariance):
         return replace(self, times=times)
 
     def search_axes(self, survey: Survey) -> dict[str, Axis]:
-        return {"raw_rho": StretchedAxis(-3.5, 3.5, spread=1.0), "raw_variance": Axis(spread=1.5)}
+        return free.axes()
 
     def find_faults(self, clusters: Clusters) -> Iterator[Fault]:
         times = np.asarray(self.times, clusters.dtype)
@@ -179,12 +162,3 @@ class Unstructured(Covariance):
                 f"No cluster has both visit {first:g} and visit {second:g}, so Unstructured cannot "
                 "tune their correlation. Merge or drop a visit, or use AR1 or ContinuousAR1.",
             )
-
-
-def _unconstrain(sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    square = sigma.ndim == 2 and sigma.shape[0] == sigma.shape[1]
-    if not (square and np.allclose(sigma, sigma.T) and np.linalg.eigvalsh(sigma)[0] > 0):
-        raise ValueError("sigma must be a symmetric, positive definite matrix.")
-    factor, variances = np.linalg.cholesky(sigma), np.diagonal(sigma)
-    ratios = factor / np.diagonal(factor)[:, None]
-    return ratios[np.tril_indices(len(sigma), -1)], np.log(variances[1:] / variances[0])

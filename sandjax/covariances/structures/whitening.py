@@ -5,15 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...clusters import Cluster
-from ...numerics.arrays import (
-    Columns,
-    Gram,
-    Scalar,
-    Series,
-)
+from ...numerics.arrays import Columns, Gram, Scalar, Series
 from ...numerics.linalg import cross, outer
 
-Links = Float[Array, " n-1"]
+Links = Float[Array, " gaps"]
 
 
 def innovations_gram(cluster: Cluster, errors: Columns, variances: Series) -> tuple[Gram, Scalar]:
@@ -50,7 +45,7 @@ def markov_sums(cluster: Cluster, phi: Links, r: Series) -> tuple[Scalar, Scalar
 
 def kalman_gram(
     cluster: Cluster,
-    transitions: Float[Array, "n-1 r r"],
+    transitions: Float[Array, "gaps r r"],
     links: Float[Array, "n r"],
     variances: Series,
     b: Columns,

@@ -90,7 +90,7 @@ class Model(eqx.Module):
         summaries = summaries and summaries._replace(buckets=list(own))
         return replace(self, clusters=clusters, summaries=summaries)
 
-    def columns_of(self, bucket: Bucket, beta: Vector) -> Float[Array, "m n p+1"]:
+    def columns_of(self, bucket: Bucket, beta: Vector) -> Float[Array, "m n k"]:
         """A bucket's B at β."""
         return equation.columns(bucket, self.family, bucket.predictor(beta))
 

@@ -30,7 +30,7 @@ def moments(bucket: Bucket, family: Family, eta: Cells) -> tuple[Cells, Cells]:
     return mean, variance if bucket.weights is None else variance / bucket.weights
 
 
-def columns(bucket: Bucket, family: Family, eta: Cells) -> Float[Array, "m n p+1"]:
+def columns(bucket: Bucket, family: Family, eta: Cells) -> Float[Array, "m n k"]:
     """B = A^-½ [D, y − μ]."""
     slope, residual = standardise(bucket, family, eta)
     return jnp.concatenate([slope[:, :, None] * bucket.x, residual[:, :, None]], axis=2)

@@ -26,7 +26,7 @@ class Terms(NamedTuple):
     In a linear model, u and the quadratic form can be moved by a `shift` in β.
     """
 
-    gram: Float[Array, "m p+1 p+1"]
+    gram: Float[Array, "m k k"]
     logdet: Float[Array, " m"]
 
     @property

@@ -127,7 +127,7 @@ class WorkingFit:
         return self._each(lambda terms: (terms.information * bread[None]).sum((1, 2)))
 
     @cached_property
-    def total_gram(self) -> Float[Array, "p+1 p+1"]:
+    def total_gram(self) -> Float[Array, "k k"]:
         parts = self._each(lambda terms, w: weighted_sum(w, terms.gram)[None], self.weights)
         return parts.sum(0)
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from ...clusters import Cluster, Clusters
 from ...covariances import Covariance
 from ...numerics.arrays import Columns, Dispersion, Gram, Labels, Scalar
+from ...numerics.batches import batched
 from ...numerics.trees import replace
 from ...runtime.compilation import stage
 from ..equation.model import Model, Slot
@@ -17,7 +18,7 @@ from .newton import Optimum
 from .problem import Problem
 from .tuner import Tuned, Tuner
 
-_FOLD = "(fold)"
+FOLD = "(fold)"
 
 
 class CrossFitted(Covariance):
@@ -35,6 +36,7 @@ class CrossFitted(Covariance):
         """The covariance that weights each fold."""
         return [self._fold(k) for k in range(len(self._scales))]
 
+    @batched("_scales", 1)
     def dispersion(self, labels: Labels = None) -> Dispersion:
         return {
             f"fold{k + 1}.{name}": value
@@ -55,7 +57,7 @@ class CrossFitted(Covariance):
         return covariance.logdet(cluster) + cluster.size * jnp.log(scale)
 
     def initialize(self, clusters: Clusters) -> "CrossFitted":
-        if _FOLD not in clusters.buckets[0].features:
+        if FOLD not in clusters.buckets[0].features:
             raise ValueError(
                 "A cross-fitted covariance belongs to its own fit. Use one of its folds."
             )
@@ -65,7 +67,7 @@ class CrossFitted(Covariance):
         return jax.tree.map(lambda a: a[k] if eqx.is_array(a) else a, self._stacked)
 
     def _own(self, cluster: Cluster) -> tuple[Covariance, Scalar]:
-        k = cluster.features[_FOLD][0, 0].astype(jnp.int32)
+        k = cluster.features[FOLD][0, 0].astype(jnp.int32)
         return self._fold(k), self._scales[k]
 
 
@@ -111,7 +113,7 @@ def _pool(problem: Problem, optima: Optimum, folds: int) -> tuple[Model, CrossFi
     stacked = eqx.filter_vmap(problem.space.covariance)(optima.z)
     buckets = tuple(
         replace(
-            b, features=b.features | {_FOLD: jnp.ones_like(b.y)[:, :, None] * own[:, None, None]}
+            b, features=b.features | {FOLD: jnp.ones_like(b.y)[:, :, None] * own[:, None, None]}
         )
         for b, own in zip(clusters.buckets, clusters.split(assigned), strict=True)
     )

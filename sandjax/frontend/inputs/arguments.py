@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from ...clusters.timing import MOST_VISITS
 from .. import limits
 from ..errors import InputError, quote
 from ..formulas.design import Design, Draft, rows_of
@@ -98,12 +99,12 @@ class Feature(Draft):
             limits.check_effects(self.name, width, clusters)
 
     def array(self) -> tuple[np.ndarray, list[str]]:
-        """The values in the rows used, and the names of their columns."""
+        """The values in the rows used, and the names of their columns, or of a few groups."""
         if self.kind == "groups":
             codes, groups = pd.factorize(plain(pd.Series(self.values[0].data)), sort=True)
             text = [group for group in groups if isinstance(group, str)]
             check_ids(text, f"The groups in {quote(self.name)}")
-            return codes, [self.name]
+            return codes, list(map(str, groups)) if len(groups) <= MOST_VISITS else [self.name]
         design, matrix = self.finish()
         written = re.search(r"(^|\+)\s*1\s*($|\+)", self.name)
         first = int(self.kind == "columns" and not written and "1" in design.members)

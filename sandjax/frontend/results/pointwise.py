@@ -9,10 +9,10 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from ...clusters import Clusters
-from ...covariances import Covariance
+from ...covariances.reporting import natural_scale
 from ...estimation import Estimator
 from ...estimation.estimator import VARIANCES
-from ...numerics.arrays import Labels, Vector
+from ...numerics.arrays import Vector
 from ...numerics.trees import replace
 from ...runtime.compilation import stage
 from ...runtime.threads import threaded_map
@@ -23,7 +23,6 @@ from ..handover import Handover
 from ..progress import progress_bar
 from ..specification import Specification
 from .predict import Rows, on_scale, wants_mean
-from .report import flatten
 
 _BATCH_ENTRIES = 20_000_000
 _MOST_PER_BATCH = 16
@@ -54,17 +53,9 @@ def predict_pointwise(
     return rows.frame(
         on_scale(eta, se, df, family, level, rows.labels)
         | {"loss": loss}
-        | {str(name): values.to_numpy() for name, values in natural.items()}
+        | natural
         | {"status": [each.name.lower() for each in statuses]}
     )
-
-
-def natural_scale(covariances: Covariance, count: int, labels: Labels) -> pd.DataFrame:
-    """A row of natural-scale parameters for each of a stack of covariances."""
-    with jax.enable_x64():
-        return pd.DataFrame(
-            [flatten(_row(covariances, j).dispersion(labels)) for j in range(count)]
-        )
 
 
 def _run(handover: Handover, estimator: Estimator, targets: Float[np.ndarray, "k p"]) -> tuple:
@@ -99,10 +90,6 @@ def _batch(estimator: Estimator, clusters: Clusters, targets: Float[Array, "k p"
         return *numbers, estimate.covariance
 
     return eqx.filter_vmap(one)(targets)
-
-
-def _row(tree: Covariance, index: int) -> Covariance:
-    return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, tree)
 
 
 def _check_rows(handover: Handover, rows: Rows) -> None:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from ...clusters import Clusters
 from ...covariances import Covariance
 from ...covariances.axes import Survey
+from ...covariances.reporting import natural_scale
 from ...covariances.space import Space, count_parameters
 from ...estimation import sandwich_loss
 from ...estimation.equation.rows import moments
@@ -23,7 +24,6 @@ from ...status import Status
 from ..errors import ConvergenceWarning, InputError, counted, warn
 from ..specification import read_model
 from .outcome import Outcome
-from .pointwise import natural_scale
 
 _POINTS = 241
 
@@ -58,7 +58,7 @@ def profile(fit: Outcome, methods: Sequence[str], parameter: int) -> Profile:
         )
         coordinate, losses, path = jax.device_get(_trace(covariances, *arguments))
         natural = natural_scale(path, len(coordinate), fit.sample.feature_labels)
-    name, positions = _axis(natural, coordinate, parameter)
+    name, positions = _axis(pd.DataFrame(natural), coordinate, parameter)
     marks = zip(chosen.items(), positions[_POINTS:], strict=True)
     choices = {method: (float(position), loss) for (method, (_, loss)), position in marks}
     order = np.argsort(positions[:_POINTS])

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ...numerics.arrays import Dispersion
+from ...numerics.batches import flatten
 from ...status import Status
 from ..errors import counted, quote
 from ..inputs.sample import Sample
@@ -30,15 +31,6 @@ def summarise(
     ]
     title = _TITLES.get(fit.method, "Estimating equations")
     return lay_out(f"{title}: {fit.formula}", blocks)
-
-
-def flatten(dispersion: Dispersion) -> dict[str, float]:
-    """Natural-scale parameters as named numbers, with an index for each entry of an array."""
-    flat = {}
-    for name, value in dispersion.items():
-        for index, entry in np.ndenumerate(np.asarray(value, dtype=np.float64)):
-            flat[f"{name}[{', '.join(map(str, index))}]" if index else name] = float(entry)
-    return flat
 
 
 def _model_facts(fit: Record, outcome: Outcome) -> list[tuple[str, str]]:

@@ -1,10 +1,11 @@
 """The result of `fit`, and what can be asked of it."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, unknown
 from ..inputs.quantities import Affine, read_quantities
@@ -18,7 +19,9 @@ from .predict import predict, read_rows, wants_mean
 from .profile import profile
 from .record import Record
 from .report import summarise
+from .resampling import Resampler, resampler
 from .rowwise import moments
+from .working import working_covariance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -164,6 +167,38 @@ class Fit(Record):
             "variance_share": (squares / squares.sum(axis=0)).mean(axis=1),
         }
         return pd.DataFrame(columns, self._sample.labels)
+
+    def working_covariance(self, label: Hashable, *, correlation: bool = False) -> pd.DataFrame:
+        """One cluster's fitted covariance φA^½PA^½, or its correlation, on the data's index.
+
+        The rows are in time order.
+        """
+        return working_covariance(self._outcome, label, correlation)
+
+    def resampler(
+        self,
+        n_clusters: int,
+        *,
+        beta: ArrayLike | None = None,
+        features: Mapping[str, Sequence[str]] | None = None,
+    ) -> Resampler:
+        """A generator for `simulate`, of `n_clusters` of this fit's own clusters.
+
+        The truth is the unweighted estimate. A Gaussian response is its mean plus or minus the
+        cluster's residuals, and clusters are drawn without replacement while there are enough.
+        Other responses stay as they are, and clusters are drawn with replacement.
+
+        Args:
+            n_clusters: how many clusters each data set has.
+            beta: other true coefficients, for a Gaussian response.
+            features: more features for other covariances, each as columns of the design, such as
+                `{"1 + Days": ["Intercept", "Days"]}`. Those of the fit's covariance are there.
+
+        Returns:
+            The generator, whose `target` suits an `Estimator` and whose `truth` suits `summary`.
+            It also has the coefficients' `names` and true `beta`.
+        """
+        return resampler(self._outcome, n_clusters, beta, features or {})
 
     def plot_loss(
         self,

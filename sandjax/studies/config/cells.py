@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from ..errors import StudyError, require_integer, require_known
+from ..mixed import program_for
 from ..program import Program
 from ..task import Fitter, Task
 from .objects import build_estimator, build_generator
@@ -38,8 +39,22 @@ class Cell:
     @property
     def truth(self) -> dict[str, Any]:
         """The true value of each estimator's target."""
-        tables = self.settings["estimators"].items()
-        return {name: table.get("truth", self.settings.get("truth")) for name, table in tables}
+        return self._by_estimator("truth")
+
+    @property
+    def null(self) -> dict[str, Any] | None:
+        """The hypothesis that each estimator tests, if the cell has one."""
+        values = self._by_estimator("null")
+        return None if all(value is None for value in values.values()) else values
+
+    def _by_estimator(self, key: str) -> dict[str, Any]:
+        """A setting for each estimator. Text stands for the generator's argument of that name."""
+        tables, arguments = self.settings["estimators"].items(), self.settings["arguments"]
+        given = {name: table.get(key, self.settings.get(key)) for name, table in tables}
+        require_known(
+            [v for v in given.values() if isinstance(v, str)], arguments, f"{key} argument"
+        )
+        return {name: arguments[v] if isinstance(v, str) else v for name, v in given.items()}
 
     def directory(self, out: Path) -> Path:
         """Where the cell's study is stored."""
@@ -47,7 +62,7 @@ class Cell:
 
     def program(self) -> Program:
         """The cell's program, not yet compiled."""
-        return Program(self.task, self.settings.get("batch_size"))
+        return program_for(self.task, self.settings.get("batch_size"))
 
     def matches(self, pattern: str) -> bool:
         """Whether every part of a pattern such as "linear*,n_clusters=20" is true of the cell."""
@@ -102,14 +117,19 @@ def _design_cells(name: str, settings: Settings, root: Path) -> Iterator[Cell]:
     for label, table in settings["estimators"].items():
         with located(f"estimator {label}"):
             estimators[label] = build_estimator(table, settings, root)
-            _check_truth((settings | table).get("truth"), estimators[label])
     grid = settings.pop("grid")
     for values in itertools.product(*grid.values()):
         point = dict(zip(grid, values, strict=True))
         arguments = settings["arguments"] | point
         generate = build_generator(settings["generator"], arguments, root)
         task = Task(generate, estimators, settings["seed"], settings["dtype"])
-        yield Cell(name, point, settings | {"arguments": arguments}, task)
+        cell = Cell(name, point, settings | {"arguments": arguments}, task)
+        for label, estimator in estimators.items():
+            with located(f"estimator {label}"):
+                _check_value("truth", cell.truth[label], estimator)
+                if cell.null is not None:
+                    _check_value("null", cell.null[label], estimator)
+        yield cell
 
 
 def _check(settings: Settings) -> None:
@@ -122,7 +142,8 @@ def _check(settings: Settings) -> None:
     if not 0 < settings["level"] < 1:
         raise StudyError(f"level must lie between 0 and 1, not {settings['level']}.")
     for key in ("replicates", "chunk_size", "batch_size"):
-        require_integer(key, settings.get(key, 1))
+        if settings.get(key) != "trial":
+            require_integer(key, settings.get(key, 1))
     for axis, values in settings["grid"].items():
         if not isinstance(values, list) or not values or len(set(map(spell, values))) < len(values):
             raise StudyError(f"grid.{axis} must be a list of distinct values, not {values!r}.")
@@ -130,14 +151,15 @@ def _check(settings: Settings) -> None:
             raise StudyError(f"{axis} is in both arguments and grid. Keep one.")
 
 
-def _check_truth(truth: Any, estimator: Fitter) -> None:
+def _check_value(key: str, truth: Any, estimator: Fitter) -> None:
     if truth is None:
-        raise StudyError("Give the target's true value, such as truth = 1.0.")
+        what = "true value" if key == "truth" else "value under the hypothesis"
+        raise StudyError(f"Give the target's {what}, such as {key} = 1.0.")
     values = np.asarray(truth, float)
     if values.ndim > 1 or not np.isfinite(values).all():
-        raise StudyError(f"truth must be a finite number or a list of them, not {truth}.")
+        raise StudyError(f"{key} must be a finite number or a list of them, not {truth}.")
     target = getattr(estimator, "target", None)
     if values.ndim and isinstance(target, np.ndarray | jax.Array):
         targets = len(np.atleast_2d(target))
         if len(values) != targets:
-            raise StudyError(f"truth has {len(values)} values, for {targets} target(s).")
+            raise StudyError(f"{key} has {len(values)} values, for {targets} target(s).")

@@ -11,10 +11,11 @@ import numpy as np
 import optax
 
 from ... import estimation
-from ...covariances import COVARIANCES
+from ...covariances import COVARIANCES, Product
 from ...families import FAMILIES
 from .. import designs
 from ..errors import StudyError
+from ..host import OnHost
 from ..task import Fitter, Generator
 from .reading import OPTIONS, SELECTOR_OPTIONS, Settings, located
 from .references import call, check_arguments, resolve
@@ -25,6 +26,8 @@ _GENERATORS = {
     "binomial_arma": designs.BinomialARMA,
     "longitudinal": designs.Longitudinal,
     "divergent": designs.Divergent,
+    "panel": designs.Panel,
+    "stepped_wedge": designs.SteppedWedge,
 }
 _OPTIMIZERS = {name: getattr(optax, name) for name in ("adam", "adamw", "lbfgs", "rmsprop", "sgd")}
 
@@ -32,10 +35,18 @@ _OPTIMIZERS = {name: getattr(optax, name) for name in ("adam", "adamw", "lbfgs",
 def build_generator(name: str, arguments: Settings, root: Path) -> Generator:
     """A class is built from the arguments. A function receives them after the key."""
     found = resolve(name, _GENERATORS, "generator", root)
-    if isinstance(found, type):
-        return call(found, (), arguments)
-    check_arguments(found, ["key"], arguments)
-    return functools.partial(found, **arguments) if arguments else found
+    if name in _GENERATORS:
+        objects = {key: arguments[key] for key in arguments.keys() & {"covariance", "family"}}
+        arguments = arguments | _build_options(objects, root)
+    return call(found, (), arguments) if isinstance(found, type) else _given(found, arguments)
+
+
+def _given(function: Any, arguments: Settings) -> Any:
+    """A function of one argument, the others being these."""
+    if isinstance(function, OnHost):
+        return OnHost(_given(function.function, arguments))
+    check_arguments(function, ["first"], arguments)
+    return functools.partial(function, **arguments) if arguments else function
 
 
 def build_estimator(own: Settings, inherited: Settings, root: Path) -> Fitter:
@@ -59,9 +70,14 @@ def _forbid(table: Settings, keys: list[str], reason: str) -> None:
 def _from_factory(own: Settings, options: Settings, root: Path) -> Fitter:
     """The factory gets its own options, and those inherited ones that its signature names."""
     factory = resolve(own["factory"], {}, "factory", root)
-    named = inspect.signature(factory).parameters
+    named = inspect.signature(
+        factory.function if isinstance(factory, OnHost) else factory
+    ).parameters
     wanted = {key: value for key, value in options.items() if key in named or key in own}
-    return call(factory, (), _build_options(wanted, root) | own.get("arguments", {}))
+    arguments = _build_options(wanted, root) | own.get("arguments", {})
+    return (
+        _given(factory, arguments) if isinstance(factory, OnHost) else call(factory, (), arguments)
+    )
 
 
 def _selector(own: Settings, options: Settings, root: Path) -> Fitter:
@@ -111,6 +127,12 @@ def _covariance(value: Any, root: Path) -> Any:
     if isinstance(value, dict) and "hold" in value:
         rest = {key: part for key, part in value.items() if key != "hold"}
         return _covariance(rest, root).hold(*_held(value["hold"]))
+    if (
+        isinstance(value, dict)
+        and value.keys() == {"product"}
+        and isinstance(value["product"], list)
+    ):
+        return Product(*(_covariance(factor, root) for factor in value["product"]))
     if isinstance(value, dict):
         inner = (key for key, part in value.items() if key == "correlation" or _is_named(part))
         value = value | {key: _covariance(value[key], root) for key in inner}

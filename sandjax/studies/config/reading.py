@@ -17,12 +17,14 @@ OPTIONS = tuple(inspect.signature(Estimator).parameters)
 SELECTOR_OPTIONS = ("criterion", "post_selection")
 
 # Each key, and the types that it may hold. `object` leaves the check to whatever receives it.
-_SHARED = dict.fromkeys(OPTIONS, object) | {"truth": int | float | list}
+_SHARED = dict.fromkeys(OPTIONS, object) | dict.fromkeys(
+    ("truth", "null"), int | float | list | str
+)
 _ESTIMATOR = _SHARED | {"factory": str, "arguments": dict, "candidates": dict}
 _ESTIMATOR |= {"criterion": str, "post_selection": bool}
 _DESIGN = _SHARED | {"generator": str, "arguments": dict, "grid": dict}
 _DESIGN |= {"estimators": dict, "exclude": list, "baseline": str, "level": float, "dtype": str}
-_DESIGN |= dict.fromkeys(("seed", "replicates", "chunk_size", "batch_size"), int)
+_DESIGN |= dict.fromkeys(("seed", "replicates", "chunk_size"), int) | {"batch_size": int | str}
 _TOP = _DESIGN | {"designs": dict, "quick": dict, "figures": list}
 _QUICK = {"replicates": int, "only": list}
 
@@ -33,7 +35,8 @@ _TYPE_NAMES = {
     int: "an integer",
     float: "a number such as 0.95",
     bool: "true or false",
-    int | float | list: "a number or a list of numbers",
+    int | float | list | str: "a number, a list of numbers, or the name of an argument",
+    int | str: 'an integer or "trial"',
 }
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

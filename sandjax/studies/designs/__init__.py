@@ -1,11 +1,20 @@
-"""The simulation designs of Young and Shah (2024). In each, the one coefficient is β = 1.
+"""Generators for `simulate`: those of Young and Shah (2024), and two for any covariance and family.
 
-A design is a generator for `simulate`. Its real-valued arguments are arrays, so designs that
-differ only in those share a compiled program.
+In each of the paper's, the one coefficient is β = 1. A design's real-valued arguments are arrays,
+so designs that differ only in those share a compiled program.
 """
 
 from .binomial import BinomialARMA, BinomialExchangeable
 from .divergent import Divergent
+from .general import Panel, SteppedWedge
 from .linear import Linear, Longitudinal
 
-__all__ = ["BinomialARMA", "BinomialExchangeable", "Divergent", "Linear", "Longitudinal"]
+__all__ = [
+    "BinomialARMA",
+    "BinomialExchangeable",
+    "Divergent",
+    "Linear",
+    "Longitudinal",
+    "Panel",
+    "SteppedWedge",
+]

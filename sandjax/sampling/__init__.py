@@ -1,0 +1,5 @@
+"""Simulating a response from a covariance and a family."""
+
+from .responses import draw
+
+__all__ = ["draw"]

@@ -1,0 +1,133 @@
+"""For each family, the response whose quantile is that of a standard normal z.
+
+Each takes z, the mean μ, and the dispersion φ for which the variance is φ · v(μ).
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.scipy import special
+from jaxtyping import Array
+
+from ..families import (
+    Binomial,
+    Family,
+    Gamma,
+    Gaussian,
+    InverseGaussian,
+    NegativeBinomial,
+    Poisson,
+    Tweedie,
+)
+from ..families.links import Elementwise
+from .quantiles import positive_quantile, probability_of, whole_quantile
+
+Margin = Callable[[Elementwise, Elementwise, Elementwise], Elementwise]
+FIXED_SCALE = (Binomial, Poisson, NegativeBinomial)
+
+
+def margin_of(family: Family) -> Margin:
+    """The family's own `quantile`, or the distribution that its variance function names."""
+    if (quantile := getattr(family, "quantile", None)) is not None:
+        return lambda z, mean, dispersion: quantile(probability_of(z), mean, dispersion)
+    known = next(cls for cls in type(family).__mro__ if "variance" in vars(cls))
+    if known is NegativeBinomial:
+        return functools.partial(_negative_binomial, alpha=vars(family)["alpha"])
+    if known is Tweedie and 1 < (power := vars(family)["power"]) < 2:
+        return functools.partial(_compound, power=power)
+    if known is Tweedie:
+        known = {1: Poisson, 2: Gamma, 3: InverseGaussian}.get(vars(family)["power"], Tweedie)
+    if known not in _MARGINS:
+        raise ValueError(
+            f"The {family.name} family has a variance but no distribution to draw from. Subclass "
+            "it with a method quantile(self, probability, mean, dispersion)."
+        )
+    return _MARGINS[known]
+
+
+def _normal(z: Elementwise, mean: Elementwise, dispersion: Elementwise) -> Elementwise:
+    return mean + jnp.sqrt(dispersion) * z
+
+
+def _binomial(z: Elementwise, mean: Elementwise, dispersion: Elementwise) -> Elementwise:
+    trials = jnp.round(1 / dispersion)
+    valid = (mean >= 0) & (mean <= 1) & (jnp.abs(trials * dispersion - 1) < 1e-6) & ~jnp.isnan(z)
+
+    def cdf(k: Array) -> Array:
+        return jnp.where(
+            k < trials, special.betainc(jnp.maximum(trials - k, 1), k + 1, 1 - mean), 1
+        )
+
+    # Rows of one trial need no search, and are given no variance so that it ends at once.
+    single, centre = trials == 1, jnp.where(valid, trials * mean, 0)
+    variance = jnp.where(single | ~valid, 0, centre * (1 - mean))
+    count = whole_quantile(cdf, z, jnp.where(single, 0, centre), variance)
+    y = jnp.where(single, special.ndtr(-z) < mean, count / trials)
+    return jnp.where(valid, y, jnp.nan)
+
+
+def _poisson(z: Elementwise, mean: Elementwise, dispersion: Elementwise) -> Elementwise:
+    rate = jnp.where(mean >= 0, mean / dispersion, jnp.nan)
+    return dispersion * whole_quantile(lambda k: special.gammaincc(k + 1, rate), z, rate, rate)
+
+
+def _negative_binomial(
+    z: Elementwise, mean: Elementwise, dispersion: Elementwise, alpha: float
+) -> Elementwise:
+    rate, shape = jnp.where(mean >= 0, mean / dispersion, jnp.nan), 1 / (alpha * dispersion)
+
+    def cdf(k: Array) -> Array:
+        return special.betainc(shape, k + 1, shape / (shape + rate))
+
+    return dispersion * whole_quantile(cdf, z, rate, rate + rate**2 / shape)
+
+
+def _gamma(z: Elementwise, mean: Elementwise, dispersion: Elementwise) -> Elementwise:
+    ratio = positive_quantile(
+        lambda t: special.gammainc(1 / dispersion, t / dispersion), z, dispersion
+    )
+    return jnp.where(mean > 0, mean * ratio, jnp.nan)
+
+
+def _inverse_gaussian(z: Elementwise, mean: Elementwise, dispersion: Elementwise) -> Elementwise:
+    variance = jnp.where(mean > 0, dispersion * mean, jnp.nan)
+
+    def cdf(t: Array) -> Array:
+        root = jax.lax.rsqrt(variance * t)
+        return special.ndtr(root * (t - 1)) + jnp.exp(
+            2 / variance + special.log_ndtr(-root * (t + 1), 10)
+        )
+
+    return mean * positive_quantile(cdf, z, variance)
+
+
+def _compound(
+    z: Elementwise, mean: Elementwise, dispersion: Elementwise, power: float
+) -> Elementwise:
+    """A Poisson number of gamma variables, added up."""
+    variance = jnp.where(mean > 0, dispersion * mean ** (power - 2), jnp.nan)
+    rate, shape = 1 / ((2 - power) * variance), (2 - power) / (power - 1)
+    first = jnp.maximum(jnp.floor(rate - 9 * jnp.sqrt(rate)), 1)
+    terms = jnp.nan_to_num(rate + 9 * jnp.sqrt(rate) + 20 - first).max().astype(int)
+
+    def cdf(t: Array) -> Array:
+        def add(j: Array, total: Array) -> Array:
+            count = first + j
+            chance = jnp.exp(count * jnp.log(rate) - rate - special.gammaln(count + 1))
+            return total + chance * special.gammainc(count * shape, t * rate * shape)
+
+        return jax.lax.fori_loop(0, terms, add, jnp.exp(-rate))
+
+    zero = probability_of(z) <= jnp.exp(-rate)
+    return jnp.where(zero, 0, mean * positive_quantile(cdf, jnp.where(zero, jnp.nan, z), variance))
+
+
+_MARGINS: dict[type, Margin] = {
+    Gaussian: _normal,
+    Binomial: _binomial,
+    Poisson: _poisson,
+    Gamma: _gamma,
+    InverseGaussian: _inverse_gaussian,
+}

@@ -1,0 +1,120 @@
+"""Correlated normals, and the response that they give."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+
+from ..clusters import Cluster, Clusters
+from ..covariances import Covariance, as_covariance
+from ..covariances.dense import is_skew, padded_matrix
+from ..covariances.faults import find_fault
+from ..estimation.equation.binding import bind
+from ..estimation.equation.rows import moments
+from ..families import Family, as_family
+from ..numerics.arrays import Scalar, Series, Vector
+from ..numerics.trees import as_float, is_traced, nan_unless, replace
+from ..runtime.compilation import stage
+from .margins import FIXED_SCALE, margin_of
+
+
+def draw(
+    key: PRNGKeyArray,
+    clusters: Clusters,
+    beta: ArrayLike,
+    covariance: Covariance | str,
+    family: Family | str,
+    *,
+    scale: ArrayLike = 1.0,
+) -> Clusters:
+    """The same clusters with a new response, of mean g⁻¹(Xβ + offset).
+
+    A Gaussian response has exactly the covariance `scale` · A^½PA^½. Any other has exact margins,
+    tied by a Gaussian copula. P, scaled to a unit diagonal, is then the correlation of the
+    *latent normals*, and that of the responses is weaker: much weaker for binary ones.
+
+    The variance is `scale` · Pⱼⱼ · v(μ)/w, except for the binomial, Poisson and negative binomial,
+    whose variance is v(μ)/w. A binomial's weights are its trials. A family of your own needs a
+    method `quantile(probability, mean, dispersion)`.
+
+    P is formed and factored, so a cluster has at most 4,096 rows. If P is not positive definite
+    or a mean is impossible, the cluster's response is NaN under jit, and otherwise an error.
+
+    >>> from sandjax import Exchangeable
+    >>> design = Clusters.from_balanced(jnp.zeros((500, 4)), jnp.ones((500, 4, 1)))
+    >>> drawn = draw(jax.random.key(0), design, [0.0], Exchangeable(0.6), "binomial")
+    >>> round(float(drawn.to_long()["y"].mean()), 1)
+    0.5
+    """
+    covariance, family = as_covariance(covariance), as_family(family)
+    beta, scale = as_float(beta).astype(clusters.dtype), as_float(scale).astype(clusters.dtype)
+    if beta.shape != (clusters.n_coefficients,):
+        raise ValueError(
+            f"beta has shape {beta.shape}, but x has {clusters.n_coefficients} columns."
+        )
+    if scale.ndim or not (is_traced(scale) or 0 < scale < np.inf):
+        raise ValueError(f"scale must be one positive number, not {scale}.")
+    if isinstance(family, FIXED_SCALE) and not is_traced(scale) and scale != 1:
+        raise ValueError(
+            f"A {family.name} response has no free scale. For more variance use NegativeBinomial, "
+            "or correlated rows."
+        )
+    bound, data, _ = bind(covariance, clusters, family)
+    responses, invalid = _respond(key, data, beta, bound, family, scale)
+    if not is_traced(invalid) and invalid.any():
+        raise ValueError(_explain(np.asarray(invalid), covariance, clusters, family))
+    pairs = zip(clusters.buckets, responses, strict=True)
+    return replace(clusters, buckets=tuple(replace(bucket, y=y) for bucket, y in pairs))
+
+
+@stage
+def _respond(
+    key: PRNGKeyArray,
+    clusters: Clusters,
+    beta: Vector,
+    covariance: Covariance,
+    family: Family,
+    scale: Scalar,
+) -> tuple[list[Array], Bool[Array, "clusters 2"]]:
+    """Each bucket's response, and for each cluster whether P, or else a margin, is invalid."""
+
+    def correlate(cluster: Cluster, noise: Series) -> tuple[Series, Series]:
+        matrix = padded_matrix(covariance, cluster)
+        variances = jnp.diagonal(matrix)
+        z = jnp.linalg.cholesky(matrix) @ noise / jnp.sqrt(variances)
+        return z * nan_unless(~is_skew(matrix)).astype(z.dtype), variances
+
+    responses, invalid = [], []
+    for bucket, own in zip(
+        clusters.buckets, jax.random.split(key, len(clusters.buckets)), strict=True
+    ):
+        fitted = moments(bucket, family, bucket.predictor(beta))
+        z, variances = bucket.map(
+            correlate, fitted, jax.random.normal(own, bucket.y.shape, beta.dtype)
+        )
+        weights = jnp.ones_like(z) if bucket.weights is None else bucket.weights
+        relative = 1 if isinstance(family, FIXED_SCALE) else scale * variances
+        y = margin_of(family)(z, fitted[0], relative / weights).astype(z.dtype)
+        last = jnp.take_along_axis(y, bucket.sizes[:, None] - 1, axis=1)
+        responses.append(y := jnp.where(bucket.mask, y, last))
+        flags = jnp.stack([jnp.isnan(z).any(1), ~jnp.isfinite(y).all(1)], axis=1)
+        invalid.append(flags & (bucket.frequency > 0)[:, None])
+    return responses, clusters.by_id(jnp.concatenate(invalid))
+
+
+def _explain(
+    invalid: np.ndarray, covariance: Covariance, clusters: Clusters, family: Family
+) -> str:
+    cluster, cause = np.argwhere(invalid)[0]
+    if cause:
+        trials = ", and its weights, which are the trials, whole" * (family.name == "binomial")
+        return (
+            f"Cannot draw cluster {cluster}: its means must be possible for the {family.name} "
+            f"family{trials}. Change beta, or use a link that keeps them in range."
+        )
+    if (fault := find_fault(covariance, clusters)) is not None:
+        return f"Cannot draw: {fault.message.replace('{cluster}', str(fault.cluster))}"
+    return (
+        f"Cannot draw: {type(covariance).__name__} is not positive definite on cluster {cluster}, "
+        f"which has {clusters.sizes[cluster]} rows. Weaken its correlations."
+    )

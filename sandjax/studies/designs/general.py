@@ -1,0 +1,209 @@
+"""Common layouts, whose response is drawn from any covariance and family."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from ...clusters import Clusters
+from ...covariances import Covariance, as_covariance
+from ...covariances.parameters import with_dtype
+from ...families import Family, as_family
+from ...sampling import draw
+from ...sampling.margins import FIXED_SCALE
+from ..errors import StudyError, require_integer, require_known
+from ._draws import bounded
+
+_COVARIATES = ("intercept", "time", "treatment", "treatment:time", "normal", "cluster_normal")
+
+
+class _Drawn(eqx.Module):
+    """The truth from which a response is drawn, and the chance of leaving at each step."""
+
+    beta: Float[ArrayLike, " p"]
+    covariance: Covariance
+    family: Family
+    scale: Float[ArrayLike, ""] | None
+    dropout: Float[ArrayLike, ""] | None
+
+    def __init__(
+        self,
+        beta: np.ndarray,
+        covariance: Covariance | str,
+        family: Family | str,
+        scale: float,
+        dropout: float,
+    ) -> None:
+        self.beta, self.family = beta, as_family(family)
+        self.covariance = with_dtype(as_covariance(covariance), np.dtype(float))
+        if scale != 1 and isinstance(self.family, FIXED_SCALE):
+            raise StudyError(f"A {self.family.name} response has no free scale.")
+        self.scale = None if scale == 1 else bounded("scale", scale, 0)
+        self.dropout = _chance("dropout", dropout)
+
+    def respond(self, key: PRNGKeyArray, clusters: Clusters) -> Clusters:
+        scale = 1.0 if self.scale is None else self.scale
+        return draw(key, clusters, self.beta, self.covariance, self.family, scale=scale)
+
+    def staying(self, key: PRNGKeyArray, units: tuple[int, ...], steps: int) -> Bool[Array, "..."]:
+        """Whether each unit is still there at each step. All are at the first."""
+        chance = (1 - (0.0 if self.dropout is None else self.dropout)) ** jnp.arange(steps)
+        return jax.random.uniform(key, (*units, 1)) < jnp.broadcast_to(chance, (*units, steps))
+
+
+class Panel(_Drawn):
+    """Clusters seen at the times 0, 1, …, `size` − 1, with a response from `sj.draw`.
+
+    Args:
+        covariates: the columns of x, which are features too. "treatment" is 1 in every second
+            cluster, "normal" is drawn for each row and "cluster_normal" for each cluster. The
+            others are "intercept", "time" and "treatment:time". "1 + time" is also a feature.
+        beta: a coefficient for each; by default 0 for the intercept and `effect` for the rest.
+        fewest: makes each cluster's size uniform from this up to `size`.
+        dropout: the chance of leaving for good before each later visit.
+        missing: the chance of missing any one visit. Like dropout, it is completely at random.
+    """
+
+    n_clusters: int
+    size: int
+    fewest: int
+    covariates: tuple[str, ...] = eqx.field(static=True)
+    missing: Float[ArrayLike, ""] | None
+
+    def __init__(
+        self,
+        n_clusters: int,
+        size: int = 4,
+        covariance: Covariance | str = "independence",
+        family: Family | str = "gaussian",
+        *,
+        covariates: Sequence[str] = ("intercept", "normal"),
+        beta: Sequence[float] | None = None,
+        effect: float = 1.0,
+        scale: float = 1.0,
+        fewest: int | None = None,
+        dropout: float = 0.0,
+        missing: float = 0.0,
+    ) -> None:
+        require_known(covariates, _COVARIATES, "covariate")
+        usual = [0.0 if name == "intercept" else effect for name in covariates]
+        values = np.asarray(usual if beta is None else beta, float)
+        if values.shape != (len(covariates),) or not covariates:
+            raise StudyError(f"beta needs a value for each of {list(covariates)}, not {beta}.")
+        super().__init__(values, covariance, family, scale, dropout)
+        self.n_clusters, self.size = (
+            require_integer("n_clusters", n_clusters),
+            require_integer("size", size),
+        )
+        self.fewest = size if fewest is None else require_integer("fewest", fewest, below=size + 1)
+        self.covariates, self.missing = tuple(covariates), _chance("missing", missing)
+
+    def __call__(self, key: PRNGKeyArray) -> Clusters:
+        sizes, leaving, skipping, response, *keys = jax.random.split(key, 4 + len(self.covariates))
+        shape = (self.n_clusters, self.size)
+        x = jnp.stack(
+            [_covariate(*own, shape) for own in zip(self.covariates, keys, strict=True)], 2
+        )
+        features = {name: x[:, :, j] for j, name in enumerate(self.covariates)}
+        features["1 + time"] = jnp.stack([_covariate(n, key, shape) for n in _COVARIATES[:2]], 2)
+        mask = None
+        if self.fewest < self.size or self.dropout is not None or self.missing is not None:
+            mask = _present(sizes, *shape, self.fewest) & self.staying(
+                leaving, shape[:1], self.size
+            )
+        if mask is not None and self.missing is not None:
+            mask &= jax.random.uniform(skipping, shape) >= self.missing
+        design = Clusters.from_balanced(jnp.zeros(shape), x, features=features, mask=mask)
+        return self.respond(response, design)
+
+
+class SteppedWedge(_Drawn):
+    """A trial in which equal groups of clusters cross to treatment, one in each later period.
+
+    The columns of x are the treatment, an intercept, and an indicator of each later period. A
+    row's time is its period, from 0, and the feature "person" labels the people in a cluster.
+
+    Args:
+        people: the most people in a cluster in one period.
+        effect, intercept, trend: on the link's scale, the treatment's effect, the level in the
+            first period, and its rise in each period.
+        cohort: whether the same people are followed throughout. If not, each row is a new person.
+        fewest: makes each cluster's number of people uniform from this up to `people`.
+        dropout: the chance that a person, or their place, is lost before each later period.
+    """
+
+    n_clusters: int
+    periods: int
+    people: int
+    fewest: int
+    cohort: bool
+
+    def __init__(
+        self,
+        n_clusters: int,
+        periods: int = 4,
+        people: int = 10,
+        covariance: Covariance | str = "nested_exchangeable",
+        family: Family | str = "gaussian",
+        *,
+        effect: float = 0.0,
+        intercept: float = 0.0,
+        trend: float = 0.0,
+        scale: float = 1.0,
+        cohort: bool = False,
+        fewest: int | None = None,
+        dropout: float = 0.0,
+    ) -> None:
+        self.periods, self.people = (
+            require_integer("periods", periods, 3),
+            require_integer("people", people),
+        )
+        self.n_clusters = require_integer("n_clusters", n_clusters, periods - 1)
+        self.fewest = (
+            people if fewest is None else require_integer("fewest", fewest, below=people + 1)
+        )
+        self.cohort = bool(cohort)
+        beta = np.array([effect, intercept, *(trend * np.arange(1, periods))], float)
+        super().__init__(beta, covariance, family, scale, dropout)
+
+    def __call__(self, key: PRNGKeyArray) -> Clusters:
+        sizes, leaving, response = jax.random.split(key, 3)
+        period, place = np.divmod(np.arange(self.periods * self.people), self.people)
+        shape = (self.n_clusters, len(period))
+        treated = period[None, :] > (np.arange(self.n_clusters) % (self.periods - 1))[:, None]
+        columns = [treated, True, *(period == later for later in range(1, self.periods))]
+        x = np.stack([np.broadcast_to(column, shape) for column in columns], axis=2).astype(float)
+        person = np.broadcast_to(place if self.cohort else np.arange(len(place)), shape)
+        mask = None
+        if self.fewest < self.people or self.dropout is not None:
+            enrolled = _present(sizes, self.n_clusters, self.people, self.fewest)
+            mask = (
+                enrolled[:, place]
+                & self.staying(leaving, enrolled.shape, self.periods)[:, place, period]
+            )
+        features = {"person": person}
+        design = Clusters.from_balanced(
+            np.zeros(shape), x, time=period, features=features, mask=mask
+        )
+        return self.respond(response, design)
+
+
+def _chance(name: str, value: float) -> Float[np.ndarray, ""] | None:
+    return None if value == 0 else bounded(name, value, 0, 1)
+
+
+def _present(key: PRNGKeyArray, count: int, most: int, fewest: int) -> Bool[Array, "count most"]:
+    return jnp.arange(most)[None, :] < jax.random.randint(key, (count, 1), fewest, most + 1)
+
+
+def _covariate(name: str, key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "m n"]:
+    if name.endswith("normal"):
+        return jnp.broadcast_to(
+            jax.random.normal(key, shape if name == "normal" else (shape[0], 1)), shape
+        )
+    cluster, time = np.indices(shape)
+    values = (time if "time" in name else 1) * (cluster % 2 if "treatment" in name else 1)
+    return jnp.broadcast_to(jnp.asarray(values, float), shape)
