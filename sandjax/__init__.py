@@ -64,6 +64,7 @@ from .families import (
     Tweedie,
 )
 from .frontend import (
+    AverageEffect,
     ConvergenceWarning,
     DataWarning,
     Fit,
@@ -84,6 +85,7 @@ __all__ = [
     "ARMA",
     "ARMAGARCH",
     "GARCH",
+    "AverageEffect",
     "Axis",
     "Binomial",
     "Cluster",

@@ -11,6 +11,7 @@ from ..numerics.arrays import Square
 from ..numerics.trees import all_finite, nan_unless
 from ..runtime.compilation import stage
 from ..status import Status, first_of, is_ok
+from .equation import absorption
 from .loss.objectives import Likelihood, log_likelihood
 from .loss.working_fit import WorkingFit
 from .tuning.newton import Optimum
@@ -35,8 +36,9 @@ class Estimate(eqx.Module):
         leave_one_out: β̂ without each cluster, from the jackknife or else to first order.
         loglik: the Gaussian log-likelihood, for "eqml" and "reml".
         history: the objective at each step of an optax optimiser, NaN after the last.
-        baseline_beta, baseline_vcov: on request, the unweighted estimate, with its jackknife
-            variance beside a jackknife and its CR3 otherwise.
+        baseline_beta, baseline_vcov, baseline_leave_one_out: on request, the same for the
+            unweighted estimate, with its jackknife variance beside a jackknife and CR3 otherwise.
+        absorbed: for the front door, the coordinates of each cluster's absorbed effects.
     """
 
     beta: Float[Array, "*batch p"]
@@ -56,6 +58,8 @@ class Estimate(eqx.Module):
     history: Float[Array, "*batch steps"] | None = None
     baseline_beta: Float[Array, "*batch p"] | None = None
     baseline_vcov: Float[Array, "*batch p p"] | None = None
+    baseline_leave_one_out: Float[Array, "*batch clusters p"] | None = None
+    absorbed: Float[Array, "*batch clusters a"] | None = None
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -78,12 +82,12 @@ def assemble(
     status = _status(fit, optimum, vcov, deletions)
 
     estimable = True if model.estimable is None else model.estimable.targets_without.all(0)
-    se = None if vcov is None else jnp.sqrt(((fit.contrasts @ vcov) * fit.contrasts).sum(1))
+    se = None if vcov is None else model.goal.se(fit.beta, vcov, -changes)
     objective = problem.objective
     numbers = {
         "beta": fit.beta,
         "vcov": vcov,
-        "target": model.target.value(fit.beta),
+        "target": model.goal.value(fit.beta),
         "se": None if se is None else jnp.where(estimable, se, jnp.nan),
         "df": df,
         "loss": jnp.where(jnp.all(estimable), jnp.exp(fit.log_loss), jnp.nan),
@@ -93,6 +97,9 @@ def assemble(
         "leave_one_out": clusters.by_id(fit.beta[None, :] + changes),
         "loglik": log_likelihood(objective, fit) if isinstance(objective, Likelihood) else None,
     }
+    if absorption.count(clusters.buckets[0]):
+        effects = absorption.effects(clusters, fit.covariance, model.family, fit.relative_beta)
+        numbers["absorbed"] = clusters.by_id(effects)
     spoilt = nan_unless(status <= Status.VARIANCE_FAILED)
     numbers: Any = {name: None if a is None else a * spoilt for name, a in numbers.items()}
     return Estimate(**numbers, covariance=fit.covariance, status=status, variance=variance)

@@ -18,7 +18,6 @@ from .estimate import Estimate, assemble
 from .loss.objectives import Objective, Sandwich, as_objective
 from .tuning.crossfit import cross_fit
 from .tuning.gradient_descent import Optimizer
-from .tuning.problem import Problem
 from .tuning.tuner import Run, Tuner, build_model, default_optimizer
 from .variance.deletion import Progress, delete_each, each_cluster
 from .variance.sandwiches import unweighted
@@ -119,10 +118,7 @@ class Estimator(eqx.Module):
         """
         run = tune_run(self, clusters, progress)
         estimate = finish_run(self, run, progress)
-        if baseline:
-            beta, vcov = _baseline(self, run.problem, run.variance)
-            estimate = replace(estimate, baseline_beta=beta, baseline_vcov=vcov)
-        return estimate
+        return replace(estimate, **baseline_of(self, run)) if baseline else estimate
 
 
 def tune_run(estimator: Estimator, clusters: Clusters, progress: Progress = None) -> Run:
@@ -174,8 +170,9 @@ def _plan(estimator: Estimator, parameters: int, clusters: int) -> tuple[Tuner, 
     return Tuner(optimizer, estimator.max_steps, estimator.search), variance
 
 
-def _baseline(estimator: Estimator, problem: Problem, variance: str | None) -> tuple[Array, Array]:
-    model, betas = problem.model, None
+def baseline_of(estimator: Estimator, run: Run) -> dict[str, Array]:
+    """The fields of an `Estimate` that describe the unweighted fit."""
+    model, variance, betas = run.problem.model, run.variance, None
     if variance in ("jackknife-exact", "refit") and not model.linear:
 
         def delete(slot: Slot) -> Array:
@@ -184,7 +181,8 @@ def _baseline(estimator: Estimator, problem: Problem, variance: str | None) -> t
             ).pilot
 
         betas = each_cluster(delete, model.clusters, model.pilot, None)
-    return unweighted(problem, betas, variance in JACKKNIVES)
+    names = ("baseline_beta", "baseline_vcov", "baseline_leave_one_out")
+    return dict(zip(names, unweighted(run.problem, betas, variance in JACKKNIVES), strict=True))
 
 
 def _count(value: int | None, name: str, least: int) -> int | None:

@@ -9,10 +9,12 @@ from .errors import (
     InputError,
     SandjaxWarning,
 )
+from .estimands.effects import AverageEffect
 from .fitting import fit
 from .results.result import Fit
 
 __all__ = [
+    "AverageEffect",
     "ConvergenceWarning",
     "DataWarning",
     "Fit",

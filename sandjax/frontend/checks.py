@@ -8,6 +8,7 @@ from ..estimation import Estimate
 from ..families import Gaussian
 from . import limits
 from .errors import InferenceWarning, InputError, counted, listing, quote, warn
+from .estimands.effects import Averaged, AverageEffect, read_effect
 from .inputs.quantities import Affine, Nonlinear, coefficients, read_quantities
 from .inputs.sample import Sample
 from .specification import Specification
@@ -42,21 +43,26 @@ def check_model(sample: Sample, model: Specification, clustered: bool) -> None:
 
 
 def read_target(
-    spec: Quantities | None, sample: Sample, model: Specification
-) -> Affine | Nonlinear:
-    """The target; by default every coefficient that survives each deletion of a cluster."""
+    spec: Quantities | AverageEffect | None, sample: Sample, model: Specification
+) -> tuple[Affine | Nonlinear | Averaged, Sample]:
+    """The target, and the sample with all that it reads.
+
+    The default is every coefficient that survives each deletion of a cluster.
+    """
+    if isinstance(spec, AverageEffect):
+        return read_effect(spec, sample, model.family.get())
     if spec is not None:
         target = read_quantities(spec, sample.names)
         if isinstance(target, Affine):
             check_target(target, sample, model)
-        return target
+        return target, sample
     lost = sample.identification.lost(sample.transform)
     if lost.all():
         raise InputError(
             "There are too few clusters for this model: no coefficient could have a standard "
             f"error. {_alone(sample, coefficients(sample.names))} Use fewer terms."
         )
-    return coefficients(sample.names, ~lost)
+    return coefficients(sample.names, ~lost), sample
 
 
 def check_target(target: Affine, sample: Sample, model: Specification) -> None:
@@ -115,9 +121,11 @@ def _alone(sample: Sample, quantities: Affine) -> str:
 
 
 def _check_noise(sample: Sample) -> None:
-    y = sample.y if sample.offset is None else sample.y - sample.offset
+    y = sample.y if (base := sample.base) is None else sample.y - base
     residual = y - sample.z @ (y @ sample.z / len(y))
-    if np.linalg.norm(residual) <= 1e-13 * np.linalg.norm(y):
+    if np.linalg.norm(residual) <= 1e-13 * np.linalg.norm(
+        y if sample.absorption is None else sample.y
+    ):
         raise InputError(
             f"The terms fit {sample.response!r} exactly, so there is no variance to estimate. "
             "Check that the response is not also among the covariates."

@@ -1,6 +1,7 @@
 """`compare`: several working covariances on the same rows, and the best of them."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..numerics.trees import replace
 from ..status import Status
 from .checks import check_model, read_target
 from .errors import ConvergenceWarning, InputError, warn
+from .estimands.effects import Averaged, AverageEffect
 from .fitting import conclude
 from .formulas.scope import caller_scope
 from .handover import Handover
@@ -49,8 +51,9 @@ def compare(
     time: "Column | None" = None,
     weights: "Column | None" = None,
     offset: "Column | None" = None,
+    absorb: str | None = None,
     family: str | Family = "gaussian",
-    target: Quantities | None = None,
+    target: Quantities | AverageEffect | None = None,
     method: str | Objective = "sandwich",
     variance: str | None = "jackknife",
     dtype: DTypeLike = "float64",
@@ -76,12 +79,12 @@ def compare(
     models = _read_models(covariances, family, method, variance, options)
     candidates, dtype = list(models.values()), read_dtype(dtype)
     request = request_for(
-        candidates, formula, cluster=cluster, time=time, weights=weights, offset=offset
+        candidates, formula, absorb, cluster=cluster, time=time, weights=weights, offset=offset
     )
     sample = read_sample(data, request, caller_scope())
     for model in candidates:
         check_model(sample, model, clustered=cluster is not None)
-    quantities = read_target(target, sample, candidates[0])
+    quantities, sample = read_target(target, sample, candidates[0])
     handover = Handover(sample, dtype)
     goal = quantities.in_basis(sample.transform)
     estimators = {name: handover.estimator(model, goal) for name, model in models.items()}
@@ -90,10 +93,12 @@ def compare(
     except ValueError as error:
         raise InputError(str(error)) from None
     with progress_bar("jackknife", progress) as report:
-        selection = handover.run(candidates, lambda clusters: selector(clusters, progress=report))
+        choose = partial(selector, progress=report, baseline=variance is not None)
+        selection = handover.run(candidates, choose)
     chosen = selector.names[int(selection.chosen)]
     fit = conclude(handover, models[chosen], quantities, _chosen(selection, chosen, post_selection))
-    return Comparison(_table(selection, selector.names, fit), fit)
+    ratio = isinstance(quantities, Averaged) and quantities.is_ratio
+    return Comparison(_table(selection, selector.names, fit, ratio), fit)
 
 
 def _read_models(
@@ -118,7 +123,7 @@ def _chosen(selection: Selection, name: str, post_selection: bool) -> Estimate:
     return replace(own, variance=variance, **{key: getattr(selection, key) for key in shared})
 
 
-def _table(selection: Selection, names: tuple[str, ...], fit: Fit) -> pd.DataFrame:
+def _table(selection: Selection, names: tuple[str, ...], fit: Fit, ratio: bool) -> pd.DataFrame:
     estimates = [selection.estimates[name] for name in names]
     statuses = [Status(int(estimate.status)) for estimate in estimates]
     for name, status in zip(names, statuses, strict=True):
@@ -126,8 +131,8 @@ def _table(selection: Selection, names: tuple[str, ...], fit: Fit) -> pd.DataFra
             warn(f"The candidate {name!r} failed. {status.message}", ConvergenceWarning)
     columns: dict[str, object] = {"parameters": [count_parameters(e.covariance) for e in estimates]}
     if len(selection.target) == 1:
-        constant = fit.target["estimate"].iloc[0] - selection.target[0]
-        columns["estimate"] = [float(e.target[0]) + constant for e in estimates]
+        own, shown = np.array([e.target[0] for e in estimates]), fit.target["estimate"].iloc[0]
+        columns["estimate"] = np.exp(own) if ratio else own + (shown - selection.target[0])
     columns["loss"] = [float(estimate.loss) for estimate in estimates]
     columns |= {key: selection.criteria[key] for key in ("variance", "AIC", "QIC", "CIC")}
     columns["status"] = [status.name.lower() for status in statuses]

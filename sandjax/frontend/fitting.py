@@ -13,9 +13,11 @@ from ..families import Family
 from ..numerics.trees import replace
 from .checks import check_model, check_target, read_target, warn_of_weak_support
 from .diagnosis import diagnose
+from .estimands.effects import Averaged, AverageEffect
+from .estimands.shift import warn_of_bias
 from .formulas.scope import caller_scope
 from .handover import Handover
-from .inputs.quantities import Affine, Nonlinear
+from .inputs.quantities import Affine, Nonlinear, coefficients
 from .inputs.sample import read_sample
 from .portable import Portable
 from .progress import progress_bar
@@ -34,9 +36,10 @@ def fit(
     time: "Column | None" = None,
     weights: "Column | None" = None,
     offset: "Column | None" = None,
+    absorb: str | None = None,
     family: str | Family = "gaussian",
     covariance: str | Covariance | None = None,
-    target: Quantities | None = None,
+    target: Quantities | AverageEffect | None = None,
     method: str | Objective = "sandwich",
     variance: str | None = "jackknife",
     dtype: DTypeLike = "float64",
@@ -58,11 +61,13 @@ def fit(
         weights: prior weights w, so that the variance is proportional to v(μ)/w: a column, an
             expression or an array.
         offset: a column, an expression such as "log(exposure)", or an array.
+        absorb: in the linear model, terms of which each cluster has its own: "1" for an intercept,
+            or "1 + year" for a trend too. The fit equals that with a dummy for each cluster.
         family: a family or its name.
         covariance: a working covariance or its name; by default `Exchangeable()`, or
-            `Independence()` without `cluster`.
-        target: what to estimate precisely: anything that `Fit.contrast` takes. By default every
-            coefficient.
+            `Independence()` with `absorb` or without `cluster`.
+        target: what to estimate precisely: anything that `Fit.contrast` takes, or an
+            `AverageEffect`. By default every coefficient.
         method: how γ is chosen: "sandwich", "stabilized", "asymptotic", "gee", "eqml", "reml",
             "fixed", or an `Objective`.
         variance: "jackknife", "jackknife-exact", "jackknife-linear", "refit", "CR0", "CR2",
@@ -82,14 +87,14 @@ def fit(
     {'Intercept': 251.41, 'Days': 10.47}
     """
     if covariance is None:
-        covariance = Independence() if cluster is None else Exchangeable()
+        covariance = Independence() if cluster is None or absorb is not None else Exchangeable()
     model, dtype = read_model(family, covariance, method, variance, options), read_dtype(dtype)
     request = request_for(
-        [model], formula, cluster=cluster, time=time, weights=weights, offset=offset
+        [model], formula, absorb, cluster=cluster, time=time, weights=weights, offset=offset
     )
     sample = read_sample(data, request, caller_scope())
     check_model(sample, model, clustered=cluster is not None)
-    quantities = read_target(target, sample, model)
+    quantities, sample = read_target(target, sample, model)
     handover = Handover(sample, dtype)
     estimator = handover.estimator(model, quantities.in_basis(sample.transform))
     baseline = variance is not None and not isinstance(estimator.covariance, Independence)
@@ -101,27 +106,29 @@ def fit(
 
 
 def conclude(
-    handover: Handover, model: Specification, target: Affine | Nonlinear, estimate: Estimate
+    handover: Handover,
+    model: Specification,
+    target: Affine | Nonlinear | Averaged,
+    estimate: Estimate,
 ) -> Fit:
     """Judge the core's estimate, and label it."""
     sample = handover.sample
-    notes = diagnose(estimate, sample, model.family.get(), isinstance(target, Nonlinear))
-    inference = _inference(handover, model, estimate)
-    tangent = target.linearise(inference.beta)
-    check_target(tangent, sample, model)
+    notes = diagnose(estimate, sample, model.family.get(), not isinstance(target, Affine))
+    outcome = Outcome(
+        handover=handover,
+        model=model,
+        target=target if isinstance(target, Affine) else coefficients(sample.names),
+        estimate=replace(estimate, covariance=None),
+        covariance=Portable("the working covariance", estimate.covariance),
+        dispersion=estimate.covariance.dispersion(sample.feature_labels),
+        inference=_inference(handover, model, estimate),
+        notes=notes,
+        curved=None if isinstance(target, Affine) else Portable("the target", target),
+    ).tracked()
+    check_target(outcome.target, sample, model)
     notes += warn_of_weak_support(sample, estimate, model)
-    return Fit(
-        Outcome(
-            handover=handover,
-            model=model,
-            target=tangent,
-            estimate=replace(estimate, covariance=None),
-            covariance=Portable("the working covariance", estimate.covariance),
-            dispersion=estimate.covariance.dispersion(sample.feature_labels),
-            inference=inference,
-            notes=notes,
-        )
-    )
+    notes += warn_of_bias(outcome)
+    return Fit(outcome)
 
 
 def _inference(handover: Handover, model: Specification, estimate: Estimate) -> Inference:

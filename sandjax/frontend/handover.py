@@ -50,7 +50,7 @@ class Handover:
                 sample.codes,
                 time=sample.time,
                 weights=sample.weights,
-                offset=sample.offset,
+                offset=sample.base,
                 features=sample.features,
                 covariates=sample.x if self.shows_x else None,
                 padding=self.padding,

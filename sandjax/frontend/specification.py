@@ -32,7 +32,9 @@ class Options(TypedDict, total=False):
     folds: int | None
 
 
-_ARGUMENTS = "cluster time weights offset family covariance target method variance dtype progress"
+_ARGUMENTS = (
+    "cluster time weights offset absorb family covariance target method variance dtype progress"
+)
 _FROM_PEERS = {
     "id": "cluster",
     "groups": "cluster",
@@ -142,7 +144,10 @@ def read_dtype(dtype: DTypeLike) -> np.dtype:
 
 
 def request_for(
-    models: Sequence[Specification], formula: str, **columns: "ClusterIds | None"
+    models: Sequence[Specification],
+    formula: str,
+    absorb: str | None,
+    **columns: "ClusterIds | None",
 ) -> Request:
     """What the models need from the data, so that they all use the same rows."""
     if not isinstance(formula, str):
@@ -161,4 +166,12 @@ def request_for(
             )
     timings = frozenset(p.time_rule for c in covariances for p in descendants(c) if p.time_rule)
     family, refits = models[0].family.get(), models[0].refits
-    return Request(formula, family=family, needs=needs, timings=timings, refits=refits, **columns)
+    return Request(
+        formula,
+        absorb=absorb,
+        family=family,
+        needs=needs,
+        timings=timings,
+        refits=refits,
+        **columns,
+    )

@@ -15,14 +15,18 @@ import equinox as eqx
 
 from ..covariances import Covariance
 from ..estimation import Estimate, Estimator, Objective
+from ..estimation.equation.averages import Average
 from ..estimation.variance.cr2 import Adjustment
 from ..families import Family, Link
+from ..frontend.estimands.effects import Averaged
+from ..frontend.estimands.tracks import Track
 from ..frontend.formulas.design import Design
 from ..frontend.formulas.probes import Probe
 from ..frontend.formulas.syntax import Factor, Parsed, read_factor
 from ..frontend.handover import Handover
+from ..frontend.inputs.absorbed import Absorption
 from ..frontend.inputs.identification import Identification
-from ..frontend.inputs.quantities import Affine
+from ..frontend.inputs.quantities import Affine, Nonlinear
 from ..frontend.inputs.sample import Sample
 from ..frontend.portable import Portable
 from ..frontend.results.inference import Inference
@@ -45,6 +49,7 @@ CLASSES: dict[str, type] = {
     for cls in (
         *(Outcome, Handover, Sample, Design, Parsed, Probe, Identification, Specification),
         *(Affine, Inference, Adjustment, Estimate, Estimator),
+        *(Absorption, Nonlinear, Averaged, Average, Track),
         *(cls for base in (Covariance, Family, Link, Objective) for cls in _family_of(base)),
     )
 }

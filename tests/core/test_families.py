@@ -31,7 +31,7 @@ def test_links_invert(name):
 @pytest.mark.parametrize("y", [0.0, 1.0])
 def test_binomial_scores_are_right_far_out(link, y):
     def score(eta):
-        slope, residual = sj.Binomial(link).standardise(eta, y)
+        slope, residual = sj.Binomial(link).standardise(eta, jnp.full_like(eta, y))
         return slope * residual
 
     log_mean, log_rest, log_slope = (function(ETA) for function in LOGS[link])
@@ -45,7 +45,7 @@ def test_binomial_scores_are_right_far_out(link, y):
 @pytest.mark.parametrize("name", [name for name in FAMILIES if name != "binomial"])
 def test_the_log_link_is_stable_far_out(name):
     mean = np.exp(ETA)
-    slope, residual = FAMILIES[name](link="log").standardise(jnp.array(ETA), 2.0)
+    slope, residual = FAMILIES[name](link="log").standardise(jnp.array(ETA), jnp.full(5, 2.0))
     sd = np.sqrt(dense.VARIANCES[name](mean))
     assert_allclose([slope, residual], [mean / sd, (2 - mean) / sd], rtol=1e-12)
 

@@ -16,7 +16,9 @@ from ...families import Family
 from ...numerics.arrays import Vector
 from ...numerics.linalg import inverse, pivot_floor
 from ...numerics.trees import detach, replace
+from . import absorption
 from . import rows as equation
+from .averages import Average, Averaging
 from .estimable import Estimable, keep, restrict
 from .roots import Metric, Root, find_root, implicit_root
 from .targets import Target
@@ -53,7 +55,7 @@ class Model(eqx.Module):
     metric: Metric
     status: Int[Array, ""]
     linear: bool = eqx.field(static=True)
-    target: Target = eqx.field(default_factory=Target)
+    target: Target | Average = eqx.field(default_factory=Target)
     summaries: Summaries | None = None
     estimable: Estimable | None = None
 
@@ -61,6 +63,18 @@ class Model(eqx.Module):
     def columns(self) -> Bool[Array, " p"] | None:
         """The columns that are solved for, if not all."""
         return None if self.estimable is None else self.estimable.columns
+
+    @property
+    def goal(self) -> Target | Averaging:
+        """The target on these data."""
+        if isinstance(self.target, Average):
+            return Averaging(self.target, self.clusters, self.family)
+        return self.target
+
+    def settled(self, covariance: Covariance, beta: Vector) -> "Model":
+        """The model with any absorbed effects solved for, and held in its offset."""
+        clusters = absorption.settled(self.clusters, covariance, self.family, beta)
+        return replace(self, clusters=clusters)
 
     def moments(self, beta: Vector) -> list[Moments]:
         """Each bucket's means and variances."""
@@ -92,14 +106,14 @@ class Model(eqx.Module):
 
     def columns_of(self, bucket: Bucket, beta: Vector) -> Float[Array, "m n k"]:
         """A bucket's B at β."""
-        return equation.columns(bucket, self.family, bucket.predictor(beta))
+        return absorption.columns(bucket, self.family, bucket.predictor(beta))
 
     def reweighted(self, frequency: Float[Array, " clusters"]) -> "Model":
         """The model under other cluster weights. The pilot stays, as a start."""
         model = replace(self, clusters=self.clusters.with_frequency(frequency))
         if self.estimable is None:
             return model
-        contrasts = self.target.contrasts(self.origin + self.pilot)
+        contrasts = self.goal.contrasts(self.origin + self.pilot)
         return replace(model, estimable=Estimable.of(self.estimable.grams, frequency, contrasts))
 
     def without(self, slot: Slot) -> "Model":
@@ -112,7 +126,8 @@ class Model(eqx.Module):
 
     def score(self, beta: Vector, covariance: Covariance) -> Vector:
         """ψ(β, γ)."""
-        return keep(equation.score(beta, covariance, self.clusters, self.family), self.columns)
+        clusters = self.settled(covariance, beta).clusters
+        return keep(equation.score(beta, covariance, clusters, self.family), self.columns)
 
     def root(
         self, covariance: Covariance, start: Vector, warm: bool = True, rough: bool = False
@@ -121,10 +136,12 @@ class Model(eqx.Module):
         model, covariance, start = detach((self, covariance, start))
 
         def system(beta: Vector, exact: Bool[Array, ""]) -> tuple[Vector, Array, Array]:
-            clusters, family = model.clusters, model.family
+            clusters, family = model.settled(covariance, beta).clusters, model.family
             psi, slope, pearson = equation.score_and_slope(
                 beta, covariance, clusters, family, exact
             )
+            if clusters is not model.clusters:
+                slope = -jax.jacfwd(model.score)(beta, covariance)
             slope = restrict(slope, model.columns)
             return keep(psi, model.columns), inverse(slope, pivot_floor(slope)), pearson
 

@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ...numerics.arrays import Either, Vector
+from ...numerics.arrays import Either, Square, Vector
 from ...numerics.linalg import matvec
 from ...numerics.trees import namespace
 from ...runtime.fingerprints import Traced
+from .averages import Average
 
-# Every coefficient, a vector or matrix of contrasts, or a JAX function of β.
-TargetLike = ArrayLike | Callable[[Vector], ArrayLike] | None
+# Every coefficient, a vector or matrix of contrasts, a JAX function of β, or an average effect.
+TargetLike = ArrayLike | Callable[[Vector], ArrayLike] | Average | None
 
 
 class Target(eqx.Module):
@@ -25,7 +26,9 @@ class Target(eqx.Module):
     function: Traced | None = None
 
     @classmethod
-    def of(cls, target: TargetLike, coefficients: int, dtype: np.dtype) -> "Target":
+    def of(
+        cls, target: ArrayLike | Callable | None, coefficients: int, dtype: np.dtype
+    ) -> "Target":
         """From None, a vector or matrix of contrasts, or a function of β."""
         if target is None:
             return cls()
@@ -60,3 +63,8 @@ class Target(eqx.Module):
         return (
             matvec(changes, contrasts[0])[:, None] if len(contrasts) == 1 else changes @ contrasts.T
         )
+
+    def se(self, beta: Vector, vcov: Square, changes: Float[Array, "m p"]) -> Float[Array, " k"]:
+        """The delta method's standard errors."""
+        contrasts = self.contrasts(beta)
+        return jnp.sqrt(((contrasts @ vcov) * contrasts).sum(1))

@@ -13,6 +13,7 @@ from ...clusters.bucket import Bucket
 from ...covariances import Covariance
 from ...covariances.hooks import evaluate, from_summary
 from ...numerics.linalg import matvec
+from . import absorption
 from . import rows as equation
 from .model import Model
 
@@ -21,13 +22,14 @@ Shift = Float[Array, " p"] | None
 
 
 class Terms(NamedTuple):
-    """Some clusters' Gram matrices and log det P.
+    """Some clusters' Gram matrices with any absorbed effects swept out, and log det P.
 
     In a linear model, u and the quadratic form can be moved by a `shift` in β.
     """
 
     gram: Float[Array, "m k k"]
     logdet: Float[Array, " m"]
+    swept_logdet: Float[Array, " m"] | None = None
 
     @property
     def information(self) -> Float[Array, "m p p"]:
@@ -57,10 +59,12 @@ def over_clusters(
     def terms(bucket: Bucket, summary: PyTree) -> Terms:
         moments = equation.moments(bucket, model.family, bucket.predictor(at))
         if summary is None:
-            return Terms(
-                *bucket.map(partial(evaluate, covariance), moments, model.columns_of(bucket, at))
-            )
-        return Terms(*bucket.map(partial(from_summary, covariance), moments, summary))
+            route, summary = evaluate, model.columns_of(bucket, at)
+        else:
+            route = from_summary
+        gram, logdet = bucket.map(partial(route, covariance), moments, summary)
+        gram, swept = jax.vmap(partial(absorption.sweep, size=absorption.count(bucket)))(gram)
+        return Terms(gram, logdet, swept)
 
     if not any(map(block_size, buckets)):
         kept = join(list(map(terms, buckets, summaries)))

@@ -5,11 +5,12 @@ from functools import cached_property
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from ...covariances import Covariance
 from ...numerics.arrays import Scalar, Vector
 from ...numerics.linalg import pivot_floor, solve, weighted_sum, whiten
+from ..equation import absorption
 from ..equation import rows as equation
 from ..equation.estimable import keep, restrict
 from ..equation.model import Model
@@ -27,10 +28,19 @@ class WorkingFit:
     weights through which the jackknife leaves a cluster out.
     """
 
-    def __init__(self, model: Model, covariance: Covariance, beta: Vector | None = None) -> None:
-        """Without `beta`, the model must be summarised, and β̃(γ) is found in closed form."""
+    def __init__(
+        self,
+        model: Model,
+        covariance: Covariance,
+        beta: Vector | None = None,
+        anchor: Covariance | None = None,
+    ) -> None:
+        """Without `beta`, the model must be summarised, and β̃(γ) is found in closed form.
+
+        An objective that holds β fixed holds the absorbed effects too, at those of the `anchor`.
+        """
         self.model, self._given, self.covariance = model, beta, covariance
-        self.weights = model.clusters.frequency
+        self.weights, self._anchor = model.clusters.frequency, anchor or covariance
 
     def total(self, values: Float[Array, "clusters *rest"]) -> Float[Array, "*rest"]:
         """Σ ωᵢ · valuesᵢ."""
@@ -54,7 +64,7 @@ class WorkingFit:
     @cached_property
     def contrasts(self) -> Float[Array, "k p"]:
         """The gradient of each target with respect to β."""
-        return self.model.target.contrasts(self.beta)
+        return self.model.goal.contrasts(self.beta)
 
     @cached_property
     def information(self) -> Float[Array, "clusters p p"]:
@@ -93,7 +103,7 @@ class WorkingFit:
     @cached_property
     def target_variances(self) -> Float[Array, " k"]:
         """cᵀṼc for each target, where Ṽ = Σ dᵢdᵢᵀ."""
-        changes = self.model.target.project(self.beta, self.influence)
+        changes = self.model.goal.project(self.beta, self.influence)
         if self.model.estimable is not None:
             changes = jnp.where(self.model.estimable.targets_without, changes, 0)
         return self.total(changes**2)
@@ -142,12 +152,18 @@ class WorkingFit:
     @cached_property
     def information_logdet(self) -> Scalar:
         information = restrict(self.total_information, self.model.columns)
-        return whiten(information, information[:, :0])[1]
+        swept = self.total(self._each(lambda terms: terms.swept_logdet))
+        return whiten(information, information[:, :0])[1] + swept
 
     @cached_property
-    def rank(self) -> int | Int[Array, ""]:
+    def rank(self) -> int | Array:
         columns = self.model.columns
-        return len(self.model.pilot) if columns is None else columns.sum()
+        own = len(self.model.pilot) if columns is None else columns.sum()
+        return own + absorption.rank(self.model.clusters)
+
+    @cached_property
+    def settled(self) -> Model:
+        return self.model.settled(self._anchor, self.relative_beta)
 
     @cached_property
     def _shift(self) -> Vector | None:
@@ -167,12 +183,15 @@ class WorkingFit:
 
     @cached_property
     def _each(self) -> Callable[..., PyTree]:
-        return over_clusters(self.model, self.covariance, self._given)
+        fixed_mean = self.model.linear or self.model.summaries is not None
+        return over_clusters(
+            self.model if fixed_mean else self.settled, self.covariance, self._given
+        )
 
     @cached_property
     def residual_moments(self) -> tuple[PerCluster, PerCluster, PerCluster, PerCluster]:
         """rᵀr, rᵀPr, ‖P‖² and tr P."""
-        model, parts = self.model, []
+        model, parts = self.settled, []
         for bucket, moments in zip(
             model.clusters.buckets, model.moments(self.relative_beta), strict=True
         ):

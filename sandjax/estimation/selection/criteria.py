@@ -48,7 +48,8 @@ def quasi_criteria(problem: Problem, optimum: Optimum) -> dict[str, Scalar]:
         plain.total_information * sum_of_squares(fit.weights, fit.score @ fit.bread)
     ).sum() / scale
     quasi = 0.0
-    for bucket, (mean, _) in zip(model.clusters.buckets, model.moments(optimum.beta), strict=True):
+    means = fit.settled.moments(optimum.beta)
+    for bucket, (mean, _) in zip(model.clusters.buckets, means, strict=True):
         weights = bucket.row_frequency * (1 if bucket.weights is None else bucket.weights)
         quasi += (weights * model.family.quasi_loglik(bucket.y, mean)).sum()
     spoilt = nan_unless(is_ok(optimum.status))

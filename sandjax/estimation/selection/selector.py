@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...clusters import Clusters
 from ...names import choose
-from ...numerics.trees import all_finite, nan_unless, select
+from ...numerics.trees import all_finite, nan_unless, replace, select
 from ...runtime.compilation import stage
 from ...status import Status, is_ok
 from ..equation.model import WHOLE, Slot
 from ..estimate import Estimate
-from ..estimator import Estimator, finish_run
+from ..estimator import Estimator, baseline_of, finish_run
 from ..tuning.problem import Problem
 from ..tuning.tuner import Run
 from ..variance.deletion import Progress, each_cluster, retune
@@ -92,8 +92,10 @@ class Selector(eqx.Module):
         """By identity, so that `jax.jit(selector)` works although it holds arrays."""
         return id(self)
 
-    def __call__(self, clusters: Clusters, *, progress: Progress = None) -> Selection:
-        """Fit and choose. Outside jit, each jackknife calls `progress(done, total)`."""
+    def __call__(
+        self, clusters: Clusters, *, progress: Progress = None, baseline: bool = False
+    ) -> Selection:
+        """Fit and choose. `progress` and `baseline` are as for an `Estimator`."""
         runs = tune_nested(self.estimators, clusters)
         estimates = [
             finish_run(e, run, progress) for e, run in zip(self.estimators, runs, strict=True)
@@ -116,6 +118,9 @@ class Selector(eqx.Module):
                 progress,
             )
             fields = _account(fields, betas, problem)
+        if baseline:
+            unweighted = baseline_of(self.estimators[0], runs[0])
+            estimates = [replace(estimate, **unweighted) for estimate in estimates]
         return Selection(dict(zip(self.names, estimates, strict=True)), **fields)
 
     def _choose_without(self, slot: Slot, runs: list[Run], likelihoods: list[Run]) -> Array:
@@ -188,8 +193,7 @@ def _account(fields: dict[str, PyTree], betas: Array, problem: Problem) -> dict[
     frequency = model.clusters.frequency
     betas = select(frequency[:, None] > 0, betas, beta[None, :])
     vcov = sum_of_squares(frequency, betas - beta[None, :], jackknife=True)
-    contrasts = model.target.contrasts(beta)
-    se = jnp.sqrt(((contrasts @ vcov) * contrasts).sum(1))
+    se = model.goal.se(beta, vcov, beta[None, :] - betas)
     if model.estimable is not None:
         se = jnp.where(model.estimable.targets_without.all(0), se, jnp.nan)
     failed = ~all_finite(vcov) & is_ok(fields["status"])

@@ -83,7 +83,9 @@ def follow(
     state = jax.lax.while_loop(lambda s: s.best.status == RUNNING, iterate, state)
     best = state.best
     rose = (
-        problem.value(best.z, best.beta) > problem.value(start, best.beta) if alternating else False
+        problem.held(best.z, best.beta, best.z) > problem.held(start, best.beta, best.z)
+        if alternating
+        else False
     )
     idle = must_improve & (best.status == Status.STOPPED) & ((best.z == start).all() | rose)
     status = first_of(

@@ -64,7 +64,7 @@ def descend(problem: Problem, z: Coordinates, beta: Vector, max_steps: Int[Array
         old, first = state.point, ~all_finite(state.point)
         z = space.clip(old.z + state.step)
         new = problem.expand(z, old.beta + matvec(old.slope, z - old.z))
-        reached = problem.value(z, old.beta) if alternating else new.value
+        reached = problem.held(z, old.beta, old.z) if alternating else new.value
         finite, fall = all_finite(new), old.value - reached
         accept = finite & (first | (fall > -64 * epsilon(z) * (1 + jnp.abs(old.value))))
         new = _damped(old, new, first) if alternating else new

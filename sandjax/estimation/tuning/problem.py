@@ -60,8 +60,11 @@ class Problem(eqx.Module):
     def fit(self, z: Coordinates, beta: Vector | None = None) -> WorkingFit:
         return WorkingFit(self.model, self.space.covariance(z), beta)
 
-    def value(self, z: Coordinates, beta: Vector | None) -> Scalar:
-        return self.objective.value(self.fit(z, beta)).astype(z.dtype)
+    def held(self, z: Coordinates, beta: Vector, centre: Coordinates) -> Scalar:
+        """The objective at z, with the mean model held as it was solved at `centre`."""
+        anchor = Independence() if self.rule == "unweighted" else self.space.covariance(centre)
+        fit = WorkingFit(self.model, self.space.covariance(z), beta, anchor)
+        return self.objective.value(fit).astype(z.dtype)
 
     def solve(self, z: Coordinates, guess: Vector) -> Vector:
         """β̃ at z."""
@@ -73,7 +76,7 @@ class Problem(eqx.Module):
         """The objective and its β as a function that is right to second order around z."""
         if self.rule != "profiled":
             beta = self.model.pilot if self.rule == "unweighted" else self.solve(z, guess)
-            return lambda z: (self.value(z, beta), beta)
+            return lambda moved: (self.held(moved, beta, z), beta)
         path = (lambda z: None) if self.model.summaries is not None else self._path(z, guess)
 
         def profiled(z: Coordinates) -> tuple[Scalar, Vector]:
@@ -118,9 +121,11 @@ class Problem(eqx.Module):
         else:
             held = self.solved(z, beta) if self.rule == "alternating" else None
 
-        def profile(z: Coordinates) -> tuple[Scalar, Vector]:
-            iterated = held is None and self.model.summaries is None
-            return self.value(z, self.solved(z, beta) if iterated else held), beta
+        def profile(moved: Coordinates) -> tuple[Scalar, Vector]:
+            if held is not None:
+                return self.held(moved, held, z), beta
+            solved = self.solved(moved, beta) if self.model.summaries is None else None
+            return self.objective.value(self.fit(moved, solved)).astype(z.dtype), beta
 
         return _with_gradient(profile, len(z))(z)[0]
 

@@ -20,6 +20,7 @@ from ...numerics.trees import detach, replace, select
 from ...runtime.compilation import has_users_code, stage, trace
 from ...runtime.fingerprints import fingerprint
 from ...status import Status, first_of, is_ok
+from ..equation.averages import Average
 from ..equation.binding import bind
 from ..equation.model import WHOLE, Model, Slot
 from ..equation.pilot import fit_pilot
@@ -119,9 +120,10 @@ def build_model(
     covariance, clusters, reads_mean = bind(covariance, clusters, family)
     linear = type(family) is Gaussian and type(family.link) is Identity and not reads_mean
     model = fit_pilot(clusters, family, linear, estimable_only, WHOLE)
-    return replace(
-        model, target=Target.of(target, clusters.n_coefficients, clusters.dtype)
-    ), covariance
+    if isinstance(target, Average):
+        return replace(model, target=target), covariance
+    goal = Target.of(target, clusters.n_coefficients, clusters.dtype)
+    return replace(model, target=goal), covariance
 
 
 def specialise(model: Model, covariance: Covariance) -> Model:

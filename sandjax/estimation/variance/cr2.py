@@ -21,6 +21,7 @@ from ...numerics.arrays import Either
 from ...numerics.linalg import epsilon, weighted_sum
 from ...numerics.trees import namespace
 from ...runtime.compilation import stage
+from ..equation import absorption
 from ..equation import rows as equation
 
 T = TypeVar("T")
@@ -88,7 +89,7 @@ def adjust(
     beta: Float[Array, " p"], covariance: Covariance, clusters: Clusters, family: Family
 ) -> Adjustment:
     """Adjust every cluster. A direction that one cluster fits exactly contributes nothing."""
-    weights = clusters.frequency
+    weights, clusters = clusters.frequency, absorption.settled(clusters, covariance, family, beta)
     grams = [_over(b, beta, covariance, family, _information) for b in clusters.buckets]
     factor = jnp.linalg.cholesky(weighted_sum(weights, jnp.concatenate(grams)))
     root = jax.scipy.linalg.solve_triangular(factor.T, jnp.eye(len(beta), dtype=factor.dtype))
@@ -105,9 +106,12 @@ def _over(
     function: Callable[..., T],
     *shared: Array,
 ) -> T:
-    """Map `function(L, D̃, r̃, *shared)` over a bucket, a few n×n matrices at a time."""
-    eta = bucket.predictor(beta)
-    columns = equation.columns(bucket, family, eta)
+    """Map `function(L, D̃, r̃, Q̃, *shared)` over a bucket, a few n×n matrices at a time.
+
+    Q̃ is an orthonormal basis of the whitened absorbed effects, which are swept out of D̃.
+    """
+    eta, size = bucket.predictor(beta), absorption.count(bucket)
+    columns = absorption.columns(bucket, family, eta)
     views = bucket.map(lambda cluster: cluster, equation.moments(bucket, family, eta))
 
     def one(arguments: tuple[Cluster, Array]) -> T:
@@ -115,7 +119,9 @@ def _over(
         factor = jnp.linalg.cholesky(padded_matrix(covariance, cluster))
         white = jax.scipy.linalg.solve_triangular(factor, columns, lower=True)
         factor = jnp.sqrt(cluster.variance)[:, None] * factor
-        return function(factor, white[:, :-1], white[:, -1], *shared)
+        own = absorption.orthonormal(white[:, :size]) if size else white[:, :0]
+        white = white[:, size:] - own @ (own.T @ white[:, size:])
+        return function(factor, white[:, :-1], white[:, -1], own, *shared)
 
     count, width = eta.shape
     if count * width**2 <= _BATCH_ENTRIES:
@@ -123,7 +129,7 @@ def _over(
     return jax.lax.map(one, (views, columns))
 
 
-def _information(_: Array, derivative: Float[Array, "n p"], __: Array) -> Float[Array, "p p"]:
+def _information(_: Array, derivative: Float[Array, "n p"], *__: Array) -> Float[Array, "p p"]:
     return derivative.T @ derivative
 
 
@@ -131,6 +137,7 @@ def _adjusted(
     factor: Float[Array, "n n"],
     derivative: Float[Array, "n p"],
     residual: Float[Array, " n"],
+    absorbed: Float[Array, "n a"],
     root: Float[Array, "p p"],
 ) -> tuple[Float[Array, " p"], Float[Array, "p p"], Float[Array, "p p"]]:
     """Tr̃, TTᵀ and TD̃M^-½, where root · rootᵀ = M⁻¹.
@@ -138,7 +145,9 @@ def _adjusted(
     With S = (I − H)^½, Ã is the polar factor of KS times S⁺, which avoids squaring K.
     """
     scaled = derivative @ root
-    vectors, singular, _ = jnp.linalg.svd(scaled, full_matrices=False)
+    vectors, singular, _ = jnp.linalg.svd(
+        jnp.concatenate([scaled, absorbed], axis=1), full_matrices=False
+    )
     kept = 1 - singular**2 > epsilon(singular, 0.6)
     values = jnp.sqrt(jnp.where(kept, 1 - singular**2, 1))
 

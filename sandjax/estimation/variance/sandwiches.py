@@ -25,12 +25,15 @@ def sum_of_squares(
 
 
 @stage
-def unweighted(problem: Problem, betas: Changes | None, jackknife: bool) -> tuple[Array, Square]:
-    """The unweighted estimate and its variance, from its deletions or else to first order."""
+def unweighted(
+    problem: Problem, betas: Changes | None, jackknife: bool
+) -> tuple[Array, Square, Changes]:
+    """The unweighted estimate, its variance and its deletions, as given or to first order."""
     model = replace(problem.model, summaries=None)
     fit = WorkingFit(model, Independence(), model.attach(Independence(), model.pilot))
-    changes = fit.influence if betas is None else betas - fit.relative_beta[None, :]
-    return fit.beta, sum_of_squares(fit.weights, changes, jackknife)
+    changes = -fit.influence if betas is None else betas - fit.relative_beta[None, :]
+    without = model.clusters.by_id(fit.beta[None, :] + changes)
+    return fit.beta, sum_of_squares(fit.weights, changes, jackknife), without
 
 
 def vcov_and_df(

@@ -1,7 +1,8 @@
 """One side of a formula: computed on the whole frame, coded on the rows used, and reused."""
 
+import copy
 import dataclasses
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,13 +14,17 @@ from ..frames.dtypes import conform, is_text, match_levels, plain, template_of, 
 from ..frames.table import FINITE_REMEDY, Table, refuse_dates, refuse_rows
 from ..frames.text import check_factor
 from ..portable import Portable
+from .clusterwise import CODES, SHARES
 from .encoding import count_columns, encode
 from .expressions import Memory
-from .factors import Inputs, Values, declared_width, evaluate, inputs_of
+from .factors import Inputs, Values, cluster_functions, declared_width, evaluate, inputs_of
 from .operations import Mask, absent
 from .probes import Probe, check_rowwise
 from .scope import Scope, resolve
 from .syntax import Parsed
+
+# Gives each row's cluster, should a term need it before the rows are chosen.
+Codes = Callable[[], np.ndarray] | None
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,7 @@ class Design:
         templates: for each name, its type as a short column; for text, the values that occur.
         memory, levels, probes: by the position of a factor.
         names, members: the matrix's columns, and those that belong to each term.
+        omitted: the places of the formula's columns that the matrix leaves out.
     """
 
     parsed: Parsed
@@ -42,6 +48,24 @@ class Design:
     probes: dict[int, Probe] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
     members: dict[str, list[int]] = field(default_factory=dict)
+    omitted: tuple[int, ...] = ()
+
+    @property
+    def clusterwise(self) -> list[int]:
+        """The factors that read their clusters' means."""
+        factors = self.parsed.used.items()
+        return [j for j, factor in factors if cluster_functions(factor) - self.borrowed.keys()]
+
+    def without(self, omitted: Collection[int]) -> "Design":
+        """The design less some columns."""
+        kept = [j for j in range(len(self.names)) if j not in omitted]
+        members = {t: [kept.index(j) for j in at if j in kept] for t, at in self.members.items()}
+        return dataclasses.replace(
+            self,
+            names=[self.names[j] for j in kept],
+            members={term: where for term, where in members.items() if where},
+            omitted=tuple(sorted(omitted)),
+        )
 
     def compute(self, j: int, columns: Inputs, rows: int) -> Values:
         """The values of the factor at position j."""
@@ -50,16 +74,23 @@ class Design:
             self.parsed.factors[j], columns, borrowed, rows, self.memory.setdefault(j, {})
         )
 
-    def read(self, table: Table) -> dict[int, Values]:
-        """Each factor's values on new data."""
+    def read(self, table: Table, codes: np.ndarray | None = None) -> dict[int, Values]:
+        """Each factor's values on new data, whose rows are in the clusters with these codes."""
         columns = {
             name: conform(wide(table.column(key)), self.templates.get(name))
             for name, key in self.sources.items()
         }
-        values = {}
+        columns |= {} if codes is None else {CODES: pd.Series(codes)}
+        return self.evaluate(columns, len(table), self.parsed.used)
+
+    def evaluate(self, columns: Inputs, rows: int, changed: Collection[int]) -> dict[int, Values]:
+        """Each factor's values. Those whose inputs have `changed` must not depend on other rows."""
+        # What is learnt of new clusters must not outlive this call.
+        learning = {j: copy.deepcopy(self.memory.get(j, {})) for j in self.clusterwise}
+        self, values = dataclasses.replace(self, memory=self.memory | learning), {}
         for j, factor in self.parsed.used.items():
-            values[j] = self.compute(j, columns, len(table))
-            if values[j].opaque:
+            values[j] = self.compute(j, columns, rows)
+            if values[j].opaque and j in changed:
                 check_rowwise(
                     factor.label,
                     lambda columns, rows, j=j: self.compute(j, columns, rows).data,
@@ -82,21 +113,23 @@ class Design:
                 data = _numeric(data, factor.label, factor.is_column, index[keep])
             kept[j] = values[j]._replace(data=data)
         matrix = encode(self.parsed, kept, int(keep.sum()))
-        if len(matrix.names) != len(self.names):
+        if len(matrix.names) != len(self.names) + len(self.omitted):
             raise InputError(
                 f"On the new data, {self.parsed.text!r} gives the columns {listing(matrix.names)}"
                 f", and not the fit's {listing(self.names)}. Use C() for factors."
             )
-        return matrix.values
+        return np.delete(matrix.values, self.omitted, 1) if self.omitted else matrix.values
 
 
 class Draft:
     """A formula computed on every row of the data of a fit. `select` then drops some."""
 
-    def __init__(self, parsed: Parsed, table: Table, scope: Scope) -> None:
+    def __init__(self, parsed: Parsed, table: Table, scope: Scope, codes: Codes = None) -> None:
         self.design = Design(parsed, *resolve(parsed, table, scope))
         self._factors, self._index, rows = parsed.used, table.index, len(table)
         self._columns = {n: wide(table.column(key)) for n, key in self.design.sources.items()}
+        if codes is not None and self.design.clusterwise:
+            self._columns[CODES] = pd.Series(codes())
         borrowed = {name: value.get() for name, value in self.design.borrowed.items()}
         widths = {
             j: declared_width(f, self._columns, borrowed, rows) for j, f in self._factors.items()
@@ -124,6 +157,23 @@ class Draft:
             if own.undefined.any()
         }
 
+    def regroup(self, codes: np.ndarray, shares: np.ndarray) -> None:
+        """Take the clusters' means again, now that each row's weight in them is known."""
+        for j in self.design.clusterwise:
+            self._columns[CODES], self.design.memory[j] = pd.Series(codes), {}
+            columns = self._columns | {SHARES: pd.Series(shares)}
+            self.values[j] = self.design.compute(j, columns, len(codes))
+
+    def inputs(self, design: Design) -> dict[str, pd.Series]:
+        """The columns that were read, but for those that stand as they are in the design."""
+        plain_terms = {term for term, at in design.members.items() if design.names[at[0]] == term}
+        return {
+            name: column
+            for factor in self._factors.values()
+            if not (factor.is_column and factor.label in plain_terms)
+            for name, column in inputs_of(factor, self._columns).items()
+        }
+
     def select(self, keep: Mask) -> None:
         """Keep the rows that are used, and what it takes to check new ones against them."""
         self._index = self._index[keep]
@@ -132,7 +182,9 @@ class Draft:
             if own.opaque:
                 self.design.probes[j] = Probe.of(inputs_of(factor, self._columns), own.data, keep)
             self.values[j] = own._replace(data=rows_of(own.data, keep))
-        self.design.templates.update({n: template_of(c) for n, c in self._columns.items()})
+        self.design.templates.update(
+            {n: template_of(self._columns[n]) for n in self.design.sources}
+        )
 
     def measure(self) -> int:
         """Settle the levels, and return the matrix's width without forming it."""

@@ -14,6 +14,7 @@ from formulaic.transforms import TRANSFORMS
 from .. import limits
 from ..errors import InputError
 from ..frames.text import is_numeric_text, refuse_text
+from .clusterwise import CLUSTERWISE, by_cluster
 from .operations import Operation, absent, is_column, spread, widen
 
 # What each transform, such as bs(x, df=4), has learnt from the fit's data, by its place among
@@ -120,6 +121,8 @@ class Interpreter:
     def _call(self, node: ast.Call) -> Any:
         owner, path = self._owner(node.func)
         function = operator.attrgetter(path)(owner) if path else owner
+        if any(function is own for own in CLUSTERWISE.values()):
+            return self._by_cluster(node, function.__name__)
         arguments = self._values(node.args)
         keywords = {str(keyword.arg): self.value(keyword.value) for keyword in node.keywords}
         count, words = len(arguments), [*path.split("."), *keywords]
@@ -140,6 +143,18 @@ class Interpreter:
             return self._noting_undefined(operation.run_strictly(), operation)
         self.opaque |= not any(function is known for known in _ROWWISE)
         return operation.run_strictly()
+
+    def _by_cluster(self, node: ast.Call, name: str) -> Any:
+        match node:
+            case ast.Call(args=[ast.Call(ast.Name("C"), args, keywords)]) if args[1:] or keywords:
+                raise InputError(
+                    f"{name}() codes a factor against its first level, so C() takes no options "
+                    "inside it. Make the column a categorical, with its levels in your order."
+                )
+            case ast.Call(args=[data], keywords=[]):
+                state = self._memory.setdefault(self._calls.index(node), {})
+                return by_cluster(name, self.value(data), self._names, state)
+        raise InputError(f"Write {name}(x), of one term. The clusters are those of cluster=.")
 
     def _transform(
         self, function: Callable[..., Any], arguments: list[Any], keywords: dict[str, Any]

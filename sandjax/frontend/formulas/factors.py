@@ -12,12 +12,14 @@ from formulaic.materializers.types.factor_values import FactorValuesMetadata
 from ..errors import InputError
 from ..frames.dtypes import wide
 from ..frames.text import is_numeric_text, refuse_text
+from .clusterwise import CLUSTERWISE, CODES
 from .expressions import Interpreter, Memory
 from .operations import Mask
 from .scope import FUNCTIONS, uses_of
 from .syntax import Factor
 
 Inputs = Mapping[str, pd.Series]
+_PROVIDED = {**CLUSTERWISE, **FUNCTIONS}
 
 
 class Values(NamedTuple):
@@ -40,7 +42,7 @@ def evaluate(
     """Run a factor's code. Any failure of the user's code becomes an `InputError`."""
     if factor.is_column:
         return Values(columns[factor.label], None, np.zeros(rows, bool), False)
-    interpreter = Interpreter(factor.code, {**FUNCTIONS, **borrowed, **columns}, rows, memory)
+    interpreter = Interpreter(factor.code, {**_PROVIDED, **borrowed, **columns}, rows, memory)
     try:
         with np.errstate(all="ignore"):
             value = interpreter.value(factor.code)
@@ -59,7 +61,7 @@ def declared_width(
     """The least number of columns that a factor asks for."""
     if factor.is_column:
         return 1
-    interpreter = Interpreter(factor.code, {**FUNCTIONS, **borrowed, **columns}, rows, {})
+    interpreter = Interpreter(factor.code, {**_PROVIDED, **borrowed, **columns}, rows, {})
     try:
         return interpreter.declared_width(factor.code)
     except (TypeError, ValueError, AttributeError):  # which evaluating it will explain
@@ -68,7 +70,13 @@ def declared_width(
 
 def inputs_of(factor: Factor, columns: Inputs) -> dict[str, pd.Series]:
     """The columns that a factor reads."""
-    return {name: columns[name] for name, _ in uses_of(factor) if name in columns}
+    names = [name for name, _ in uses_of(factor)] + [CODES] * bool(cluster_functions(factor))
+    return {name: columns[name] for name in names if name in columns}
+
+
+def cluster_functions(factor: Factor) -> set[str]:
+    """Which of the names `within` and `between` a factor calls."""
+    return {name for name, role in uses_of(factor) if role == "function"} & CLUSTERWISE.keys()
 
 
 def _tabulate(

@@ -50,7 +50,7 @@ def syntax_hint(text: str) -> str:
     if re.search(r"\([^()]*\|[^()]*\)", text):
         return ' For (1 + x | id), pass cluster="id" and covariance=sj.RandomEffects("1 + x").'
     if "|" in text:
-        return " For fixed effects after |, write + C(id)."
+        return ' For fixed effects after |, pass absorb="1" if of the clusters, or else add C(id).'
     if "~" not in text and re.fullmatch(r"[\w\s+*:]*[+*:][\w\s]*", text):
         return ""
     return " A column's name that has spaces or punctuation goes in backticks: `like this`."

@@ -14,6 +14,7 @@ from formulaic.transforms import TRANSFORMS
 from ..errors import InputError, unknown
 from ..frames.table import Table
 from ..portable import Portable
+from .clusterwise import CLUSTERWISE
 from .hints import function_hint
 from .syntax import Factor, Parsed
 
@@ -118,6 +119,8 @@ def _is_borrowed(use: Use, scope: Scope) -> bool:
 def _is_provided(use: Use) -> bool:
     if use.role in ("term", "factor"):
         return False
+    if use.role == "function" and use.name in CLUSTERWISE:
+        return True
     builtin = getattr(builtins, use.name, None)
     return use.name in FUNCTIONS or (
         builtin is not None and (use.role == "function" or builtin in _PASSED)
@@ -140,7 +143,7 @@ def _unresolved(use: Use, table: Table, text: str) -> InputError:
     if use.role == "function":
         if hint := function_hint(use.name, text):
             return InputError(f"Formulas have no function {use.name!r}. {hint}")
-        return unknown("function", use.name, FUNCTIONS)
+        return unknown("function", use.name, [*FUNCTIONS, *CLUSTERWISE])
     hint = ""
     if use.name in table.index.names:
         hint = " It is in the index: call reset_index()."

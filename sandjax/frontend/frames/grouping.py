@@ -1,7 +1,7 @@
 """Cluster ids and times."""
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from pandas.api import types
 
-from ..errors import DataWarning, InputError, quote, warn
+from ..errors import DataWarning, InputError, listing, quote, warn
 from .dtypes import plain
 from .table import Table, numbers, refuse_dates, refuse_rows
 from .text import check_ids, check_spacing
@@ -23,13 +23,42 @@ def read_clusters(
     """A code for every row, -1 where its id is missing, and the label of each code."""
     if cluster is None:
         return np.arange(len(table)), table.index
-    several = isinstance(cluster, (list, tuple)) and all(isinstance(c, str) for c in cluster)
-    if several and cluster and (len(cluster) != len(table) or set(cluster) <= set(table.names)):
-        parts = [_factorize(table.column(name), keep, table.index) for name in cluster]
+    if names := id_columns(table, cluster):
+        parts = [_factorize(table.column(name), keep, table.index) for name in names]
         _warn_of_crossing(parts, keep)
     else:
         parts = [_factorize(table.argument(cluster, "cluster"), keep, table.index)]
     return parts[0] if len(parts) == 1 else _combine(parts)
+
+
+def id_columns(table: Table, cluster: Any) -> tuple[Hashable, ...]:
+    """The columns that `cluster` names; none if it is an array."""
+    several = isinstance(cluster, (list, tuple)) and all(isinstance(c, str) for c in cluster)
+    if several and (len(cluster) != len(table) or set(cluster) <= set(table.names)):
+        return tuple(cluster)
+    return (cluster,) if isinstance(cluster, str | int) else ()
+
+
+def match_clusters(
+    table: Table, names: Sequence[Hashable], labels: pd.Index, need: str
+) -> Int[np.ndarray, " rows"]:
+    """Each new row's cluster: the fit's code, a higher one if it is new, or -1 if it has none."""
+    if not names or any(table.find(name) is None for name in names):
+        remedy = f"Add the column {listing(names)}." if names else "Fit with cluster= as a column."
+        raise InputError(f"{need} each new row's cluster. {remedy}")
+    ids = [pd.Index(np.asarray(table.column(name), object)) for name in names]
+    for level, (name, own) in enumerate(zip(names, ids, strict=True)):
+        kinds = {isinstance(v, str) for v in (labels.get_level_values(level)[0], *own.dropna()[:1])}
+        if len(kinds) > 1:
+            raise InputError(
+                f"The cluster ids in {quote(name)} are text in only one of the fit's data and the "
+                "new data. Convert them to the fit's type."
+            )
+    known = {label: code for code, label in enumerate(labels)}
+    keys = ids[0] if len(ids) == 1 else zip(*ids, strict=True)
+    missing = np.logical_or.reduce([own.isna() for own in ids])
+    pairs = zip(keys, missing, strict=True)
+    return np.array([-1 if gone else known.setdefault(key, len(known)) for key, gone in pairs])
 
 
 def renumber(

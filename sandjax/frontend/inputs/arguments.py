@@ -10,7 +10,7 @@ from jaxtyping import Float
 from ...clusters.timing import MOST_VISITS
 from .. import limits
 from ..errors import InputError, quote
-from ..formulas.design import Design, Draft, rows_of
+from ..formulas.design import Codes, Design, Draft, rows_of
 from ..formulas.operations import Mask, absent
 from ..formulas.scope import Scope
 from ..formulas.syntax import parse_column, parse_expression, parse_terms
@@ -84,13 +84,13 @@ class Feature(Draft):
     or "groups" for the integer codes of a column.
     """
 
-    def __init__(self, name: str, kind: str, table: Table, scope: Scope) -> None:
+    def __init__(self, name: str, kind: str, table: Table, scope: Scope, codes: Codes) -> None:
         self.name, self.kind = name, kind
         if kind == "groups":
             parsed = parse_column(name)
         else:
             parsed = parse_terms(f"`{name}`" if name in table.names else name)
-        super().__init__(parsed, table, scope)
+        super().__init__(parsed, table, scope, codes)
 
     def check_size(self, clusters: int) -> None:
         """Refuse a feature that is too wide, before it is formed."""

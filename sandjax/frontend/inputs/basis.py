@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..errors import InputError, counted, listing
 
 _BLOCK_ENTRIES = 4096
-_COLLINEAR = 1e-11
+COLLINEAR = 1e-11
 
 
 def orthonormalise(
@@ -24,7 +24,7 @@ def orthonormalise(
             f"The model has {counted(width, 'coefficient')} and only {counted(rows, 'row')}. "
             "Use fewer terms."
         )
-    triangle = _triangle(x)
+    triangle = triangle_of(x)
     norms = np.linalg.norm(triangle, axis=0)
     triangle = triangle / np.where(norms > 0, norms, 1)
     _check_rank(triangle, names)
@@ -33,7 +33,7 @@ def orthonormalise(
     return x @ transform, transform
 
 
-def _triangle(x: Float[np.ndarray, "rows p"]) -> Float[np.ndarray, "p p"]:
+def triangle_of(x: Float[np.ndarray, "rows p"]) -> Float[np.ndarray, "p p"]:
     """R of the QR decomposition, from blocks of rows too small for BLAS to start its threads."""
     width = x.shape[1]
     step = max(_BLOCK_ENTRIES // width, 8 * width)
@@ -41,12 +41,19 @@ def _triangle(x: Float[np.ndarray, "rows p"]) -> Float[np.ndarray, "p p"]:
         return np.asarray(np.linalg.qr(x, mode="r"))
     whole = len(x) - len(x) % step
     blocks = np.asarray(np.linalg.qr(x[:whole].reshape(-1, step, width), mode="r"))
-    return _triangle(np.concatenate([blocks.reshape(-1, width), x[whole:]]))
+    return triangle_of(np.concatenate([blocks.reshape(-1, width), x[whole:]]))
+
+
+def partners_of(triangle: Float[np.ndarray, "p p"], column: int) -> list[int]:
+    """The earlier columns of which this one is a combination."""
+    weights = np.abs(np.linalg.solve(triangle[:column, :column], triangle[:column, column]))
+    weights *= np.linalg.norm(triangle[:, :column], axis=0)
+    return np.flatnonzero(weights > 1e-7 * weights.max()).tolist()
 
 
 def _check_rank(triangle: Float[np.ndarray, "p p"], names: Sequence[str]) -> None:
     """Name the first column that the earlier ones span, and those among them that it needs."""
-    dependent = np.abs(np.diag(triangle)) < _COLLINEAR
+    dependent = np.abs(np.diag(triangle)) < COLLINEAR
     if not dependent.any():
         return
     first = int(dependent.argmax())
@@ -55,8 +62,7 @@ def _check_rank(triangle: Float[np.ndarray, "p p"], names: Sequence[str]) -> Non
             f"The column {names[first]!r} is zero in every row used. Remove it, or if it is an "
             "empty cell of an interaction, merge levels."
         )
-    weights = np.abs(np.linalg.solve(triangle[:first, :first], triangle[:first, first]))
-    partners = np.array(names[:first])[weights > 1e-7 * weights.max()]
+    partners = [names[j] for j in partners_of(triangle, first)]
     remedy = "Remove one; if they are powers of one variable, centre it."
     if re.search(r"\bc[rcs]\(", names[first]) and "constraints" not in names[first]:
         remedy = "That spline's columns sum to one: add constraints='center' to its arguments."

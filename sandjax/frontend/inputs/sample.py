@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from ...estimation.equation.absorption import ABSORBED
 from ...families import Family
 from .. import limits
 from ..errors import DataWarning, InputError, counted, listing, quote, warn
@@ -14,13 +16,16 @@ from ..formulas.design import Design, Draft
 from ..formulas.operations import Mask
 from ..formulas.scope import Scope
 from ..formulas.syntax import parse_model
-from ..frames.grouping import positions, read_clusters, read_time, renumber
+from ..frames.grouping import id_columns, positions, read_clusters, read_time, renumber
 from ..frames.table import Table, numbers, refuse_rows
 from ..types import ClusterIds, Column, Frame
+from .absorbed import Absorption, absorb, check_request
 from .arguments import Argument, Feature
 from .basis import orthonormalise
 from .identification import Identification, identify
 from .response import read_response
+
+ROW_ORDER = "row order"
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class Request:
     time: "Column | None"
     weights: "Column | None"
     offset: "Column | None"
+    absorb: str | None
     family: Family
     needs: Mapping[str, str]
     timings: frozenset[str]
@@ -43,7 +49,13 @@ class Request:
 
 @dataclass(frozen=True)
 class Sample:
-    """The rows used, in the order of the input. `z = x @ transform` is the orthonormal design."""
+    """The rows used, in the order of the input. `z = x @ transform` is the orthonormal design.
+
+    Attributes:
+        id_columns: the columns of the cluster ids, unless they came as an array.
+        inputs: the formula's columns in every row, less those that `x` holds as they are.
+        absorption: any absorbed effects, which are then swept out of `z` but not out of `x`.
+    """
 
     formula: str
     response: str
@@ -67,21 +79,43 @@ class Sample:
     keep: Bool[np.ndarray, " input"]
     missing: dict[Hashable, int]
     n_weightless: int
+    id_columns: tuple[Hashable, ...] = ()
+    inputs: dict[str, pd.Series] | None = None
+    absorption: Absorption | None = None
 
     @property
     def names(self) -> list[str]:
         """The coefficients' names."""
         return self.design.names
 
+    @property
+    def timed(self) -> bool:
+        """Whether the user gave the times."""
+        return self.time_name not in (None, ROW_ORDER)
+
+    @property
+    def base(self) -> Float[np.ndarray, " rows"] | None:
+        """What the linear predictor holds beside `z`: the offset and the clusters' own levels."""
+        if self.absorption is None:
+            return self.offset
+        return self.absorption.level + (0 if self.offset is None else self.offset)
+
     def predictor(self, theta: Float[np.ndarray, " p"]) -> Float[np.ndarray, " rows"]:
-        """The linear predictor, for coefficients of the orthonormal design."""
-        return self.z @ theta if self.offset is None else self.z @ theta + self.offset
+        """The linear predictor for coefficients of `z`, with any effects by least squares."""
+        return self.z @ theta if (base := self.base) is None else self.z @ theta + base
 
 
 def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
     """Check the data and turn them into arrays."""
-    table = Table(data)
-    response, terms = (Draft(side, table, scope) for side in parse_model(request.formula))
+    table, clustered = Table(data), request.cluster is not None
+    if request.absorb is not None:
+        check_request(request.absorb, request.family, clustered)
+
+    def early_codes() -> Int[np.ndarray, " input"]:
+        return read_clusters(table, request.cluster, np.zeros(len(table), bool))[0]
+
+    ids = cache(early_codes) if clustered else None
+    response, terms = (Draft(side, table, scope, ids) for side in parse_model(request.formula))
     weights, offset, time = (
         None if value is None else Argument(value, role, table, own)
         for value, role, own in (
@@ -90,30 +124,42 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
             (request.time, "time", None),
         )
     )
-    features = [Feature(name, kind, table, scope) for name, kind in request.needs.items()]
-    parts = [part for part in (response, terms, weights, offset, *features, time) if part]
+    features = [Feature(name, kind, table, scope, ids) for name, kind in request.needs.items()]
+    effects = [] if request.absorb is None else [_effects(request, table, scope)]
+    drafts = [response, terms, *features, *effects]
+    parts = [part for part in (response, terms, weights, offset, *drafts[2:], time) if part]
     keep, missing, weightless = _choose_rows(parts, weights, table.index)
-    rows = table.index[keep]
-    for draft in (response, terms, *features):
-        draft.select(keep)
+    rows, prior = table.index[keep], weights and weights.numbers(keep)
 
     every_code, labels = read_clusters(table, request.cluster, keep)
     codes, labels = renumber(every_code[keep], labels)
+    for draft in drafts:
+        if draft.design.clusterwise:
+            draft.regroup(
+                _spread(codes, keep, -1), _spread(1.0 if prior is None else prior, keep, 0.0)
+            )
+        draft.select(keep)
     width = terms.measure()
     limits.check_design(len(rows), width, len(labels))
     limits.check_work(width, len(labels), request.refits(len(labels)))
-    for feature in features:
+    for feature in (*features, *effects):
         feature.check_size(len(labels))
 
     if time is None:
         # Positions are counted before any row is dropped.
         times = None if keep.all() else positions(every_code)[keep]
-        time_name = "row order" if request.timings else None
+        time_name = ROW_ORDER if request.timings else None
     else:
         times, time_name = read_time(time.rows(keep), rows, request.timings)
     y, event = read_response(response, rows, request.family)
     design, x = terms.finish()
-    z, transform = orthonormalise(x, design.names)
+    shift, absorption, swept, basis = offset and offset.numbers(keep), None, x, {}
+    for own in effects:
+        centred = y if shift is None else y - shift
+        absorption, basis[ABSORBED], design, x, swept = absorb(
+            own.finish(), (design, x), centred, codes, prior
+        )
+    z, transform = orthonormalise(swept, design.names)
     arrays = {feature.name: feature.array() for feature in features}
     return Sample(
         formula=request.formula,
@@ -128,17 +174,36 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
         labels=labels,
         time=times,
         time_name=time_name,
-        weights=weights and weights.numbers(keep),
-        offset=offset and offset.numbers(keep),
+        weights=prior,
+        offset=shift,
         offset_source=offset and offset.source,
-        features={name: array for name, (array, _) in arrays.items()},
+        features={name: array for name, (array, _) in arrays.items()} | basis,
         feature_labels={name: names for name, (_, names) in arrays.items()},
         identification=identify(z, codes),
         index=table.index,
         keep=keep,
         missing=missing,
         n_weightless=weightless,
+        id_columns=id_columns(table, request.cluster),
+        inputs=terms.inputs(design),
+        absorption=absorption,
     )
+
+
+def _effects(request: Request, table: Table, scope: Scope) -> Feature:
+    effects = Feature(str(request.absorb), "design", table, scope, None)
+    if set(id_columns(table, request.cluster)) == set(effects.design.sources.values()) != set():
+        raise InputError(
+            f"absorb={request.absorb!r} names the clusters, which cluster= has done. It takes the "
+            'terms of which each cluster has its own: "1" for an intercept, "1 + year" for a trend.'
+        )
+    return effects
+
+
+def _spread(values: np.ndarray | float, keep: Mask, filler: float) -> np.ndarray:
+    full = np.full(len(keep), filler)
+    full[keep] = values
+    return full
 
 
 def _choose_rows(

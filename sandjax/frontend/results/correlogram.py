@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from ...clusters.bucket import Bucket
 from ...covariances import Covariance
+from ...estimation.equation.absorption import settled
 from ...estimation.equation.rows import moments
 from ...families import Family
 from ...numerics.arrays import Vector
@@ -26,16 +27,10 @@ def correlogram(fit: Outcome) -> pd.DataFrame:
 
     In large data it reads the first 256 rows of evenly spaced clusters.
     """
-    covariance = fit.one_covariance()
-    with fit.handover.clusters(covariance, fit.model.family.get()) as clusters:
-        parts = [
-            _pairs(
-                *jax.device_get(
-                    _view(bucket, fit.estimate.beta, covariance, fit.model.family.get())
-                )
-            )
-            for bucket in clusters.buckets
-        ]
+    covariance, family, beta = fit.one_covariance(), fit.model.family.get(), fit.estimate.beta
+    with fit.handover.clusters(covariance, family) as clusters:
+        buckets = stage(settled)(clusters, covariance, family, beta).buckets
+        parts = [_pairs(*jax.device_get(_view(b, beta, covariance, family))) for b in buckets]
     pairs = pd.concat(parts)
     if pairs.empty:
         raise InputError("No cluster has two rows, so there is no correlation to show.")

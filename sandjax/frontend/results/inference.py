@@ -69,16 +69,8 @@ class Inference:
     def table(self, quantities: Affine, level: float, exponentiate: bool) -> pd.DataFrame:
         """Estimates with their tests against zero and their intervals."""
         rows = quantities.in_basis(self.transform)
-        estimate, se, df = self.value(quantities), self.se(rows), self.df(rows)
-        lower, upper = interval(estimate, se, df, level)
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            t = estimate / se
-            if exponentiate:
-                estimate, lower, upper = np.exp([estimate, lower, upper])
-                se = estimate * se
-        columns = {"estimate": estimate, "se": se, "t": t, "df": df}
-        columns |= {"p_value": 2 * special.stdtr(df, -np.abs(t)), "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, index=pd.Index(quantities.names, name="term"))
+        numbers = self.value(quantities), self.se(rows), self.df(rows)
+        return tabulate(quantities.names, *numbers, level, exponentiate)
 
     def wald_test(self, quantities: Affine) -> WaldTest:
         """The F test that every quantity is zero; under CR2, clubSandwich's "HTZ"."""
@@ -101,6 +93,26 @@ class Inference:
 
     def _estimable(self, rows: Float[np.ndarray, "k p"]) -> Float[np.ndarray, "k p"]:
         return np.where(self.identification.lost(rows)[:, None], np.nan, rows)
+
+
+def tabulate(
+    names: list[str],
+    estimate: Float[np.ndarray, " k"],
+    se: Float[np.ndarray, " k"],
+    df: Float[np.ndarray, " k"],
+    level: float,
+    exponentiate: bool,
+) -> pd.DataFrame:
+    """The columns of `Fit.tidy`."""
+    lower, upper = interval(estimate, se, df, level)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        t = estimate / se
+        if exponentiate:
+            estimate, lower, upper = np.exp([estimate, lower, upper])
+            se = estimate * se
+    columns = {"estimate": estimate, "se": se, "t": t, "df": df}
+    columns |= {"p_value": 2 * special.stdtr(df, -np.abs(t)), "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, index=pd.Index(names, name="term"))
 
 
 def interval(

@@ -34,6 +34,26 @@ def loss(curve: Profile, ax: "Axes | None") -> "Axes":
     return ax
 
 
+def shift(
+    curve: Profile, band: np.ndarray, row: pd.Series, ax: "Axes | None", level: float
+) -> "Axes":
+    """The estimate along γ. Where the interval is over thrice its narrowest, it may be cut off."""
+    ax, (estimate, lower, upper), position = _axes(ax), band, next(iter(curve.choices.values()))[0]
+    tuned, plain = row[["tuned", "unweighted"]]
+    label = f"{100 * level:g}% interval at that gamma"
+    ax.fill_between(curve.positions, lower, upper, color="C0", alpha=0.2, linewidth=0, label=label)
+    ax.plot(curve.positions, estimate, color="C0")
+    ax.axhline(plain, color="0.4", linestyle="--", linewidth=1, label="unweighted")
+    ax.plot(position, tuned, "o", color="C1", markersize=8, label="this fit")
+    narrow = upper - lower <= 3 * np.nanmin(upper - lower)
+    ends = np.concatenate([lower[narrow], upper[narrow], [tuned, plain]])
+    ax.set_ylim(ends.min() - 0.05 * np.ptp(ends), ends.max() + 0.05 * np.ptp(ends))
+    ax.set_xlabel(curve.name, parse_math=False)
+    ax.set_ylabel(str(row.name), parse_math=False)
+    ax.legend(frameon=False)
+    return ax
+
+
 def coefficients(table: pd.DataFrame, ax: "Axes | None", level: float, ratios: bool) -> "Axes":
     """A forest plot."""
     ax, height = _axes(ax), np.arange(len(table))[::-1]

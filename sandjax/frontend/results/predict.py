@@ -10,22 +10,28 @@ from jaxtyping import Bool, Float
 from ...families import Family
 from ..errors import InferenceWarning, InputError, counted, quote, unknown, warn
 from ..formulas.operations import absent
-from ..frames.table import Table, numbers
+from ..frames.grouping import match_clusters
+from ..frames.table import Table, numbers, refuse_rows
 from ..inputs.arguments import Argument, read_again
 from ..inputs.sample import Sample
 from ..types import Column, Frame
 from .inference import Inference, interval
+from .outcome import Outcome
 from .rowwise import moments
 
 
 @dataclass(frozen=True)
 class Rows:
-    """The complete rows of some data, in the fit's orthonormal basis."""
+    """The complete rows of some data, in the fit's orthonormal basis.
+
+    If the offset holds `absorbed` effects, there is no standard error.
+    """
 
     z: Float[np.ndarray, "rows p"]
     offset: Float[np.ndarray, " rows"]
     index: pd.Index
     keep: Bool[np.ndarray, " input"]
+    absorbed: bool = False
 
     @property
     def labels(self) -> pd.Index:
@@ -38,25 +44,39 @@ class Rows:
         return table.reindex(np.arange(len(self.keep))).set_axis(self.index)
 
 
-def read_rows(sample: Sample, data: "Frame | None", offset: "Column | None") -> Rows:
+def read_rows(outcome: Outcome, data: "Frame | None", offset: "Column | None") -> Rows:
     """Code new data with the fit's levels and knots; None stands for the fit's own rows."""
+    sample, absorption = outcome.sample, outcome.sample.absorption
     if data is None:
         if offset is not None:
             raise InputError("offset= is for new data. Pass the data frame with it.")
         own = np.zeros(len(sample.y)) if sample.offset is None else sample.offset
-        return Rows(sample.z, own, sample.index, sample.keep)
-    table = Table(data)
-    values, shift = sample.design.read(table), _read_offset(sample, table, offset)
-    keep = ~np.logical_or.reduce([absent(shift), *(absent(own.data) for own in values.values())])
+        own = own if absorption is None else outcome.predictor - sample.z @ outcome.inference.theta
+        return Rows(sample.z, own, sample.index, sample.keep, absorption is not None)
+    table, codes = Table(data), None
+    if absorption is not None or sample.design.clusterwise:
+        need = (
+            "within() and between() need" if absorption is None else "With absorb=, predict needs"
+        )
+        codes = match_clusters(table, sample.id_columns, sample.labels, need)
+    values, shift = sample.design.read(table, codes), _read_offset(sample, table, offset)
+    effects = {} if absorption is None else absorption.design.read(table)
+    parts = [shift, *(own.data for own in (*values.values(), *effects.values()))]
+    keep = ~np.logical_or.reduce(list(map(absent, parts))) & (codes is None or codes >= 0)
     if not keep.any():
         raise InputError("The new data have no row with a value in every term of the model.")
     z = sample.design.matrix(values, keep, table.index) @ sample.transform
-    return Rows(z, numbers(shift.loc[keep], table.index[keep]), table.index, keep)
+    base = numbers(shift.loc[keep], table.index[keep])
+    if absorption is not None and codes is not None:
+        own = absorption.design.matrix(effects, keep, table.index)
+        base = base + _own_effects(outcome, own, codes[keep], table.index[keep])
+    return Rows(z, base, table.index, keep, absorption is not None)
 
 
 def predict(inference: Inference, rows: Rows, family: Family | None, level: float) -> pd.DataFrame:
     """The linear predictor or, given the family, the mean, with its interval."""
     eta, se, df = rows.z @ inference.theta + rows.offset, inference.se(rows.z), inference.df(rows.z)
+    se = se * np.nan if rows.absorbed else se
     return rows.frame(on_scale(eta, se, df, family, level, rows.labels))
 
 
@@ -98,6 +118,18 @@ def on_scale(
     elif family.link.name == "sqrt":
         lower = np.where(ends[0] * ends[1] < 0, 0, lower)
     return {"estimate": mean, "se": np.abs(slope) * se, "lower": lower, "upper": upper}
+
+
+def _own_effects(
+    outcome: Outcome, z: Float[np.ndarray, "rows a"], codes: np.ndarray, labels: pd.Index
+) -> Float[np.ndarray, " rows"]:
+    absorption, unseen = outcome.sample.absorption, codes >= len(outcome.sample.labels)
+    assert absorption is not None
+    remedy = "Its absorbed effects are unknown: drop those rows, or use contrast for differences."
+    refuse_rows(unseen, labels, "The cluster is not one of the fit's", remedy)
+    fault = "The cluster had too few rows to determine its trend"
+    refuse_rows(~absorption.identifies(z, codes), labels, fault, remedy)
+    return (z * outcome.effects[codes]).sum(1)
 
 
 def _read_offset(sample: Sample, table: Table, offset: "Column | None") -> pd.Series:

@@ -1,4 +1,4 @@
-"""The sandwich loss along one coordinate of γ, and where each method lands."""
+"""The sandwich loss and the estimate along one coordinate of γ, and where each method lands."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,14 +15,18 @@ from ...covariances import Covariance
 from ...covariances.axes import Survey
 from ...covariances.reporting import natural_scale
 from ...covariances.space import Space, count_parameters
-from ...estimation import sandwich_loss
+from ...estimation.equation.model import Model
 from ...estimation.equation.rows import moments
-from ...families import Family
+from ...estimation.equation.targets import TargetLike
+from ...estimation.functions import solved_fit
+from ...estimation.tuning.tuner import build_model
 from ...numerics.arrays import Vector
 from ...runtime.compilation import stage
 from ...status import Status
 from ..errors import ConvergenceWarning, InputError, counted, warn
+from ..inputs.quantities import Affine
 from ..specification import read_model
+from .inference import interval
 from .outcome import Outcome
 
 _POINTS = 241
@@ -35,6 +39,15 @@ class Profile(NamedTuple):
     positions: Float[np.ndarray, " points"]
     losses: Float[np.ndarray, " points"]
     choices: dict[str, tuple[float, float]]
+    estimates: Float[np.ndarray, "points k"]
+    variances: Float[np.ndarray, "points k"]
+
+    def band(self, target: int, df: float, level: float, ratio: bool) -> np.ndarray:
+        """One target's estimate along the curve, and the ends of its interval."""
+        estimate, se = self.estimates[:, target], np.sqrt(self.variances[:, target])
+        band = np.array([estimate, *interval(estimate, se, np.full(len(se), df), level)])
+        with np.errstate(over="ignore"):
+            return np.exp(band) if ratio else band
 
 
 def profile(fit: Outcome, methods: Sequence[str], parameter: int) -> Profile:
@@ -45,33 +58,32 @@ def profile(fit: Outcome, methods: Sequence[str], parameter: int) -> Profile:
             f"The working covariance has {counted(count, 'free parameter')}, numbered from 0, so "
             f"there is no loss along parameter {parameter!r}."
         )
-    target = fit.target.in_basis(fit.sample.transform).astype(fit.handover.dtype)
+    target = fit.goal.in_basis(fit.sample.transform)
     with fit.handover.clusters(fit.covariance.get(), fit.model.family.get()) as clusters:
         chosen = _choices(fit, [methods] if isinstance(methods, str) else methods, clusters, target)
         covariances = [covariance for covariance, _ in chosen.values()]
-        arguments = (
-            fit.estimate.beta,
-            clusters,
-            fit.model.family.get(),
-            target,
-            np.int32(parameter),
-        )
-        coordinate, losses, path = jax.device_get(_trace(covariances, *arguments))
+        family, fragile = fit.model.family.get(), fit.sample.identification.fragile
+        model = build_model(covariances[0], clusters, family, target, fragile)[0]
+        found = _trace(covariances, fit.estimate.beta, clusters, model, np.int32(parameter))
+        coordinate, (losses, estimates, variances), path = jax.device_get(found)
         natural = natural_scale(path, len(coordinate), fit.sample.feature_labels)
     name, positions = _axis(pd.DataFrame(natural), coordinate, parameter)
     marks = zip(chosen.items(), positions[_POINTS:], strict=True)
     choices = {method: (float(position), loss) for (method, (_, loss)), position in marks}
     order = np.argsort(positions[:_POINTS])
-    return Profile(name, positions[order], losses[order], choices)
+    estimates = estimates + (fit.goal.constant if isinstance(fit.goal, Affine) else 0)
+    return Profile(
+        name, positions[order], losses[order], choices, estimates[order], variances[order]
+    )
 
 
 def _choices(
-    fit: Outcome, methods: Sequence[str], clusters: Clusters, target: Float[np.ndarray, "k p"]
+    fit: Outcome, methods: Sequence[str], clusters: Clusters, target: TargetLike
 ) -> dict[str, tuple[Covariance, float]]:
     """Each method's γ and its loss, starting with the fit's own."""
     chosen = {fit.model.method: (fit.covariance.get(), fit.loss)}
-    start = fit.model.estimator.get().covariance
     for method in (method for method in methods if method not in chosen):
+        start = fit.model.estimator.get().covariance
         model = read_model(fit.model.family.get(), start, method, None, {})
         estimate = jax.device_get(fit.handover.estimator(model, target)(clusters))
         status = Status(int(estimate.status))
@@ -87,21 +99,29 @@ def _trace(
     covariances: list[Covariance],
     beta: Vector,
     clusters: Clusters,
-    family: Family,
-    target: Float[Array, "k p"],
+    model: Model,
     parameter: Int[Array, ""],
-) -> tuple[Float[Array, " all"], Float[Array, " points"], Covariance]:
-    """The coordinate and covariance at the curve's points, followed by those of the methods."""
-    fitted = [moments(bucket, family, bucket.predictor(beta)) for bucket in clusters.buckets]
+) -> tuple[Float[Array, " all"], tuple[Array, Array, Array], Covariance]:
+    """The coordinate and covariance at the curve's points, followed by those of the methods.
+
+    Between them come the curve's losses, targets and variances.
+    """
+    fitted = [moments(b, model.family, b.predictor(beta)) for b in clusters.buckets]
     space = Space.of(covariances[0], Survey(clusters, fitted), clusters.dtype)
     marks = jnp.stack([space.locate(covariance) for covariance in covariances])
     values = jnp.linspace(space.lower[parameter], space.upper[parameter], _POINTS)
     curve = jnp.tile(marks[0], (_POINTS, 1)).at[:, parameter].set(values)
-    losses = jax.lax.map(
-        lambda z: sandwich_loss(space.covariance(z), clusters, family, target), curve
-    )
+
+    def visit(z: Vector) -> tuple[Array, Array, Array]:
+        fit = solved_fit(model, space.covariance(z))
+        return jnp.exp(fit.log_loss), fit.model.goal.value(fit.beta), fit.target_variances
+
     points = jnp.concatenate([curve, marks])
-    return points[:, parameter], losses, eqx.filter_vmap(space.covariance)(points)
+    return (
+        points[:, parameter],
+        jax.lax.map(visit, curve),
+        eqx.filter_vmap(space.covariance)(points),
+    )
 
 
 def _axis(

@@ -1,6 +1,5 @@
 """The numbers that a fit holds, under the user's names."""
 
-import dataclasses
 from functools import cached_property
 from typing import Self
 
@@ -11,7 +10,10 @@ from ...covariances import Covariance
 from ...families import Family
 from ...numerics.arrays import Dispersion
 from ...status import Status
+from ..estimands.effects import Averaged
+from ..estimands.tracks import linear_without
 from ..inputs.quantities import coefficients
+from .averages import effect_table
 from .outcome import Outcome
 
 
@@ -40,6 +42,7 @@ class Record:
         if self.loglik is not None and model.method == "reml":
             # The restricted likelihood holds log det XᵀWX, which the core saw in another basis.
             self.loglik += float(np.linalg.slogdet(sample.transform).logabsdet)
+            self.loglik -= 0 if sample.absorption is None else sample.absorption.logdet / 2
 
     @property
     def family(self) -> Family:
@@ -74,24 +77,32 @@ class Record:
     @cached_property
     def target(self) -> pd.DataFrame:
         """The target's rows of `tidy`, and the unweighted fit's estimate and standard error."""
-        table = self._inference.table(self._outcome.target, 0.95, exponentiate=False)
-        estimate = self._outcome.estimate
-        if estimate.baseline_vcov is None:
+        outcome, plain = self._outcome, self._outcome.natural_tracks()[1]
+        if isinstance(goal := outcome.goal, Averaged):
+            table = effect_table(outcome, goal, outcome.both_tracks()[0], 0.95)
+        else:
+            table = self._inference.table(outcome.target, 0.95, exponentiate=False)
+        if plain is None:
             return table
-        baseline = dataclasses.replace(
-            self._inference, theta=estimate.baseline_beta, covariance=estimate.baseline_vcov
-        )
-        return table.assign(
-            unweighted_estimate=baseline.value(self._outcome.target),
-            unweighted_se=baseline.se(self._outcome.target.in_basis(baseline.transform)),
-        )
+        return table.assign(unweighted_estimate=plain.value, unweighted_se=plain.se)
+
+    @cached_property
+    def absorbed(self) -> pd.DataFrame | None:
+        """Each cluster's absorbed effects, NaN where its rows do not determine one."""
+        if (absorption := self._sample.absorption) is None:
+            return None
+        names, codes = absorption.design.names, np.arange(self.n_clusters)
+        units = (np.tile(unit, (len(codes), 1)) for unit in np.eye(len(names)))
+        known = np.column_stack([absorption.identifies(unit, codes) for unit in units])
+        effects = np.where(known, self._outcome.effects, np.nan)
+        return pd.DataFrame(effects, self._sample.labels, pd.Index(names, name="term"))
 
     @cached_property
     def leave_one_out(self) -> pd.DataFrame:
         """The coefficients without each cluster: the jackknife's, or else one step at fixed γ."""
-        return pd.DataFrame(
-            self._outcome.without(self._coefficients), self._sample.labels, self._names
-        )
+        thetas = np.asarray(self._outcome.estimate.leave_one_out)
+        values = linear_without(self._coefficients, self._sample, thetas)
+        return pd.DataFrame(values, self._sample.labels, self._names)
 
     def __copy__(self) -> Self:
         """A shallow copy, which unlike a pickle leaves nothing behind."""

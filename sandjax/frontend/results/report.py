@@ -7,6 +7,7 @@ from ...numerics.arrays import Dispersion
 from ...numerics.batches import flatten
 from ...status import Status
 from ..errors import counted, quote
+from ..estimands.shift import shift_table
 from ..inputs.sample import Sample
 from .layout import Block, Cells, Facts, Summary, lay_out, number
 from .outcome import Outcome
@@ -26,7 +27,7 @@ def summarise(
     blocks: list[Block] = [
         Facts(_model_facts(fit, outcome)),
         _coefficients(table, level, exponentiate),
-        *_targets(fit),
+        *_targets(fit, outcome),
         *(f"Note: {note}" for note in (*_notes(fit), *outcome.notes)),
     ]
     title = _TITLES.get(fit.method, "Estimating equations")
@@ -46,6 +47,7 @@ def _model_facts(fit: Record, outcome: Outcome) -> list[tuple[str, str]]:
         ("Data", _data(sample)),
         ("Dropped", _dropped(sample)),
         ("Time", sample.time_name),
+        ("Absorbed", _absorbed(sample)),
         *_covariance(model.covariance_name, fit.dispersion),
         ("Method", f"{fit.method}{folds}, loss {number(fit.loss, 6)}{loglik}"),
         ("Variance", f"{fit.variance or 'not computed'}{held}"),
@@ -69,6 +71,14 @@ def _dropped(sample: Sample) -> str:
     return "; ".join(filter(None, parts))
 
 
+def _absorbed(sample: Sample) -> str:
+    if (absorption := sample.absorption) is None:
+        return ""
+    exact = int((np.bincount(sample.codes) == absorption.present.sum(1)).sum())
+    idle = f"; in {counted(exact, 'cluster')} that leaves nothing to fit" if exact else ""
+    return f"{', '.join(absorption.design.names)}, in each cluster{idle}"
+
+
 def _covariance(label: str, dispersion: Dispersion) -> list[tuple[str, str]]:
     """One line if there is one parameter, and otherwise a line for each."""
     values = [f"{name} = {number(value)}" for name, value in flatten(dispersion).items()]
@@ -89,7 +99,7 @@ def _coefficients(table: pd.DataFrame, level: float, exponentiate: bool) -> Cell
             number(se),
             "-" if np.isnan(t) else f"{t:.2f}",
             "-" if np.isnan(df) else f"{df:.1f}".removesuffix(".0"),
-            "-" if np.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}",
+            _p_value(p),
             number(lower),
             number(upper),
         ]
@@ -98,19 +108,25 @@ def _coefficients(table: pd.DataFrame, level: float, exponentiate: bool) -> Cell
     return Cells(["", first, "se", "t", "df", "p", f"{tail:.4g}%", f"{100 - tail:.4g}%"], rows)
 
 
-def _targets(fit: Record) -> list[Block]:
+def _p_value(p: float) -> str:
+    return "-" if np.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}"
+
+
+def _targets(fit: Record, outcome: Outcome) -> list[Block]:
     if fit.variance is None:
         return []
-    table = fit.target
-    columns = [table["estimate"], table["se"] ** 2]
-    header = ["Target", "estimate", "variance"]
-    if "unweighted_se" in table:
-        columns += [table["unweighted_se"] ** 2, (table["se"] / table["unweighted_se"]) ** 2]
-        header += ["unweighted" if _comparable(fit) else "unweighted CR3", "ratio"]
-    rows = [
-        [str(name), *map(number, row)] for name, *row in zip(table.index, *columns, strict=True)
-    ]
-    return [Cells(header, rows)]
+    table, plain = fit.target, outcome.both_tracks()[1]
+    columns = [("estimate", map(number, table["estimate"]))]
+    if plain is not None and plain.without is not None:
+        columns.append(("unweighted", map(number, table["unweighted_estimate"])))
+        columns.append(("shift p", map(_p_value, shift_table(outcome)["p_value"])))
+    columns.append(("variance", map(number, table["se"] ** 2)))
+    if plain is not None:
+        name = "unweighted" if _comparable(fit) else "unweighted CR3"
+        columns.append((name, map(number, table["unweighted_se"] ** 2)))
+        columns.append(("ratio", map(number, (table["se"] / table["unweighted_se"]) ** 2)))
+    header, cells = zip(("Target", map(str, table.index)), *columns, strict=True)
+    return [Cells(header, list(zip(*cells, strict=True)))]
 
 
 def _comparable(fit: Record) -> bool:

@@ -14,6 +14,7 @@ from ...clusters import Clusters
 from ...clusters.timing import Timing
 from ...covariances import Independence
 from ...estimation import solve_beta
+from ...estimation.equation.averages import ARMS, OBSERVED
 from ...families import Gaussian
 from ...numerics.arrays import Either
 from ...numerics.trees import replace
@@ -74,11 +75,15 @@ def resampler(
         )
     truth = sample.transform @ theta if beta is None else _read_beta(beta, sample, outcome)
     time = positions(sample.codes) if sample.time is None else sample.time
-    given = sample.features | {name: _columns(sample, own) for name, own in features.items()}
-    rows = {"y": sample.y, "x": sample.x, "time": time * 1.0, "features": given}
-    rows |= {n: a for n in ("weights", "offset") if (a := getattr(sample, n)) is not None}
+    given = {name: own for name, own in sample.features.items() if name not in (ARMS, OBSERVED)}
+    given |= {name: _columns(sample, own) for name, own in features.items()}
+    x = sample.x if sample.absorption is None else sample.z @ np.linalg.inv(sample.transform)
+    rows = {"y": sample.y, "x": x, "time": time * 1.0, "features": given}
+    rows |= {
+        n: a for n, a in (("weights", sample.weights), ("offset", sample.base)) if a is not None
+    }
     if isinstance(family, Gaussian):
-        eta = sample.x @ truth + rows.get("offset", 0)
+        eta = x @ truth + rows.get("offset", 0)
         rows["residual"] = sample.y - moments(family, sample.predictor(theta))[0]
         rows["y"] = moments(family, eta)[0]
     if 2 * count > len(sample.labels):

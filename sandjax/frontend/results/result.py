@@ -8,16 +8,19 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, unknown
+from ..estimands.effects import AverageEffect
+from ..estimands.shift import shift_table
 from ..inputs.quantities import Affine, read_quantities
 from ..types import Column, Frame, Quantities
 from . import plots
+from .averages import average_effect
 from .correlogram import correlogram
+from .export import Exported
 from .inference import WaldTest
 from .layout import Summary
 from .pointwise import predict_pointwise
 from .predict import predict, read_rows, wants_mean
 from .profile import profile
-from .record import Record
 from .report import summarise
 from .resampling import Resampler, resampler
 from .rowwise import moments
@@ -27,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Fit(Record):
+class Fit(Exported):
     """A fitted model, as `fit` returns it. It holds the rows that it used, and can be pickled.
 
     Attributes:
@@ -41,6 +44,7 @@ class Fit(Record):
         status, converged: how the fit ended, and whether that is an ordinary outcome.
         formula, family, method, variance: the model; `variance` names the scheme really used.
         n_rows, n_clusters, n_dropped: counts of the data.
+        absorbed: each cluster's own effects, under `absorb`.
         fitted, leave_one_out: the means by row, and the coefficients without each cluster.
     """
 
@@ -100,6 +104,44 @@ class Fit(Record):
         shifted = Affine(linear.names, linear.matrix, linear.constant - np.asarray(value))
         return self._inference.wald_test(shifted)
 
+    def shift(self) -> pd.DataFrame:
+        """Each target's tuned and unweighted estimates, their difference, its se and p_value.
+
+        The two estimate the same thing only if the mean model is right. The standard error is the
+        paired jackknife's, in which both are computed without the same cluster.
+        """
+        return shift_table(self._outcome)
+
+    def average_effect(
+        self,
+        variable: str | AverageEffect,
+        level: float = 0.95,
+        *,
+        kind: str | None = None,
+        over: str = "rows",
+        values: Sequence[Hashable] | None = None,
+        augmented: bool = False,
+        probability: float | Sequence[float] | None = None,
+    ) -> pd.DataFrame:
+        """The columns of `tidy` for a variable's effect on the mean, averaged over the data.
+
+        The arguments are those of `AverageEffect`, or one of those itself. The jackknife drops each
+        cluster from the average as well as from the fit. A ratio is tested against 1.
+        """
+        effect = AverageEffect(
+            str(variable),
+            kind=kind,
+            over=over,
+            values=values,
+            augmented=augmented,
+            probability=probability,
+        )
+        if isinstance(variable, AverageEffect):
+            if values is not None or effect != AverageEffect(effect.variable):
+                raise InputError("Give the options to the AverageEffect, and not beside it.")
+            effect = variable
+        return average_effect(self._outcome, effect, level)
+
     def predict(
         self,
         data: "Frame | None" = None,
@@ -117,7 +159,7 @@ class Fit(Record):
             offset: a column, array or number, in place of the fit's offset column or expression.
         """
         family = self.family if wants_mean(scale) else None
-        return predict(self._inference, read_rows(self._sample, data, offset), family, level)
+        return predict(self._inference, read_rows(self._outcome, data, offset), family, level)
 
     def pointwise(
         self,
@@ -133,7 +175,12 @@ class Fit(Record):
         The table also has each row's loss, γ on its natural scale, and status. `variance` is by
         default the fit's; "CR3" is much faster than the jackknife but ignores the tuning.
         """
-        rows = read_rows(self._sample, data, offset)
+        if self._sample.absorption is not None:
+            raise InputError(
+                "With absorb=, a row's mean holds its cluster's own effects, so it has no standard "
+                "error to minimise. Make a contrast of the coefficients the target."
+            )
+        rows = read_rows(self._outcome, data, offset)
         return predict_pointwise(
             self._outcome.handover, self._outcome.model, rows, scale, level, variance
         )
@@ -157,10 +204,8 @@ class Fit(Record):
 
         Leverages sum to the number of coefficients. Shares sum to 1, and are averaged over targets.
         """
-        squares = (
-            self._outcome.without(self._outcome.target)
-            - self._inference.value(self._outcome.target)
-        ) ** 2
+        track = self._outcome.both_tracks()[0]
+        squares = (np.asarray(track.without) - track.value) ** 2
         columns = {
             "rows": np.bincount(self._sample.codes),
             "leverage": np.asarray(self._outcome.estimate.leverage)[: self.n_clusters],
@@ -210,6 +255,27 @@ class Fit(Record):
         """The target's sandwich loss along one parameter of γ, with each method's choice marked."""
         return plots.loss(profile(self._outcome, methods, parameter), ax)
 
+    def plot_shift(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        target: str | None = None,
+        parameter: int = 0,
+        level: float = 0.95,
+    ) -> "Axes":
+        """The estimate along one parameter of γ, with its CR3 interval, beside the unweighted one.
+
+        `target` names one of several targets; by default it is the one that shifted most clearly.
+        """
+        table = self.shift()
+        names = list(table.index)
+        if target is not None and target not in names:
+            raise unknown("target", target, names)
+        row = int(table["p_value"].fillna(1).argmin()) if target is None else names.index(target)
+        curve = profile(self._outcome, (), parameter)
+        band = curve.band(row, self._inference.residual_df, level, self._outcome.is_ratio)
+        return plots.shift(curve, band, table.iloc[row], ax, level)
+
     def plot_coefficients(
         self,
         ax: "Axes | None" = None,
@@ -236,7 +302,7 @@ class Fit(Record):
         return read_quantities(quantities, self._sample.names).linearise(self._inference.beta)
 
     def _moments(self) -> np.ndarray:
-        return moments(self.family, self._sample.predictor(self._inference.theta))
+        return moments(self.family, self._outcome.predictor)
 
     def _by_row(self, values: np.ndarray, name: str) -> pd.Series:
         full = np.full(len(self._sample.keep), np.nan)

@@ -24,7 +24,7 @@ def working_covariance(outcome: Outcome, label: Hashable, correlation: bool) -> 
     rows = np.flatnonzero(sample.codes == code)
     time = np.arange(len(rows)) if sample.time is None else sample.time[rows]
     rows = rows[np.argsort(time, kind="stable")]
-    eta = sample.predictor(outcome.inference.theta)[rows]
+    eta = outcome.predictor[rows]
     mean, _, variance = moments(outcome.model.family.get(), eta)
     variance = variance if sample.weights is None else variance / sample.weights[rows]
     features = {name: a[rows].reshape(len(rows), -1) for name, a in sample.features.items()}

@@ -1,0 +1,1 @@
+"""What is being estimated: average effects, and checks that the weights have not changed it."""

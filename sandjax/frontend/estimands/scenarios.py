@@ -1,0 +1,90 @@
+"""The design as it would be if one variable had other values."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from ..errors import InputError, unknown
+from ..formulas.factors import inputs_of
+from ..frames.dtypes import conform, plain, wide
+from ..inputs.sample import Sample
+
+Matrix = Float[np.ndarray, "rows p"]
+
+_STEP = 1e-5
+
+
+class Scenarios:
+    """A fit's rows with a variable changed. The means of `between` stay as they were observed."""
+
+    def __init__(self, sample: Sample, variable: str) -> None:
+        design = sample.design
+        if variable not in design.sources:
+            raise unknown("variable", variable, design.sources, " Name a column of the formula.")
+        self._sample, self._name, self._columns = sample, variable, dict(sample.inputs or {})
+        for name in design.sources.keys() - self._columns.keys():
+            if name not in sample.names:
+                raise InputError(f"This fit was stored without the column {name!r}. Fit it again.")
+            full = np.full(len(sample.keep), np.nan)
+            full[sample.keep] = sample.x[:, sample.names.index(name)]
+            self._columns[name] = conform(pd.Series(full, name=name), design.templates.get(name))
+        factors = design.parsed.used.items()
+        self._changed = [j for j, f in factors if variable in inputs_of(f, self._columns)]
+        self.observed = wide(self._columns[variable].loc[sample.keep])
+        if not np.allclose(self._design(self._columns[variable]), sample.x, 1e-9, 0):
+            raise InputError(
+                f"{sample.formula!r} no longer gives the fit's design: something that it reads has "
+                "changed since. Fit it again."
+            )
+
+    def levels(self) -> list[Hashable] | None:
+        """The values of a factor or of a number that has just two, in order; otherwise None."""
+        column, design = plain(self.observed), self._sample.design
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return list(column.cat.categories)
+        distinct = np.unique(column)
+        coded = all(len(design.levels.get(j, ())) == len(distinct) for j in self._changed)
+        return distinct.tolist() if coded or len(distinct) <= 2 else None
+
+    def at(self, value: Hashable) -> Matrix:
+        """With the variable at one value in every row."""
+        one = wide(pd.Series([value], name=self._name))
+        one = conform(one, self._sample.design.templates.get(self._name))
+        return self._design(one.repeat(len(self._sample.keep)).reset_index(drop=True))
+
+    def derivative(self) -> Matrix:
+        """The design's derivative in the variable, by differences inside its observed range."""
+        column, design = self._columns[self._name], self._sample.design
+        values = design.evaluate(self._columns, len(column), ())
+        for j in self._changed:
+            factor, data = design.parsed.factors[j], values[j].data
+            is_step = isinstance(data, pd.Series) and data.dtype.kind == "b"
+            if j in design.levels or (is_step and not factor.is_column):
+                raise self._no_slope(f"{factor.label!r} is a factor or a step")
+        x, used = column.astype(np.float64), self.observed.astype(np.float64)
+        step = _STEP * x.abs().clip(1e-3 * used.std(), used.std())
+
+        down, up = x - 2 * step >= used.min(), x + 2 * step <= used.max()
+
+        def secant(step: pd.Series) -> Matrix:
+            low, high = x - step * down, x + step * up
+            width = (high - low).to_numpy()[self._sample.keep, None]
+            return (self._design(high) - self._design(low)) / width
+
+        fine, coarse = secant(step), secant(2 * step)
+        if (np.abs(fine - coarse).sum(0) > 0.01 * np.abs(fine).sum(0)).any():
+            raise self._no_slope("the formula jumps at some of its values")
+        # This removes the first-order error of the one-sided differences at the range's ends.
+        return 2 * fine - coarse
+
+    def _no_slope(self, reason: str) -> InputError:
+        return InputError(
+            f"{self._name!r} has no slope, since {reason}. Compare two of its values, with values=."
+        )
+
+    def _design(self, column: pd.Series) -> Matrix:
+        design, keep = self._sample.design, self._sample.keep
+        values = design.evaluate(self._columns | {self._name: column}, len(keep), self._changed)
+        return design.matrix(values, keep, self._sample.index)

@@ -1,0 +1,130 @@
+"""Whether the weights have changed what is estimated, and what to tell the user if so."""
+
+import dataclasses
+from functools import cache
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ...covariances import Independence
+from ...estimation.estimator import JACKKNIVES
+from ...families import Gaussian
+from ...numerics.trees import replace
+from ..errors import InferenceWarning, counted, warn
+from ..results.layout import number
+from ..results.outcome import Outcome
+from ..specification import read_model
+from .causes import likely_causes
+from .dropout import dropout
+from .residuals import Residuals, two_sided
+from .tracks import jackknife_se
+
+LEVEL = 0.005
+# Estimates this many standard errors apart differ only by the tolerances of their solvers.
+_SAME = {"float64": 1e-6, "float32": 1e-2}
+_PAGE = 'See "When not to tune" in the manual.'
+
+
+def shift_table(outcome: Outcome) -> pd.DataFrame:
+    """Each target beside the unweighted estimate, with the paired jackknife's test."""
+    tuned, plain = outcome.natural_tracks()
+    if plain is None or plain.without is None:
+        tuned, plain = _with_baseline(outcome).natural_tracks()
+    assert plain is not None and plain.without is not None and tuned.without is not None
+    difference = tuned.value - plain.value
+    se = jackknife_se(tuned.without - plain.without - difference)
+    tiny = _SAME[outcome.handover.dtype.name] * jackknife_se(plain.without - plain.value)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = np.where(np.abs(difference) <= tiny, 0 * se, difference / se)
+    columns = {"tuned": tuned.value, "unweighted": plain.value, "difference": difference, "se": se}
+    columns["p_value"] = two_sided(t, len(plain.without) - 1)
+    return pd.DataFrame(columns, pd.Index(outcome.target.names, name="term"))
+
+
+def warn_of_bias(outcome: Outcome) -> list[str]:
+    """Warn of dropout and of a shift, and return the notes for the summary.
+
+    Dropout is only noted if the fit is already the remedy, and so is the shift that it explains.
+    """
+    sample, model = outcome.sample, outcome.model
+    if outcome.estimate.variance is None:
+        return []
+    fitted = cache(lambda: Residuals(sample, model.family.get(), outcome.inference.theta))
+    leaving = dropout(sample, fitted) if sample.timed else None
+    leaving = leaving if leaving is not None and leaving.p_value < LEVEL else None
+    linear = isinstance(model.family.get(), Gaussian)
+    unweighted = isinstance(outcome.covariance.get(), Independence)
+    remedied = (
+        sample.weights is not None if unweighted else linear and model.method in ("eqml", "reml")
+    )
+    notes: dict[str, bool] = {}
+    if leaving is not None:
+        notes[_dropout_message(*leaving, linear, unweighted, remedied)] = not remedied
+    if outcome.estimate.baseline_beta is not None and not unweighted:
+        table = shift_table(outcome)
+        p_values = table["p_value"].to_numpy() * table["p_value"].count()
+        if (moved := p_values < LEVEL).any():
+            worst = int(np.nanargmin(p_values))
+            suspects = _suspects(outcome, worst)
+            causes = likely_causes(fitted(), suspects, dropout=leaving is not None)
+            excused = leaving is not None and remedied and not causes
+            causes += ["dropout, which biases the unweighted estimate too"] * (leaving is not None)
+            notes[_shift_message(table.iloc[worst], int(moved.sum()) - 1, causes)] = not excused
+    for message in filter(notes.get, notes):
+        warn(message, InferenceWarning)
+    return list(notes)
+
+
+def _with_baseline(outcome: Outcome) -> Outcome:
+    """For a fit that did not need the unweighted estimate, or was stored without its deletions."""
+    plain, family = outcome.estimate, outcome.model.family.get()
+    if not any(isinstance(own, Independence) for own in outcome.covariance.contents):
+        variance = plain.variance if plain.variance in JACKKNIVES else "CR3"
+        model = read_model(family, Independence(), "fixed", variance, {})
+        with outcome.handover.clusters(Independence(), family) as clusters:
+            plain = jax.device_get(outcome.handover.estimator(model, None)(clusters))
+    fields = {f"baseline_{name}": getattr(plain, name) for name in ("beta", "leave_one_out")}
+    vcov = np.full_like(outcome.inference.covariance, np.nan)
+    estimate = replace(outcome.estimate, baseline_vcov=vcov, **fields)
+    return dataclasses.replace(outcome, estimate=estimate).tracked()
+
+
+def _suspects(outcome: Outcome, target: int) -> np.ndarray:
+    """The columns that make up most of a target."""
+    weights = np.abs(outcome.target.matrix[target]) * outcome.inference.se(outcome.sample.transform)
+    return weights >= 0.5 * np.nanmax(weights)
+
+
+def _shift_message(row: pd.Series, others: int, causes: list[str]) -> str:
+    more = f" It moved {counted(others, 'other target')} too." if others else ""
+    reasons = [
+        f"{'Another' if j else 'Likely'} cause: {cause}." for j, cause in enumerate(causes)
+    ] or ["The data show no single cause: look for a term that the mean model lacks."]
+    tuned, plain, p_value = row[["tuned", "unweighted", "p_value"]]
+    return (
+        f"The weights changed what is estimated: {row.name!r} is {number(tuned)}, against "
+        f"{number(plain)} unweighted (p = {p_value:.2g}).{more} {' '.join(reasons)} {_PAGE}"
+    )
+
+
+def _dropout_message(
+    p_value: float, higher: bool, linear: bool, unweighted: bool, remedied: bool
+) -> str:
+    weighting = 'weights= the inverse probability of being seen, with covariance="independence"'
+    likelihood = 'method="reml" with a rich covariance, such as sj.Unstructured(variances=True)'
+    advice = (
+        "This can bias the estimates, tuned or not. Use "
+        f"{likelihood if linear else 'multiple imputation'}, or pass {weighting}."
+    )
+    if remedied:
+        condition = (
+            "the weights are inverse probabilities of being seen"
+            if unweighted
+            else "the covariance is right"
+        )
+        advice = f"This fit allows for that only if {condition}."
+    return (
+        f"Residuals predict dropout: after a {'high' if higher else 'low'} response, a cluster's "
+        f"next visit is more often missing (p = {p_value:.2g}). {advice}"
+    )

@@ -1,0 +1,62 @@
+"""The attributes through which the package maketables reads a fit."""
+
+from typing import ClassVar
+
+import pandas as pd
+
+from .record import Record
+
+_COLUMNS = {"estimate": "b", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
+
+
+class Exported(Record):
+    """A fit that `maketables.ETable` can set beside others."""
+
+    __maketables_stat_labels__: ClassVar[dict[str, str]] = {
+        "family": "Family",
+        "covariance": "Working covariance",
+        "method": "Method",
+        "scale": "Scale",
+        "ll": "Log-likelihood",
+    }
+    __maketables_default_stat_keys__: ClassVar[list[str]] = [
+        *("N", "n_clusters", "covariance", "method", "se_type")
+    ]
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        table = self._inference.table(self._coefficients, 0.95, exponentiate=False)
+        return table.rename(columns=_COLUMNS).rename_axis("Coefficient")
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._sample.response
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        """Such as "state + state:year"."""
+        if (absorption := self._sample.absorption) is None:
+            return None
+        terms = (term.replace("+", "plus") for term in absorption.design.members)
+        return " + ".join(self._ids + ("" if term == "1" else f":{term}") for term in terms)
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, str | None]:
+        return {"vcov_type": self.variance, "clustervar": self._ids}
+
+    def __maketables_stat__(self, key: str) -> object:
+        model = self._outcome.model
+        return {
+            "N": self.n_rows,
+            "n_clusters": self.n_clusters,
+            "family": model.family_name,
+            "covariance": model.covariance_name,
+            "method": self.method,
+            "se_type": self.variance,
+            "scale": self.scale,
+            "ll": self.loglik,
+        }.get(key)
+
+    @property
+    def _ids(self) -> str:
+        return ":".join(str(name or "cluster") for name in self._sample.labels.names)
