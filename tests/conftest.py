@@ -5,11 +5,11 @@ import jaxtyping
 import pytest
 import shapes
 
-# Nearly all of the tests' time is compiling. The library asks for these faster emitters in its own
-# programs; this does the same for the programs that tests jit themselves.
-if jax.__version_info__ < (0, 10):
-    flags = os.environ.get("XLA_FLAGS", "")
-    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+# Nearly all of the tests' time is compiling, and their data are too small to repay optimising.
+FLAGS = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+FLAGS += ["--xla_cpu_parallel_codegen_split_count=1"]
+FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 10))
+os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jaxtyping.install_import_hook([f"sandjax.{name}" for name in shapes.PACKAGES], "shapes.check")

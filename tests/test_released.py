@@ -27,7 +27,7 @@ def test_every_public_name_takes_the_same_arguments():
         assert name in now
         if before is not None and name != "Fit":  # which only private objects could build
             public = [parameter for parameter in before if not parameter[0].startswith("_")]
-            ordered = [parameter for parameter in public if parameter[1] != "KEYWORD_ONLY"]
+            ordered = [parameter for parameter in public if "POSITIONAL" in parameter[1]]
             assert now[name][: len(ordered)] == ordered, name
             assert all(parameter in now[name] for parameter in public), name
             known = {parameter[0].lstrip("_") for parameter in before}

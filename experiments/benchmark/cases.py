@@ -13,7 +13,8 @@ class Case:
 
     `structure` is what the peers fit by GEE, or "arma" for nlme's likelihood. `options` go to
     `sj.fit`, unless `design` names a study, whose time is per replicate. `outside` takes the
-    covariance from a copy outside the package.
+    covariance from a copy outside the package. That, or a fit with `absorb`, is timed beside the
+    plain fit.
     """
 
     frame: Callable
@@ -26,6 +27,7 @@ class Case:
     design: tuple | None = None
     pointwise: bool = False
     outside: bool = False
+    absorb: str | None = None
     repeats: int = 15
 
 
@@ -104,6 +106,7 @@ COPIED = {
     "own AR1": _growth([10] * 20_000, "ar1"),
     "own RandomEffects": replace(_EFFECTS, options=_EFFECTS.options | {"random": "1 + x2"}),
 }
+ABSORBED = {"absorbed effects, AR(1), a million rows": _growth([10] * 100_000, "ar1")}
 # A family, a covariance, the size of a cluster, and the replicates.
 MASKED = {
     "masked linear study": ("gaussian", "exchangeable", 4, 8192),
@@ -111,3 +114,4 @@ MASKED = {
     "masked binomial AR(1) study": ("binomial", "ar1", 20, 256),
 }
 CASES = SPEED | GROWTH | {name: replace(c, outside=True, repeats=9) for name, c in COPIED.items()}
+CASES |= {name: replace(case, absorb="1") for name, case in ABSORBED.items()}

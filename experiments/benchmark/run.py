@@ -18,7 +18,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from cases import CASES, COPIED, GROWTH, MASKED, SPEED
+from cases import ABSORBED, CASES, COPIED, GROWTH, MASKED, SPEED
 
 HERE = Path(__file__).resolve().parent
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(HERE.parents[1])}
@@ -200,6 +200,8 @@ def main():
         growth(names, pythons)
     if names := wanted(COPIED):
         pairs(names, pythons, ("A copy outside the package", "Built-in", "Copy"), 1.1)
+    if names := wanted(ABSORBED):
+        pairs(names, pythons, ("The default fit", "Without", "With"), 1.5)
     if names := wanted(MASKED):
         pairs(names, pythons, ("A replicate", "Balanced", "Masked"), 2)
 

@@ -60,6 +60,11 @@ def sandjax(case):
         return alternate(
             [lambda own=own: fit(covariance=own, **options) for own in pair], case.repeats
         )
+    if case.absorb:
+        fits = [
+            lambda a=a: fit(covariance=covariance, absorb=a, **options) for a in (None, case.absorb)
+        ]
+        return alternate(fits, case.repeats)
     if case.design:
         name, arguments, replicates = case.design
         design = getattr(designs, name)(*arguments)

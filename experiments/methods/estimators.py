@@ -73,7 +73,7 @@ class Intervals(eqx.Module):
         return SimpleNamespace(**fields, status=estimates[0].status)
 
 
-def choices(family, method):
+def choices(family, method, orders=((1, 0), (1, 1), (1, 2), (2, 0), (2, 1), (2, 2))):
     """√(N·MSE) of the ARMA model that each criterion chooses, among the six of Table 1.
 
     The MSE is the large-sample one at the fitted γ, from the design's true covariances. It has far
@@ -81,8 +81,7 @@ def choices(family, method):
     """
     candidates = {
         f"ARMA({p}, {q})": sj.Estimator(family, sj.ARMA(p, q), None, method, "jackknife-linear")
-        for p in (1, 2)
-        for q in (0, 1, 2)
+        for p, q in orders
     }
     selector, omega = sj.Selector(candidates, post_selection=False), Longitudinal(1).omega()
     size = len(omega)

@@ -182,6 +182,10 @@ SMOKED = [path for path in CONFIGS if path.stem not in ("figure2", "proposition1
 
 @pytest.mark.parametrize("path", SMOKED, ids=lambda path: path.name)
 def test_the_shipped_configs_run(path, capsys, tmp_path):
+    if path.stem == "criteria":  # whose six candidates take minutes to compile
+        text = path.read_text().replace('"../', f'"{path.parents[1].as_posix()}/')
+        path = tmp_path / path.name
+        path.write_text(text + "arguments = { orders = [[1, 0], [2, 0]] }\n")
     main(["run", str(path), "--dry-run", "--quick"])
     first = capsys.readouterr().out.splitlines()[0].rpartition(":")[0]
     options = ["--quick", "--only", first, "--replicates", "2", "--quiet", "--out", str(tmp_path)]

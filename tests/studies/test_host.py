@@ -161,6 +161,12 @@ def test_each_replicate_records_its_loss_gamma_and_extras():
     assert len(study.to_frame().columns) == 8
 
 
+def test_a_covariance_with_fields_left_unset_is_recorded():
+    free = sj.Estimator(covariance=sj.ContinuousAR1(), method="fixed", variance=None)
+    frame = simulate(toys.generate, {"free": free}, 3).to_frame(extras=True)
+    assert_allclose(frame["range"], 1)
+
+
 def test_rejection_rates():
     study = toys.run(200)
     fits, table = (

@@ -175,7 +175,7 @@ def test_new_library_versions_are_pointed_out(tmp_path):
 def test_a_later_format_is_refused(tmp_path):
     copy = shutil.copytree(STORED, tmp_path / "study")
     (copy / "study.json").write_text('{"format_version": 3}')
-    with pytest.raises(ValueError, match="format version 2"):
+    with pytest.raises(ValueError, match="format version 3"):
         sj.load_study(copy)
     with pytest.raises(ValueError, match=r"holds no study\.json\. There is one in"):
         sj.load_study(tmp_path)

@@ -112,7 +112,7 @@ def _dropout_message(
     p_value: float, higher: bool, linear: bool, unweighted: bool, remedied: bool
 ) -> str:
     weighting = 'weights= the inverse probability of being seen, with covariance="independence"'
-    likelihood = 'method="reml" with a rich covariance, such as sj.Unstructured(variances=True)'
+    likelihood = 'method="reml" with a rich covariance, such as random slopes or Unstructured'
     advice = (
         "This can bias the estimates, tuned or not. Use "
         f"{likelihood if linear else 'multiple imputation'}, or pass {weighting}."
