@@ -1,5 +1,6 @@
 """The checks that the weights, or dropout, have not changed what is estimated."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,6 +47,19 @@ def test_a_function_is_evaluated_at_the_unweighted_estimate(panel, design, dense
     result = run(panel, target=lambda b: b[2] / b[1])
     assert result.shift().unweighted.item() == pytest.approx(beta[2] / beta[1], rel=1e-10)
     assert result.target.unweighted_estimate.item() == result.shift().unweighted.item()
+
+
+def test_a_target_that_is_undefined_unweighted_loses_no_fit(panel, design, dense, run):
+    tuned, plain = (dense(panel, design, rho)["beta"][1] for rho in (0.5, 0.0))
+    result = run(
+        panel,
+        target=lambda b: jnp.log((b[1] - (tuned + plain) / 2) / (tuned - plain)),
+        covariance=sj.AR1(0.5),
+        method="fixed",
+    )
+    assert result.shift().iloc[0].tolist() == pytest.approx(
+        [np.log(0.5), *[np.nan] * 4], nan_ok=True
+    )
 
 
 def test_the_plot_follows_the_estimate_along_gamma(panel, design, dense, clean):

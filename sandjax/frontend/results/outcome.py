@@ -118,7 +118,12 @@ class Outcome:
                 theta=np.asarray(estimate.baseline_beta, np.float64),
                 covariance=np.asarray(estimate.baseline_vcov, np.float64),
             )
-            plain = self._track(baseline, estimate.baseline_leave_one_out)[0]
+            try:
+                plain = self._track(baseline, estimate.baseline_leave_one_out)[0]
+            except InputError:  # the target is not finite there
+                plain = Track(
+                    tuned.value * np.nan, tuned.se * np.nan, np.asarray(tuned.without) * np.nan
+                )
         return (tuned, plain), tangent
 
     def _track(self, inference: Inference, thetas: Either | None) -> tuple[Track, Affine]:
