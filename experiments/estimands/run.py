@@ -87,7 +87,7 @@ if __name__ == "__main__":
     replicates = parser.parse_args().replicates
     os.environ |= {"SANDJAX_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        trials = [pool.submit(coverage, count, replicates) for count in TRIAL_CLUSTERS]
+        trials = [pool.submit(coverage, count, -(-replicates // 2)) for count in TRIAL_CLUSTERS]
         right, wrong = (
             [pool.submit(alarms, name, count, runs) for name in names for count in CLUSTERS]
             for names, runs in ((designs.RIGHT, replicates), (designs.WRONG, -(-replicates // 4)))

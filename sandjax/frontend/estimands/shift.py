@@ -28,6 +28,10 @@ _PAGE = 'See "When not to tune" in the manual.'
 
 def shift_table(outcome: Outcome) -> pd.DataFrame:
     """Each target beside the unweighted estimate, with the paired jackknife's test."""
+    return pd.DataFrame(_columns(outcome), pd.Index(outcome.target.names, name="term"))
+
+
+def _columns(outcome: Outcome) -> dict[str, np.ndarray]:
     tuned, plain = outcome.natural_tracks()
     if plain is None or plain.without is None:
         tuned, plain = _with_baseline(outcome).natural_tracks()
@@ -38,8 +42,7 @@ def shift_table(outcome: Outcome) -> pd.DataFrame:
     with np.errstate(divide="ignore", invalid="ignore"):
         t = np.where(np.abs(difference) <= tiny, 0 * se, difference / se)
     columns = {"tuned": tuned.value, "unweighted": plain.value, "difference": difference, "se": se}
-    columns["p_value"] = two_sided(t, len(plain.without) - 1)
-    return pd.DataFrame(columns, pd.Index(outcome.target.names, name="term"))
+    return columns | {"p_value": two_sided(t, len(plain.without) - 1)}
 
 
 def warn_of_bias(outcome: Outcome) -> list[str]:
@@ -62,15 +65,16 @@ def warn_of_bias(outcome: Outcome) -> list[str]:
     if leaving is not None:
         notes[_dropout_message(*leaving, linear, unweighted, remedied)] = not remedied
     if outcome.estimate.baseline_beta is not None and not unweighted:
-        table = shift_table(outcome)
-        p_values = table["p_value"].to_numpy() * table["p_value"].count()
+        p_values = _columns(outcome)["p_value"]
+        p_values = p_values * np.isfinite(p_values).sum()
         if (moved := p_values < LEVEL).any():
             worst = int(np.nanargmin(p_values))
             suspects = _suspects(outcome, worst)
             causes = likely_causes(fitted(), suspects, dropout=leaving is not None)
             excused = leaving is not None and remedied and not causes
             causes += ["dropout, which biases the unweighted estimate too"] * (leaving is not None)
-            notes[_shift_message(table.iloc[worst], int(moved.sum()) - 1, causes)] = not excused
+            row = shift_table(outcome).iloc[worst]
+            notes[_shift_message(row, int(moved.sum()) - 1, causes)] = not excused
     for message in filter(notes.get, notes):
         warn(message, InferenceWarning)
     return list(notes)
