@@ -57,6 +57,8 @@ class Scenarios:
     def derivative(self) -> Matrix:
         """The design's derivative in the variable, by differences inside its observed range."""
         column, design = self._columns[self._name], self._sample.design
+        if column.dtype.kind not in "biuf":
+            raise self._no_slope("it is not a number")
         values = design.evaluate(self._columns, len(column), ())
         for j in self._changed:
             factor, data = design.parsed.factors[j], values[j].data

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from ...covariances import Independence
 from ...estimation.equation.averages import average_without_each
 from ...families import Family
+from ...numerics.arrays import Either
 from ..errors import InputError
 from ..handover import Handover
 from ..inputs.quantities import Affine
@@ -16,7 +17,7 @@ from ..inputs.sample import Sample
 from .effects import Averaged
 
 Targets = Float[np.ndarray, " k"]
-Thetas = Float[np.ndarray, "slots p"]
+Thetas = Float[Either, "slots p"]
 
 
 @dataclass(frozen=True)

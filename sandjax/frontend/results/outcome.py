@@ -99,11 +99,9 @@ class Outcome:
     def natural_tracks(self) -> tuple[Track, Track | None]:
         """The same, with ratios as ratios."""
         tuned, plain = self.both_tracks()
-        return (
-            (tuned.exponentiated(), plain and plain.exponentiated())
-            if self.is_ratio
-            else (tuned, plain)
-        )
+        if not self.is_ratio:
+            return tuned, plain
+        return tuned.exponentiated(), plain and plain.exponentiated()
 
     @property
     def _extra(self) -> Float[np.ndarray, "clusters a"]:
@@ -121,19 +119,16 @@ class Outcome:
             try:
                 plain = self._track(baseline, estimate.baseline_leave_one_out)[0]
             except InputError:  # the target is not finite there
-                plain = Track(
-                    tuned.value * np.nan, tuned.se * np.nan, np.asarray(tuned.without) * np.nan
-                )
+                blank = np.full_like(tuned.without, np.nan)
+                plain = Track(blank[0], blank[0], blank)
         return (tuned, plain), tangent
 
     def _track(self, inference: Inference, thetas: Either | None) -> tuple[Track, Affine]:
         if isinstance(goal := self.goal, Averaged):
             assert thetas is not None
             family = self.model.family.get()
-            return average_track(goal, self.handover, family, inference.theta, np.asarray(thetas))
+            return average_track(goal, self.handover, family, inference.theta, thetas)
         tangent = goal.linearise(inference.beta)
-        without = (
-            None if thetas is None else linear_without(tangent, self.sample, np.asarray(thetas))
-        )
+        without = None if thetas is None else linear_without(tangent, self.sample, thetas)
         se = inference.se(tangent.in_basis(inference.transform))
         return Track(inference.value(tangent), se, without), tangent

@@ -100,7 +100,7 @@ class Record:
     @cached_property
     def leave_one_out(self) -> pd.DataFrame:
         """The coefficients without each cluster: the jackknife's, or else one step at fixed γ."""
-        thetas = np.asarray(self._outcome.estimate.leave_one_out)
+        thetas = self._outcome.estimate.leave_one_out
         values = linear_without(self._coefficients, self._sample, thetas)
         return pd.DataFrame(values, self._sample.labels, self._names)
 
