@@ -4,6 +4,7 @@ python experiments/estimands/run.py > experiments/estimands/results.md
 """
 
 import argparse
+import itertools
 import multiprocessing
 import os
 import warnings
@@ -76,7 +77,8 @@ def _performance(count, over, scale, label, rows):
 
 def show(title, headings, jobs):
     print(f"## {title}\n")
-    for row in (headings, ["---"] * len(headings), *(row for job in jobs for row in job.result())):
+    rows = (row for job in jobs for row in job.result())
+    for row in itertools.chain([headings, ["---"] * len(headings)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
 
