@@ -128,7 +128,8 @@ sj.simulate(Linear(8), estimators, 50, batch_size=4, out={str(tmp_path)!r})
 where = sj.simulate(Linear(8), {{"device": device}}, 24, batch_size=4).to_frame()
 assert where["estimate"].tolist() == [0] * 8 + [1] * 8 + [2] * 8
 """
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
+    three = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=3"
+    flags = {"XLA_FLAGS": three, "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", script], env=os.environ | flags, cwd=ROOT, check=True)
     estimators = {"gee": sj.Estimator(method="gee", variance="CR3")}
     alone = sj.simulate(Linear(8), estimators, 50, progress=False)
