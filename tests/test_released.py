@@ -4,6 +4,7 @@ import gzip
 import json
 import pickle
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -66,12 +67,17 @@ def test_a_pickled_fit_still_computes():
     )
 
 
+@pytest.mark.filterwarnings("ignore:Since .* was begun")
 @pytest.mark.parametrize("name", programs.studies())
 def test_a_stored_study_loads_and_resumes(name, tmp_path):
     out, expected = shutil.copytree(STORED / name, tmp_path / name), EXPECTED[f"study {name}"]
     stored = sj.load_study(out).to_frame()
     assert stored.replicate.nunique() == 12
     generate, estimators = programs.studies()[name]
+    if name == "own" and sys.version_info[:2] != (3, 11):  # whose bytecode the study describes
+        with pytest.raises(ValueError, match="Nothing was overwritten"):
+            sj.simulate(generate, estimators, 20, 3, out=out, progress=False)
+        return
     longer = sj.simulate(generate, estimators, 20, 3, out=out, progress=False).to_frame()
     np.testing.assert_allclose(longer[["estimate", "se"]], expected, rtol=1e-6)
     np.testing.assert_array_equal(longer.query("replicate < 12").estimate, stored.estimate)
