@@ -8,7 +8,8 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from ..inputs.sample import Sample
-from .residuals import Residuals, two_sided
+from ..results.inference import two_sided
+from .residuals import Residuals
 
 # Times form a common schedule if the clusters attend at least this share of it.
 _ATTENDANCE = 0.25

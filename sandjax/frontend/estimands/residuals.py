@@ -4,11 +4,12 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
-from scipy import sparse, special
+from scipy import sparse
 
 from ...estimation.equation.absorption import ABSORBED
 from ...families import Family
 from ..inputs.sample import Sample
+from ..results.inference import two_sided
 from ..results.rowwise import moments
 
 Columns = Float[np.ndarray, "rows _"]
@@ -56,8 +57,3 @@ class Residuals:
         new = (added**2).sum(0) > 1e-12 * (scaled**2).sum(0)
         spread = np.where(new, scores.std(0, ddof=1) * np.sqrt(len(scores)), np.nan)
         return two_sided(scores.sum(0) / np.where(spread > 0, spread, np.nan), len(scores) - 1)
-
-
-def two_sided(t: np.ndarray, df: float) -> np.ndarray:
-    """The p-value of a t statistic."""
-    return 2 * special.stdtr(df, -np.abs(t))

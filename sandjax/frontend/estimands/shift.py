@@ -12,12 +12,13 @@ from ...estimation.estimator import JACKKNIVES
 from ...families import Gaussian
 from ...numerics.trees import replace
 from ..errors import InferenceWarning, counted, warn
+from ..results.inference import two_sided
 from ..results.layout import number
 from ..results.outcome import Outcome
 from ..specification import read_model
 from .causes import likely_causes
 from .dropout import dropout
-from .residuals import Residuals, two_sided
+from .residuals import Residuals
 from .tracks import jackknife_se
 
 LEVEL = 0.005

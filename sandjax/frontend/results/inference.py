@@ -111,8 +111,13 @@ def tabulate(
             estimate, lower, upper = np.exp([estimate, lower, upper])
             se = estimate * se
     columns = {"estimate": estimate, "se": se, "t": t, "df": df}
-    columns |= {"p_value": 2 * special.stdtr(df, -np.abs(t)), "lower": lower, "upper": upper}
+    columns |= {"p_value": two_sided(t, df), "lower": lower, "upper": upper}
     return pd.DataFrame(columns, index=pd.Index(names, name="term"))
+
+
+def two_sided(t: np.ndarray, df: np.ndarray | float) -> np.ndarray:
+    """The p-value of a t statistic."""
+    return 2 * special.stdtr(df, -np.abs(t))
 
 
 def interval(
