@@ -1,7 +1,10 @@
 """What only a new process can show."""
 
+import os
 import subprocess
 import sys
+
+import pytest
 
 
 def run(program, *arguments):
@@ -43,6 +46,19 @@ print(np.isfinite(jax.tree.leaves(hessian)).all())
 print(estimate.variance, abs(estimate.beta - 1).max() < 0.03)
 """
     assert run(program) == ["True", "jackknife-linear", "True"]
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="The cores cannot be limited.")
+def test_cr2_does_not_deadlock_one_core():
+    program = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import sandjax as sj
+fit = sj.fit("normexam ~ standLRT", sj.datasets.exam(), cluster="school", method="fixed",
+             variance="CR2")
+print(fit.se.gt(0).all())
+"""
+    assert run(program) == ["True"]
 
 
 def test_the_persistent_cache_is_hit(tmp_path):

@@ -147,15 +147,20 @@ def _adjusted(
     With S = (I − H)^½, Ã is the polar factor of KS times S⁺, which avoids squaring K.
     """
     scaled = derivative @ root
-    vectors, singular, _ = jnp.linalg.svd(
-        jnp.concatenate([scaled, absorbed], axis=1), full_matrices=False
-    )
+    vectors, singular, _ = _svd(jnp.concatenate([scaled, absorbed], axis=1))
     kept = 1 - singular**2 > epsilon(singular, 0.6)
     values = jnp.sqrt(jnp.where(kept, 1 - singular**2, 1))
 
     def times_spectrum(a: Array, spectrum: Array) -> Array:
         return a + (a @ vectors * (jnp.where(kept, spectrum, 0) - 1)[None, :]) @ vectors.T
 
-    left, _, right = jnp.linalg.svd(times_spectrum(factor.T @ factor, values))
+    left, _, right = _svd(times_spectrum(factor.T @ factor, values))
     influence = times_spectrum(root @ scaled.T @ left @ right, 1 / values)
     return influence @ residual, influence @ influence.T, influence @ scaled
+
+
+def _svd(a: Float[Array, "n k"]) -> tuple[Array, Array, Array]:
+    """The thin SVD. On a CPU with few cores, the default algorithm of jaxlib 0.9 can deadlock."""
+    risky = jax.__version_info__ < (0, 10) and jax.default_backend() == "cpu"
+    algorithm = jax.lax.linalg.SvdAlgorithm.QR if risky else None
+    return jax.lax.linalg.svd(a, full_matrices=False, algorithm=algorithm)
