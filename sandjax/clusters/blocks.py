@@ -1,6 +1,7 @@
 """Working through many clusters in blocks that fit the CPU's cache."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -44,7 +45,7 @@ def blockwise(function: Callable[..., T], bucket: Bucket, *per_cluster: object) 
     if (size := block_size(bucket)) is None:
         return function(bucket, *per_cluster)
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     def one(block: tuple) -> T:
         return function(replace(block[0], grid=bucket.grid), *block[1:])
 

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Shaped
 
 from ..names import snake_case
 from ..numerics.arrays import Either
+from ..numerics.elementwise import inverse_root
 from .links import Elementwise, Link, as_link
 
 _QUADRATURE_NODES = 48
@@ -64,7 +65,7 @@ class Family(eqx.Module):
     def standardise(self, eta: Elementwise, y: Elementwise) -> tuple[Elementwise, Elementwise]:
         """dμ/dη and y − μ, each over √v(μ). Both are NaN where μ is out of range."""
         mean, slope = with_slope(self.link.inverse, eta)
-        scale = jax.lax.rsqrt(self.variance(mean))
+        scale = inverse_root(self.variance(mean))
         scale = jnp.where(self._admits(mean), scale, jnp.nan)
         return slope * scale, (y - mean) * scale
 

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Shaped
 
 from ..names import instance, snake_case
 from ..numerics.arrays import Either
+from ..numerics.elementwise import reciprocal
 from .base import Family, with_slope
 from .links import Elementwise, Link
 
@@ -48,8 +49,8 @@ class Binomial(Family):
         inside = ~(jnp.abs(log_odds) > cap)
         extreme = jnp.where(log_odds > 0, math.exp(cap / 2), math.exp(-cap / 2))
         up = jnp.where(inside, jnp.exp(jnp.where(inside, log_odds, 0) / 2), extreme)
-        down = 1 / up
-        return slope / (up + down), y * down - (1 - y) * up
+        down = reciprocal(up)
+        return slope * reciprocal(up + down), y * down - (1 - y) * up
 
 
 class _Positive(Family):

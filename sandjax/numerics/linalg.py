@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .arrays import Either
+from .elementwise import materialised
 
 _UNROLLED_PIVOTS = 2
 # In a fused product XLA computes each factor's entries again for every column of the other.
@@ -25,9 +26,12 @@ def epsilon(like: Either, power: float = 1.0) -> float:
 
 def cross(a: Float[Array, "n j"], b: Float[Array, "n k"]) -> Float[Array, "j k"]:
     """aᵀb."""
-    if a.shape[1] * b.shape[1] > (16 if len(a) > _FUSED_ROWS else 64):
+    if len(a) > 2 and a.shape[1] * b.shape[1] > (16 if len(a) > _FUSED_ROWS else 64):
         return _square(a) if a is b else a.T @ b
-    return (a[:, :, None] * b[:, None, :]).sum(0)
+    left = materialised(a)
+    product = (left[:, :, None] * (left if a is b else materialised(b))[:, None, :]).sum(0)
+    # Flat, so that XLA stores it in the order in which it is read.
+    return product if len(a) == 1 else materialised(product.ravel()).reshape(product.shape)
 
 
 @jax.custom_jvp
@@ -90,7 +94,7 @@ def pivot_floor(a: Float[Array, "p p"]) -> Float[Array, " p"]:
 
 def combine(a: Float[Array, "j k *batch"], v: Float[Array, "j ..."]) -> Float[Array, "k *batch"]:
     """aᵀv, with the batch last."""
-    return (a * v[:, None]).sum(0)
+    return (a * materialised(v)[:, None]).sum(0)
 
 
 def solve(

@@ -31,14 +31,16 @@ _OLDEST_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": count_cores(),
 }
 _CPU_OPTIONS |= _OLDEST_OPTIONS if jax.__version_info__ < (0, 10) else {}
-# For a program of which a copy runs on every core, splitting its operations only adds work.
-_SERIAL_OPTIONS: dict[str, Any] = {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
-}
-# So it does with this few numbers in the arguments.
+# This pass would drop the barriers of `materialised` before they have done their work.
+_UNWANTED = "cse_barrier_expander"
+_CPU_OPTIONS |= {"xla_disable_hlo_passes": _UNWANTED}
+# With this few numbers in the arguments, splitting sums and sharing out operations only adds work.
 _SMALL = 2**17
-_SMALL_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_SMALL_OPTIONS = {
+    "xla_disable_hlo_passes": f"{_UNWANTED},tree_reduction_rewriter,cpu-parallel-task-assigner"
+}
+# So it does in a program of which a copy runs on every core.
+_SERIAL_OPTIONS = _SMALL_OPTIONS | {"xla_cpu_multi_thread_eigen": False}
 
 
 def enable_compilation_cache(directory: str | os.PathLike[str] = "~/.cache/sandjax") -> None:

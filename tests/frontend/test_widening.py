@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sandjax as sj
+from sandjax.clusters import classes
 from sandjax.frontend import widening
 
 
@@ -21,6 +22,30 @@ def test_another_formula_or_target_compiles_nothing(run, panel, compiled):
     assert not compiled
 
 
+def test_a_subset_compiles_nothing(run, panel, compiled):
+    run(panel, variance="jackknife")
+    compiled.clear()
+    for subset in ["id < 15", "t < 4", "x > -1"]:
+        run(panel.query(subset), variance="jackknife")
+    run(panel, variance="jackknife", time=None)
+    assert not compiled
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_class_of_size_holds_the_same_rows(seed):
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(1, rng.choice([8, 32, 64]), rng.integers(9, 65), endpoint=True)
+    sizes[: seed % 9] *= 2
+    ids = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    y, x, time, z = rng.normal(size=(4, len(ids)))
+    clusters = sj.Clusters.from_long(
+        y, x[:, None], ids, time=time if seed % 2 else None, features={"z": z}, padding="reusable"
+    )
+    moved = classes.in_class(clusters)
+    assert tuple(bucket.y.shape for bucket in moved.buckets) in classes.CLASSES
+    np.testing.assert_equal(moved.to_long(), clusters.to_long())
+
+
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -34,7 +59,8 @@ def test_padding_changes_nothing(run, panel, monkeypatch, formula, options):
     def numbers():
         with pytest.warns(sj.InferenceWarning) if "id" in formula else np.errstate():
             fit = run(panel, formula, **options)
-        return [*fit.coef, *fit.se, fit.loss, fit.scale, fit.dispersion["rho"], *fit.tidy().df]
+        scalars = [fit.loss, fit.scale, fit.dispersion["rho"]]
+        return [*fit.coef, *fit.se, *scalars, *fit.tidy().df, *fit.leave_one_out["x"]]
 
     padded = numbers()
     monkeypatch.setattr(widening, "WIDTHS", ())
@@ -55,8 +81,13 @@ def test_a_users_objective_sees_only_the_real_coefficients(run, panel):
 
 def test_a_costly_fit_is_not_padded():
     def suits(count, variance):
-        clusters = sj.Clusters.from_balanced(np.ones((count, 30)), np.ones((count, 30, 2)))
-        return widening._suits(sj.Estimator("poisson", variance=variance), clusters, 9)
+        clusters = sj.Clusters.from_long(
+            np.ones(count * 30),
+            np.ones((count * 30, 2)),
+            np.arange(count * 30) // 30,
+            padding="reusable",
+        )
+        return widening._affordable([sj.Estimator("poisson", variance=variance)], clusters, 9)
 
     assert suits(40, "jackknife-exact") and suits(300, "CR3")
     assert not suits(300, "jackknife-exact")

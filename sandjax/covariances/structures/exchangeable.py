@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from ...clusters import Cluster, Clusters
 from ...numerics.arrays import Columns, Dispersion, Gram, Labels, Parameter, Scalar
 from ...numerics.batches import number
+from ...numerics.elementwise import reciprocal
 from ...numerics.linalg import cross, outer
 from ...numerics.transforms import checked, from_raw, to_raw
 from ..axes import Axis, Survey
@@ -79,18 +80,24 @@ class Exchangeable(Covariance):
         return 1 - rho, jnp.where(between > 0, between, jnp.nan)
 
     def gram_summary(self, cluster: Cluster, b: Columns) -> tuple[Gram, Float[Array, " k"]]:
-        mean = b.sum(0) / cluster.size
+        mean = b.sum(0) * (1 / cluster.size.astype(b.dtype))
         centred = jnp.where(cluster.mask[:, None], b - mean[None, :], 0)
         return cross(centred, centred), mean
 
     def gram_and_logdet(self, cluster: Cluster, summary: PyTree) -> tuple[Gram, Scalar]:
         (scatter, mean), (within, between) = summary, self._eigenvalues(cluster)
-        gram = scatter * (1 / within) + outer(mean * (cluster.size / between), mean)
+        gram = scatter * reciprocal(within) + outer(
+            mean * (cluster.size * reciprocal(between)), mean
+        )
         return gram, (cluster.size - 1) * jnp.log(within) + jnp.log(between)
 
     def solve_vector(self, cluster: Cluster, r: Float[Array, " n"]) -> Float[Array, " n"]:
         within, between = self._eigenvalues(cluster)
-        return jnp.where(cluster.mask, (r - r.sum() * ((1 - within) / between)) * (1 / within), 0)
+        return jnp.where(
+            cluster.mask,
+            (r - r.sum() * ((1 - within) * reciprocal(between))) * reciprocal(within),
+            0,
+        )
 
     def gee_moments(self, cluster: Cluster, r: Float[Array, " n"]) -> tuple[Scalar, Scalar, Scalar]:
         n, rho = cluster.size.astype(r.dtype), self.rho

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ...clusters import Cluster, Clusters
-from ...numerics.arrays import Columns, Dispersion, Given, Gram, Labels, Parameter, Scalar
+from ...numerics.arrays import Columns, Dispersion, Given, Gram, Labels, Parameter, Scalar, Series
 from ...numerics.batches import batched
-from ...numerics.linalg import cross
+from ...numerics.elementwise import reciprocal
+from ...numerics.linalg import cross, outer
 from ...numerics.transforms import to_root
 from ..axes import Axis, Survey
 from ..base import Covariance
@@ -70,9 +71,13 @@ class Nested(Covariance):
             levels.append(leaders_of(cluster.features[name][:, 0], levels[-1]))
         return levels
 
+    def _levels(self, cluster: Cluster) -> list[Leaders | None]:
+        """The same, with None for the whole cluster."""
+        return [None, *self._leaders(cluster)[1:]]
+
     def gram_summary(self, cluster: Cluster, b: Columns) -> PyTree:
-        leaders = self._leaders(cluster)
-        return leaders[:-1], _pool(leaders[-1], cluster.mask.astype(b.dtype), b)
+        *outer_levels, innermost = self._levels(cluster)
+        return outer_levels, _pool(innermost, cluster.mask.astype(b.dtype), b)
 
     def gram_and_logdet(self, cluster: Cluster, summary: PyTree) -> tuple[Gram, Scalar]:
         # From the inside out, each group acts on its parent as one row of reduced weight.
@@ -80,16 +85,26 @@ class Nested(Covariance):
         logdet = jnp.zeros((), gram.dtype)
         for level in reversed(range(len(self.groups) + 1)):
             inflation = 1 + self.raw_sigma[level] ** 2 * weights
-            weights, logdet = weights / inflation, logdet + jnp.log(inflation).sum()
+            weights, logdet = weights * reciprocal(inflation), logdet + jnp.log(inflation).sum()
             if level:
                 scatter, weights, means = _pool(outer_levels[level - 1], weights, means)
                 gram += scatter
-        return gram + cross(weights[:1, None] * means[:1], means[:1]), logdet
+        return gram + outer(weights[0] * means[0], means[0]), logdet
+
+    def solve_vector(self, cluster: Cluster, r: Series) -> Series:
+        # Sherman and Morrison's formula in every group of each level, on both r and the ones.
+        ones = cluster.mask.astype(r.dtype)
+        r = r * ones
+        for level, leaders in reversed(list(enumerate(self._levels(cluster)))):
+            variance = self.raw_sigma[level] ** 2
+            ones = ones * reciprocal(1 + variance * _totals(leaders, ones))
+            r = r - ones * variance * _totals(leaders, r)
+        return r
 
     def gee_moments(self, cluster: Cluster, r: Float[Array, " n"]) -> tuple[Scalar, Scalar, Scalar]:
         columns = jnp.stack([r, cluster.mask.astype(r.dtype)], axis=1)
-        totals = [group_sums(ids, columns) for ids in self._leaders(cluster)]
-        squares, pairs = jnp.stack([(total**2).sum(0) for total in totals]).T
+        sums = [(columns * _totals(ids, columns)).sum(0) for ids in self._levels(cluster)]
+        squares, pairs = jnp.stack(sums).T
         variances = jnp.asarray(self.raw_sigma) ** 2
         shared, size = jnp.cumsum(variances), cluster.size.astype(r.dtype)
         norm = pairs @ jnp.diff(jnp.pad(shared, (1, 0)) ** 2) + size * (1 + 2 * shared[-1])
@@ -127,12 +142,22 @@ def group_sums(leaders: Leaders, rows: Columns) -> Columns:
     return (jnp.arange(len(rows))[:, None] == leaders[None, :]).astype(rows.dtype) @ rows
 
 
+def _totals(leaders: Leaders | None, rows: Float[Array, "n *k"]) -> Float[Array, "_ *k"]:
+    """For each row its group's sum, or for the whole cluster just one."""
+    if leaders is None:
+        return rows.sum(0, keepdims=True)
+    if len(rows) > _FEW_ROWS:
+        return jax.ops.segment_sum(rows, leaders, len(rows))[leaders]
+    return (leaders[:, None] == leaders[None, :]).astype(rows.dtype) @ rows
+
+
 def _pool(
-    leaders: Leaders, weights: Float[Array, " n"], rows: Columns
-) -> tuple[Gram, Float[Array, " n"], Columns]:
-    """The scatter within groups, and each group's weight and mean, placed at its leader."""
-    totals = group_sums(leaders, weights[:, None])[:, 0]
-    sums = group_sums(leaders, weights[:, None] * rows)
-    means = sums / jnp.where(totals > 0, totals, 1)[:, None]
-    deviations = rows - means[leaders]
+    leaders: Leaders | None, weights: Series, rows: Columns
+) -> tuple[Gram, Float[Array, " m"], Float[Array, "m k"]]:
+    """The scatter within groups, each group's weight at its leader, and each row's group's mean."""
+    totals = _totals(leaders, weights)
+    shares = weights * reciprocal(jnp.where(totals > 0, totals, 1))
+    means = _totals(leaders, shares[:, None] * rows)
+    deviations = rows - means
+    totals = totals if leaders is None else jnp.where(leaders == jnp.arange(len(rows)), totals, 0)
     return cross(weights[:, None] * deviations, deviations), totals, means

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from ...clusters import Cluster
 from ...numerics.arrays import Columns, Gram, Scalar, Series
+from ...numerics.elementwise import inverse_root, reciprocal
 from ...numerics.linalg import cross, outer
 
 Links = Float[Array, " gaps"]
@@ -13,7 +14,7 @@ Links = Float[Array, " gaps"]
 
 def innovations_gram(cluster: Cluster, errors: Columns, variances: Series) -> tuple[Gram, Scalar]:
     """BᵀP⁻¹B and log det P, from the errors of one-step prediction and their variances."""
-    white = jnp.where(cluster.mask[:, None], errors * jax.lax.rsqrt(variances)[:, None], 0)
+    white = jnp.where(cluster.mask[:, None], errors * inverse_root(variances)[:, None], 0)
     return cross(white, white), jnp.where(cluster.mask, jnp.log(variances), 0).sum()
 
 
@@ -26,7 +27,7 @@ def markov_gram(cluster: Cluster, phi: Links, b: Columns) -> tuple[Gram, Scalar]
 def markov_solve(cluster: Cluster, phi: Links, r: Series) -> Series:
     """P⁻¹r for the same chain."""
     phi = jnp.pad(phi, (1, 0))
-    scaled = jnp.where(cluster.mask, (r - phi * previous(r)) * (1 / (1 - phi**2)), 0)
+    scaled = jnp.where(cluster.mask, (r - phi * previous(r)) * reciprocal(1 - phi**2), 0)
     return scaled - jnp.pad((phi * scaled)[1:], (0, 1))
 
 

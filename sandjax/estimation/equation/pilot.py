@@ -85,7 +85,8 @@ def _working_gram(bucket: Bucket, family: Family, mean: Float[Array, ""]) -> Arr
     eta = jnp.where(jnp.isfinite(eta), eta, constant)
     slope, residual = equation.standardise(bucket, family, eta)
     offset = 0 if bucket.offset is None else bucket.offset
-    responses = jnp.stack([slope * (eta - offset) + residual, slope * (constant - offset)], axis=2)
-    working = jnp.concatenate([slope[:, :, None] * bucket.x, responses], axis=2)
-    working = (working * jnp.sqrt(bucket.frequency)[:, None, None]).reshape(bucket.y.size, -1)
+    root = jnp.sqrt(bucket.frequency)[:, None]
+    slope, residual = slope * root, residual * root
+    responses = (slope * (eta - offset) + residual, slope * (constant - offset))
+    working = equation.beside(slope[:, :, None] * bucket.x, *responses).reshape(bucket.y.size, -1)
     return cross(working, working)

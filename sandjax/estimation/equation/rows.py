@@ -9,6 +9,7 @@ from ...clusters.bucket import Bucket
 from ...covariances import Covariance
 from ...families import Family
 from ...numerics.arrays import Vector
+from ...numerics.elementwise import materialised
 from ...numerics.linalg import cross, weighted_sum
 
 Cells = Float[Array, "m n"]
@@ -33,7 +34,12 @@ def moments(bucket: Bucket, family: Family, eta: Cells) -> tuple[Cells, Cells]:
 def columns(bucket: Bucket, family: Family, eta: Cells) -> Float[Array, "m n k"]:
     """B = A^-½ [D, y − μ]."""
     slope, residual = standardise(bucket, family, eta)
-    return jnp.concatenate([slope[:, :, None] * bucket.x, residual[:, :, None]], axis=2)
+    return beside(slope[:, :, None] * bucket.x, residual)
+
+
+def beside(design: Float[Array, "m n p"], *responses: Cells) -> Float[Array, "m n k"]:
+    """With more columns. Inside another kernel, a concatenation would branch at every entry."""
+    return materialised(jnp.concatenate([design, *(a[:, :, None] for a in responses)], axis=2))
 
 
 def score(beta: Vector, covariance: Covariance, clusters: Clusters, family: Family) -> Vector:
@@ -71,10 +77,9 @@ def _linearise(
         tangents = jax.tree.map(lambda slope: slope * column, slopes)
         return jax.jvp(lambda *a: _row_scores(bucket, covariance, *a), values, tangents)
 
-    rows, changes = jax.vmap(along, 2, (None, 0))(bucket.x)
-    x = _flat(bucket.x)
-    pearson = bucket.frequency @ (values[1] ** 2).sum(1)
-    return weighted_sum(rows.ravel(), x), -cross(changes.reshape(len(beta), -1).T, x).T, pearson
+    rows, changes = jax.vmap(along, 2, (None, 2))(bucket.x)
+    x, pearson = _flat(bucket.x), bucket.frequency @ (values[1] ** 2).sum(1)
+    return weighted_sum(rows.ravel(), x), -cross(x, _flat(changes)), pearson
 
 
 def _row_scores(

@@ -72,7 +72,8 @@ def follow(
         tie = jnp.where(status == Status.CONVERGED, epsilon(z, 0.5), 0)
         better = finite & (alternating | (value <= state.best.value + tie))
         status = jnp.where((status == Status.CONVERGED) & ~better, Status.STOPPED, status)
-        best = select(better | (steps == 0), Optimum(z, beta, value, status, steps), state.best)
+        latest = Optimum(z, beta, value, status, steps, state.best.curvature)
+        best = select(better | (steps == 0), latest, state.best)
         best = best._replace(status=status, steps=steps + (status == RUNNING))
         return _Progress(moved, optimizer_state, best, history)
 
@@ -150,7 +151,8 @@ def _name(update: Callable[..., PyTree]) -> str:
 
 def unreached(z: Coordinates, beta: Vector, status: int) -> Optimum:
     """An optimum that any finite value improves on."""
-    return Optimum(z, beta, jnp.array(jnp.inf, z.dtype), jnp.int32(status), jnp.int32(0))
+    zero = jnp.zeros((), z.dtype)
+    return Optimum(z, beta, zero + jnp.inf, jnp.int32(status), jnp.int32(0), zero)
 
 
 def _status(

@@ -6,17 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ...covariances.space import Space
 from ...numerics.arrays import Coordinates, Scalar, Vector
 from ...numerics.linalg import epsilon, matvec, outer
 from ...numerics.trees import all_finite, select
 from ...status import Status, first_of
+from . import region, secant
 from .problem import Point, Problem
 
-_FIRST_RADIUS = 1.0
-_LARGEST_RADIUS = 4.0
-# Coordinates this near a face, and pushed toward it, go straight there.
-_FACE = 1e-3
 _MOST_RETREATS = 10
 # Newton's method crawls along a curved valley of equal minima, such as a variance of zero makes.
 # After this many steps a small gradient is enough.
@@ -31,13 +27,14 @@ RUNNING = -1
 
 
 class Optimum(NamedTuple):
-    """Where a descent ended."""
+    """Where a descent ended. With one parameter, `curvature` is the last one used."""
 
     z: Coordinates
     beta: Vector
     value: Scalar
     status: Int[Array, ""]
     steps: Int[Array, ""]
+    curvature: Scalar
 
 
 class _Descent(NamedTuple):
@@ -50,6 +47,8 @@ class _Descent(NamedTuple):
     trials: Int[Array, ""]
     lows: Float[Array, "2"]
     idle: Int[Array, ""]
+    doubt: Scalar
+    probing: Bool[Array, ""]
 
 
 def descend(
@@ -58,52 +57,71 @@ def descend(
     beta: Vector,
     max_steps: Int[Array, ""],
     known: Optimum | None = None,
+    curvature: Scalar | None = None,
 ) -> Optimum:
     """Descend from z to a local minimum, never going uphill. `beta` is a guess at β̃(z).
 
     Each pass of the loop expands the objective once, at the trial point, so that an accepted
     step costs nothing more and the expansion is compiled only once. A descent that heads
-    for the `known` optimum stops early.
+    for the `known` optimum stops early. Given a guess at the `curvature` in a single parameter,
+    or zero, it takes secant steps and forms no Hessian.
     """
     space, alternating = problem.space, problem.rule == "alternating"
+    by_secant = curvature is not None and len(z) == 1 and not alternating
     # Quadratic convergence squares the last step; alternation converges only linearly.
     tolerance = epsilon(z, 0.55 if alternating else 1 / 3)
 
     def iterate(state: _Descent) -> _Descent:
         old, first = state.point, ~all_finite(state.point)
+        doubt, probing = state.doubt, state.probing
         z = space.clip(old.z + state.step)
-        new = problem.expand(z, old.beta + matvec(old.slope, z - old.z))
+        guess = old.beta + matvec(old.slope, z - old.z)
+        new = problem.tangent(z, guess, old.hessian) if by_secant else problem.expand(z, guess)
         reached = problem.held(z, old.beta, old.z) if alternating else new.value
         finite, fall = all_finite(new), old.value - reached
-        accept = finite & (first | (fall > -64 * epsilon(z) * (1 + jnp.abs(old.value))))
+        downhill = fall > -64 * epsilon(z) * (1 + jnp.abs(old.value))
+        # A secant step can be too short to change the value.
+        downhill |= by_secant and jnp.abs(state.step).max() < tolerance
+        accept = finite & (first | downhill) & ~probing
         new = _damped(old, new, first) if alternating else new
-        radius = jnp.where(first, state.radius, _resize(state, accept, fall))
+        resized = region.resize(state.radius, state.step, state.gain, fall, accept)
+        radius = jnp.where(first | probing, state.radius, resized)
         point, steps = select(accept | first, new, old), state.steps + (accept & ~first)
-        step, gain = _propose(space, point, radius)
+        if by_secant:
+            doubt = jnp.where(accept, jnp.maximum(doubt, secant.ROUGH), doubt)
+            point, doubt = secant.measured(point, select(accept | first, old, new), doubt, probing)
+        step, gain = region.propose(space, point, radius)
+        if by_secant:
+            probing = secant.needs_probe(step, doubt, region.is_flat(point))
+            step = jnp.where(probing, secant.probe(space, point.z), step)
+        length = jnp.abs(step).max()
+        error = doubt * jnp.maximum(length, region.steepness(space, point))
         # A start at which the objective does not exist retreats toward independence.
         lost = first & ~finite
         step = select(lost, (space.origin - z) / 3, step)
         lows, idle, astray = state.lows, state.idle, False
         if alternating:
-            levels = jnp.stack([point.value, jnp.log(_steepness(space, point))])
-            lower = levels < lows - jnp.array([_flatness(z), 0.1], z.dtype)
+            levels = jnp.stack([point.value, jnp.log(region.steepness(space, point))])
+            lower = levels < lows - jnp.array([region.flatness(z), 0.1], z.dtype)
             lows, idle = jnp.where(lower, levels, lows), jnp.where(lower.any(), 0, idle + 1)
-            stuck = (idle >= _PATIENCE) & ~_is_level(space, point, 1.0)
-            astray = stuck | (~finite & (radius < _WALL) & (jnp.abs(step).max() > radius / 2))
+            stuck = (idle >= _PATIENCE) & ~region.is_level(space, point, 1.0)
+            astray = stuck | (~finite & (radius < _WALL) & (length > radius / 2))
         status = first_of(
             (lost, jnp.where(state.trials < _MOST_RETREATS, RUNNING, Status.TUNING_FAILED)),
-            (_is_flat(point), Status.FLAT),
-            (radius < tolerance, _stalled(space, point, ~finite & (not alternating))),
-            (jnp.abs(step).max() < tolerance, Status.CONVERGED),
-            ((steps >= _CRAWL) & _is_level(space, point, 1.0), Status.CONVERGED),
+            (region.is_flat(point) & ~probing, Status.FLAT),
+            (radius < tolerance, region.stalled(space, point, ~finite & (not alternating))),
+            ((length < tolerance) & (error < tolerance**2), Status.CONVERGED),
+            ((steps >= _CRAWL) & region.is_level(space, point, 1.0), Status.CONVERGED),
             (known is not None and _retraces(known, point, step), Status.STOPPED),
             (astray, Status.TUNING_FAILED),
             ((steps >= max_steps) | (state.trials >= 3 * max_steps + 20), Status.STOPPED),
             otherwise=RUNNING,
         )
-        return _Descent(point, step, gain, radius, status, steps, state.trials + 1, lows, idle)
+        counts = (status, steps, state.trials + 1)
+        return _Descent(point, step, gain, radius, *counts, lows, idle, doubt, probing)
 
-    state = jax.lax.while_loop(lambda s: s.status == RUNNING, iterate, _initial(z, beta))
+    state = _initial(z, beta, curvature if by_secant else None)
+    state = jax.lax.while_loop(lambda s: s.status == RUNNING, iterate, state)
     point = state.point
     # The last step is too short to need checking.
     short = jnp.abs(state.step).max() < tolerance
@@ -112,15 +130,20 @@ def descend(
     edge = (state.status == Status.CONVERGED) & space.on_edge(z)
     beta = point.beta + jnp.where(last, matvec(point.slope, z - point.z), 0)
     value = jnp.where(all_finite(point), point.value, jnp.inf)
-    return Optimum(z, beta, value, jnp.where(edge, Status.EDGE, state.status), state.steps)
+    status = jnp.where(edge, Status.EDGE, state.status)
+    return Optimum(z, beta, value, status, state.steps, point.hessian[0, 0])
 
 
-def _initial(z: Coordinates, beta: Vector) -> _Descent:
+def _initial(z: Coordinates, beta: Vector, curvature: Scalar | None) -> _Descent:
     zeros, (p,), (q,) = lambda *shape: jnp.zeros(shape, z.dtype), beta.shape, z.shape
-    point = Point(z, zeros() + jnp.inf, zeros(q), zeros(q, q), beta, zeros(p, q))
-    count = jnp.int32(0)
-    radius, lows = zeros() + _FIRST_RADIUS, zeros(2) + jnp.inf
-    return _Descent(point, zeros(q), zeros(), radius, count + RUNNING, count, count, lows, count)
+    hessian, doubt, count = zeros(q, q), zeros(), jnp.int32(0)
+    if curvature is not None:
+        doubt = secant.first_doubt(curvature)
+        hessian += jnp.where(doubt < secant.UNMEASURED, curvature, 0)
+    point = Point(z, zeros() + jnp.inf, zeros(q), hessian, beta, zeros(p, q))
+    radius, lows = zeros() + region.FIRST_RADIUS, zeros(2) + jnp.inf
+    counts, probing = (count + RUNNING, count, count), jnp.array(False)
+    return _Descent(point, zeros(q), zeros(), radius, *counts, lows, count, doubt, probing)
 
 
 def _retraces(known: Optimum, point: Point, step: Coordinates) -> Bool[Array, ""]:
@@ -139,67 +162,3 @@ def _damped(old: Point, new: Point, first: Bool[Array, ""]) -> Point:
     extra = step @ (new.gradient - old.gradient - matvec(new.hessian, step)) / length**2
     overshot = ~first & (step @ new.gradient > -0.2 * (step @ old.gradient)) & (extra > 0)
     return new._replace(hessian=new.hessian + jnp.where(overshot, extra, 0) * outer(step, step))
-
-
-def _propose(space: Space, point: Point, radius: Scalar) -> tuple[Coordinates, Scalar]:
-    """The best step for the quadratic model, of at most `radius` along each principal axis.
-
-    Negative curvature is followed to the radius, which leaves saddles and maxima. Directions in
-    which the objective is flat are left alone.
-    """
-    blocked = space.blocked(point.z, point.gradient, _FACE)
-    gradient = jnp.where(blocked, 0, point.gradient)
-    hessian = jnp.where(blocked[:, None] | blocked[None, :], 0, point.hessian)
-    curvature, axes = (
-        (hessian[0], hessian * 0 + 1) if len(hessian) == 1 else jnp.linalg.eigh(hessian)
-    )
-    slope = matvec(axes.T, gradient)
-    length = jnp.where(curvature > 0, jnp.minimum(jnp.abs(slope) / curvature, radius), radius)
-    noise = _flatness(gradient) * jnp.maximum(1, jnp.abs(curvature).max())
-    flat = (jnp.abs(slope) < noise) & (jnp.abs(curvature) < 1e3 * noise)
-    step = matvec(axes, jnp.where(flat, 0, jnp.where(slope > 0, -length, length)))
-    step = jnp.where(blocked, -jnp.sign(point.gradient) * jnp.minimum(2 * _FACE, radius), step)
-    moved = space.clip(point.z + step) - point.z
-    # A clipped coordinate overshoots, so that clipping puts it exactly on the face.
-    step = jnp.where((moved != 0) & (jnp.abs(moved) < jnp.abs(step)), moved * (1 + 1e-6), moved)
-    return step, -(moved * (point.gradient + matvec(point.hessian, moved) / 2)).sum()
-
-
-def _resize(state: _Descent, accept: Bool[Array, ""], fall: Scalar) -> Scalar:
-    length = jnp.minimum(jnp.linalg.norm(state.step), state.radius)
-    measurable = state.gain > _flatness(fall)
-    grown = jnp.clip(2 * length, state.radius, _LARGEST_RADIUS)
-    kept = jnp.where(fall > 0.75 * state.gain, grown, state.radius)
-    kept = jnp.where(measurable & (fall < 0.1 * state.gain), length / 2, kept)
-    return jnp.where(accept, kept, length / 4)
-
-
-def _flatness(like: Array) -> float:
-    return epsilon(like, 2 / 3)
-
-
-def _is_flat(point: Point) -> Bool[Array, ""]:
-    largest = jnp.maximum(jnp.abs(point.gradient).max(), jnp.abs(point.hessian).max())
-    return largest < _flatness(largest)
-
-
-def _steepness(space: Space, point: Point) -> Scalar:
-    gradient = jnp.where(space.blocked(point.z, point.gradient, _FACE), 0, point.gradient)
-    return jnp.abs(gradient).max()
-
-
-def _is_level(space: Space, point: Point, scale: Scalar | float) -> Bool[Array, ""]:
-    return _steepness(space, point) < epsilon(point.z, 1 / 4) * scale
-
-
-def _stalled(space: Space, point: Point, walled: Bool[Array, ""]) -> Int[Array, ""]:
-    """The status when no step, however short, goes downhill.
-
-    A minimum may lie against a wall beyond which the objective does not exist. An alternation
-    that ends at one has run away from any fixed point, which is a failure.
-    """
-    return first_of(
-        (_is_level(space, point, 1 + jnp.abs(point.hessian).max()), Status.CONVERGED),
-        (walled, Status.EDGE),
-        otherwise=Status.TUNING_FAILED,
-    )

@@ -120,6 +120,11 @@ class Problem(eqx.Module):
         )
         return Point(z, value, gradient, (hessian + hessian.T) / 2, beta, slope)
 
+    def tangent(self, z: Coordinates, guess: Vector, hessian: Float[Array, "q q"]) -> Point:
+        """The same to first order, with a Hessian that is given."""
+        (value, beta), (gradient, slope) = _jacobian(self.profile(z, guess), z)
+        return Point(z, value, gradient, hessian, beta, slope)
+
     def solved(self, z: Coordinates, beta: Vector) -> Vector:
         """β̃(z) with derivatives of every order, given its value."""
         if self.model.summaries is not None:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ...covariances.space import Space
 from ...numerics.arrays import Coordinates, Scalar, Vector
 from ...numerics.linalg import epsilon
-from ...numerics.trees import replace
+from ...numerics.trees import replace, select
 from ..loss.objectives import EQML, Adaptive, Likelihood, Stabilized
 from .newton import descend
 from .problem import Problem
@@ -20,7 +20,7 @@ TIE = 1e-9
 # How far a linearised value may lie above the true one.
 _LINEARISATION_ERROR = 0.02
 _SAMPLING_ERROR = 0.01
-_FEW_CLUSTERS = 40
+_FEW_CLUSTERS = 64
 _MANY_CLUSTERS = 10_000
 _LIKELIHOOD_STEPS = 50
 # Where a Newton step costs far more than a point of the scan, the best cell gets this many more.
@@ -34,18 +34,20 @@ class Starts(NamedTuple):
 
     A start is used only if its `hope`, the least value that its basin might reach, is below the
     best found so far. `varies` says that a scan has shown the objective not to be constant.
+    With one parameter, `curvature` is a guess at the second derivative, or zero.
     """
 
     z: Float[Array, "k q"]
     beta: Float[Array, "k p"]
     hope: Scores
+    curvature: Scores
     varies: Bool[Array, ""]
 
-    def only(self, z: Coordinates, beta: Vector) -> "Starts":
+    def only(self, z: Coordinates, beta: Vector, curvature: Scalar) -> "Starts":
         """One start in arrays of the same shapes, so that a compiled search can be reused."""
         hope = jnp.full_like(self.hope, jnp.inf).at[0].set(-jnp.inf)
         z, beta = jnp.broadcast_to(z, self.z.shape), jnp.broadcast_to(beta, self.beta.shape)
-        return Starts(z, beta, hope, self.varies)
+        return Starts(z, beta, hope, jnp.broadcast_to(curvature, hope.shape), self.varies)
 
 
 def given_start(space: Space) -> Coordinates:
@@ -56,7 +58,8 @@ def given_start(space: Space) -> Coordinates:
 def single_start(problem: Problem) -> Starts:
     """Only the user's value."""
     z, beta = given_start(problem.space), problem.model.pilot
-    return Starts(z[None], beta[None], jnp.full(1, -jnp.inf, z.dtype), jnp.array(False))
+    zero = jnp.zeros(1, z.dtype)
+    return Starts(z[None], beta[None], zero - jnp.inf, zero, jnp.array(False))
 
 
 def scan_starts(problem: Problem) -> Starts:
@@ -107,19 +110,22 @@ def _scan_line(problem: Problem, error: float, fine: int) -> Starts:
     state = (z, jnp.zeros((2, len(z)), z.dtype))
     (z, (values, _)), betas = jax.lax.scan(visit, state, jnp.arange(len(z)))
 
-    vertices, lows, hopes = _vertices(grid, values[:count])
+    vertices, lows, hopes, curvatures = _vertices(grid, values[:count])
     best = _smallest(lows, 3)
-    hope, vertices = jnp.concatenate([hopes[best] - error, values[named] + TIE]), vertices[best]
+    hope = jnp.concatenate([hopes[best] - error, values[named] + TIE])
+    parts = (vertices[best], curvatures[best], best)
     if fine:
-        lower = values[-fine:].min() < values[:count].min() - TIE
-        refined = space.clip(_lowest_vertex(z[-fine:], values[-fine:])[None])[0]
-        vertices = vertices.at[0].set(jnp.where(lower, refined, vertices[0]))
-        best = best.at[0].set(jnp.where(lower, count + 3 + values[-fine:].argmin(), best[0]))
-    z = jnp.concatenate([vertices, z[named]])[:, None]
-    betas = jnp.concatenate([betas[best], betas[named]])
+        lower = (values[-fine:].min() < values[:count].min() - TIE) & (jnp.arange(3) == 0)
+        vertices, lows, _, curvatures = _vertices(z[-fine:], values[-fine:])
+        at = lows.argmin()
+        parts = select(
+            lower, (space.clip(vertices[at][None]), curvatures[at], count + 3 + at), parts
+        )
+    z, curvature = jnp.concatenate([parts[0], z[named]])[:, None], jnp.pad(parts[1], (0, 3))
+    betas = jnp.concatenate([betas[parts[2]], betas[named]])
     # On a flat objective, stay at independence.
     order = (jnp.arange(6) + jnp.where(values[count] <= values.min() + TIE, 3, 0)) % 6
-    return Starts(z[order], betas[order], hope[order], _varies(values))
+    return Starts(z[order], betas[order], hope[order], curvature[order], _varies(values))
 
 
 def _varies(values: Scores) -> Bool[Array, ""]:
@@ -127,8 +133,11 @@ def _varies(values: Scores) -> Bool[Array, ""]:
     return highest - values.min() > epsilon(values, 1 / 3)
 
 
-def _vertices(grid: Scores, values: Scores) -> tuple[Scores, Scores, Scores]:
-    """Each local minimum's place, its value, and a bound on how low it goes; infinite elsewhere."""
+def _vertices(grid: Scores, values: Scores) -> tuple[Scores, Scores, Scores, Scores]:
+    """Each local minimum's place and value, a bound on how low it goes, and its curvature.
+
+    The value and the bound are infinite at the other points.
+    """
     padded = jnp.pad(values, 1, constant_values=jnp.inf)
     left, right = padded[:-2], padded[2:]
     bend = left + right - 2 * values
@@ -138,11 +147,13 @@ def _vertices(grid: Scores, values: Scores) -> tuple[Scores, Scores, Scores]:
     lows = jnp.where((values <= left) & (values <= right), lows, jnp.inf)
     rise = jnp.where(curved, bend / 2, jnp.minimum(left, right) - values)
     hopes = lows - jnp.where(jnp.isfinite(rise), rise, 0) / 4
-    return grid + jnp.clip(offset, -0.5, 0.5) * (grid[1] - grid[0]), lows, hopes
+    spacing = grid[1] - grid[0]
+    places = grid + jnp.clip(offset, -0.5, 0.5) * spacing
+    return places, lows, hopes, jnp.where(curved, bend / spacing**2, 0)
 
 
 def _lowest_vertex(grid: Scores, values: Scores) -> Scalar:
-    vertices, lows, _ = _vertices(grid, values)
+    vertices, lows, *_ = _vertices(grid, values)
     return vertices[lows.argmin()]
 
 
@@ -174,7 +185,8 @@ def _scan_box(problem: Problem, large: bool) -> Starts:
     # Independence is descended from only if nothing else has beaten it, or if all is flat.
     order = jnp.where(values[0] <= values.min() + TIE, jnp.roll(order, 1 - len(named)), order)
     hope = jnp.where(jnp.isfinite(values), -jnp.inf, jnp.inf).at[0].set(values[0] + TIE)
-    return Starts(z[order], betas[order], hope[order], _varies(values))
+    curvature = jnp.zeros(len(order), z.dtype)
+    return Starts(z[order], betas[order], hope[order], curvature, _varies(values))
 
 
 def _quasi_random(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ...clusters import Clusters
 from ...covariances import Covariance
@@ -73,7 +73,7 @@ class Tuner:
 
         If the status of an `earlier` search is a failure, Newton's method takes no step.
         """
-        strict = np.bool_(self.max_steps is None)
+        strict = self.max_steps is None
         if self.optimizer is not None and problem.space.size:
             steps = self.max_steps or _OPTIMIZER_STEPS
             return _optimise(problem, starts, slot, self.optimizer, steps, strict)
@@ -176,10 +176,14 @@ def _search(
     starts: Starts,
     slot: Slot,
     max_steps: Count,
-    strict: Bool[Array, ""],
+    strict: bool,
     earlier: Count,
 ) -> Tuned:
-    """Descend from each start that could beat the best so far. The jackknife reuses this."""
+    """Descend from each start that could beat the best so far. The jackknife reuses this.
+
+    Unless the search is `strict`, and so runs to convergence, its steps are counted and must be
+    Newton's own.
+    """
     problem, max_steps = problem.without(slot), jnp.where(is_ok(jnp.asarray(earlier)), max_steps, 0)
     frozen, starts = detach((problem, starts))
 
@@ -190,7 +194,8 @@ def _search(
 
     def improve(state: tuple[Optimum, Array, Array]) -> tuple[Optimum, Array, Array]:
         (best, done, failures), index = state, pending(state).argmax()
-        found = descend(frozen, starts.z[index], starts.beta[index], max_steps, best)
+        curvature = starts.curvature[index] if strict else None
+        found = descend(frozen, starts.z[index], starts.beta[index], max_steps, best, curvature)
         best = select((index == 0) | (found.value < best.value - TIE), found, best)
         failures += ~is_ok(best.status) & jnp.isfinite(found.value) & ~is_ok(found.status)
         return best, done | (jnp.arange(len(done)) <= index), failures
@@ -211,7 +216,7 @@ def _optimise(
     slot: Slot,
     optimizer: Optimizer,
     max_steps: int,
-    strict: Bool[Array, ""],
+    strict: bool,
 ) -> Tuned:
     problem = problem.without(slot)
     best, history = follow(
@@ -220,12 +225,12 @@ def _optimise(
     return _settle(problem, best, starts, strict)._replace(history=history)
 
 
-def _settle(problem: Problem, best: Optimum, starts: Starts, strict: Bool[Array, ""]) -> Tuned:
+def _settle(problem: Problem, best: Optimum, starts: Starts, strict: bool) -> Tuned:
     """Finish β, name the outcome, and make both γ and β differentiable in the data."""
     z, beta, status = problem.space.canonical(best.z), best.beta, best.status
     if problem.reads_pilot or not len(z):
         beta = detach(problem).solve(z, beta)
-    resume = starts.only(z, beta)
+    resume = starts.only(z, beta, best.curvature)
     free = ~problem.space.on_face(z) & (status != Status.FLAT)
     z, beta = problem.attach(z, beta, free, status <= Status.FLAT)
     status = first_of(
