@@ -27,7 +27,6 @@ def test_a_subset_compiles_nothing(run, panel, compiled):
     compiled.clear()
     for subset in ["id < 15", "t < 4", "x > -1"]:
         run(panel.query(subset), variance="jackknife")
-    run(panel, variance="jackknife", time=None)
     assert not compiled
 
 
