@@ -24,23 +24,19 @@ R = TypeVar("R")
 
 # XLA's YNNPACK fusions are several times slower than its own loops on arrays as small as ours.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-# In JAX 0.9 the older code generator takes far less time and memory, and its code is as fast.
-_OLDEST_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 2,
-    "xla_cpu_parallel_codegen_split_count": count_cores(),
-}
-_CPU_OPTIONS |= _OLDEST_OPTIONS if jax.__version_info__ < (0, 10) else {}
-# This pass would drop the barriers of `materialised` before they have done their work.
-_UNWANTED = "cse_barrier_expander"
-_CPU_OPTIONS |= {"xla_disable_hlo_passes": _UNWANTED}
-# With this few numbers in the arguments, splitting sums and sharing out operations only adds work.
+_UNWANTED_PASSES: list[str] = []
+if jax.__version_info__ < (0, 10):
+    # The older code generator takes far less time and memory, and its code is as fast.
+    _CPU_OPTIONS |= {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 2,
+        "xla_cpu_parallel_codegen_split_count": count_cores(),
+    }
+    # The first would drop the barriers of `materialised` too soon, and the second fails on one.
+    _UNWANTED_PASSES += ["cse_barrier_expander", "small-while-loop-hoisting"]
+# With fewer numbers than this in the arguments, splitting operations among threads only adds work.
 _SMALL = 2**17
-_SMALL_OPTIONS = {
-    "xla_disable_hlo_passes": f"{_UNWANTED},tree_reduction_rewriter,cpu-parallel-task-assigner"
-}
-# So it does in a program of which a copy runs on every core.
-_SERIAL_OPTIONS = _SMALL_OPTIONS | {"xla_cpu_multi_thread_eigen": False}
+_SPLITTING_PASSES = ["tree_reduction_rewriter", "cpu-parallel-task-assigner"]
 
 
 def enable_compilation_cache(directory: str | os.PathLike[str] = "~/.cache/sandjax") -> None:
@@ -55,10 +51,17 @@ def enable_compilation_cache(directory: str | os.PathLike[str] = "~/.cache/sandj
 
 
 def compiler_options(serial: bool = False, small: bool = False) -> dict[str, Any]:
-    """The options for a top-level `jax.jit`, less any that XLA_FLAGS sets or XLA does not know."""
+    """The options for a top-level `jax.jit`, less any that XLA_FLAGS sets or XLA does not know.
+
+    Args:
+        serial: whether a copy of the program runs on every core.
+        small: whether its arguments hold few numbers.
+    """
     if jax.default_backend() != "cpu":
         return {}
-    options = _CPU_OPTIONS | (_SERIAL_OPTIONS if serial else _SMALL_OPTIONS if small else {})
+    passes = _UNWANTED_PASSES + (_SPLITTING_PASSES if serial or small else [])
+    options = _CPU_OPTIONS | ({"xla_disable_hlo_passes": ",".join(passes)} if passes else {})
+    options |= {"xla_cpu_multi_thread_eigen": False} if serial else {}
     flags = os.environ.get("XLA_FLAGS", "")
     return {
         name: own for name, own in options.items() if name not in flags and _is_known(name, own)
