@@ -1,4 +1,5 @@
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -19,7 +20,21 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     atexit.register(shutil.rmtree, os.environ["SANDJAX_CACHE"], ignore_errors=True)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# Tracing makes millions of objects, which the collector would otherwise visit again and again.
+gc.set_threshold(100_000, 20, 20)
 jaxtyping.install_import_hook([f"sandjax.{name}" for name in shapes.PACKAGES], "shapes.check")
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """Compile as for a user, in a test that spends longer running than compiling."""
+    jax.jit(lambda: 0)()  # XLA has read its flags by now, so the other tests keep them
+    monkeypatch.delenv("XLA_FLAGS")
 
 
 @pytest.fixture

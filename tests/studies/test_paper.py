@@ -10,6 +10,7 @@ from experiments.paper import figure2, figure3, proposition1, table1, table2
 from sandjax.studies.designs import Longitudinal
 
 
+@pytest.mark.usefixtures("optimised")
 def test_figure2(tmp_path):
     figure2.main(["--quick", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "comparison.csv")
@@ -66,6 +67,7 @@ def test_proposition1s_ratio_grows_while_the_law_stays_near_homoscedastic(curvat
         assert row.eqml == pytest.approx(4 * weights**2 @ meats / weights.sum() ** 2, rel=1e-6)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_proposition1s_fits_agree_with_its_quadrature(tmp_path):
     proposition1.main(["--quick", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "simulation.csv")
@@ -95,6 +97,7 @@ def panel(tmp_path):
     return tmp_path / "Consumers_panel.dta", kept.drop([0, 6, 12, 18])
 
 
+@pytest.mark.usefixtures("optimised")
 def test_table2_on_a_synthetic_file(panel, tmp_path, capsys):
     path, kept = panel
     table2.main([str(path), "--out", str(tmp_path)])
