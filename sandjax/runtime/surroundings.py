@@ -34,12 +34,16 @@ def library() -> str | None:
     """A hash of the library's source, or None if that is not the code which is running."""
     now = _members({key[0] for key in _imported})
     same = now.keys() == _imported.keys() and all(_is_same(now[k], _imported[k]) for k in now)
-    return _SOURCE if same and _source() == _SOURCE else None
+    return _SOURCE if same and _imported else None
 
 
 def remember_library() -> None:
-    """Note the library's members as imported, so that a later patch of one is noticed."""
-    _imported.update(_members({name for name in sys.modules if name.split(".")[0] == PACKAGE}))
+    """Note the library's members as imported, so that a later patch of one is noticed.
+
+    If a file changed during the import, nothing is noted, and the hash is never trusted.
+    """
+    if _source() == _SOURCE:
+        _imported.update(_members({name for name in sys.modules if name.split(".")[0] == PACKAGE}))
 
 
 def _members(modules: set[str]) -> Members:

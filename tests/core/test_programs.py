@@ -70,7 +70,9 @@ def test_a_change_in_what_the_users_code_reads_is_noticed():
 
 
 @pytest.mark.parametrize("limit", ["MOST_PROGRAMS", "_MOST_MAPS"])
-def test_old_programs_are_dropped(limit, monkeypatch):
+def test_old_programs_are_dropped(limit, monkeypatch, request):
+    gc.freeze()  # so that collecting does not walk all that the earlier tests have left
+    request.addfinalizer(gc.unfreeze)
     monkeypatch.setattr(programs, "_programs", programs.OrderedDict())
     monkeypatch.setattr(programs, limit, 4)
     monkeypatch.setattr(programs, "_count_maps", lambda: len(programs._programs) + 1)

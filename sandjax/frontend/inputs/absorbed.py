@@ -88,8 +88,8 @@ def absorb(
     starts = np.arange(len(y) + 1) * z.shape[1]
     spread = sparse.csr_array((q.ravel(), places.ravel(), starts), (len(y), lengths.size))
     gather = spread.multiply(weights[:, None]).T
-    both = np.column_stack([x, y])
-    swept = both - spread @ (coordinates := gather @ both)
+    swept = np.column_stack([x, y])
+    swept -= spread @ (coordinates := gather @ swept)
     swept -= spread @ (gather @ swept)  # so that a large mean leaves no rounding error behind
 
     omitted = _redundant(swept[:, :-1], np.sqrt(np.einsum("ij,ij->j", x, x)), design, own)
@@ -102,7 +102,7 @@ def absorb(
         level=y - swept[:, -1],
         logdet=2 * float(np.log(lengths[lengths > 0]).sum()),
     )
-    return absorption, q, design.without(omitted), x[:, kept], swept[:, kept]
+    return absorption, q, design.without(omitted), x.take(kept, 1), swept.take(kept, 1)
 
 
 def _basis(z: Columns, codes: Codes, weights: Rows) -> tuple[Columns, np.ndarray, np.ndarray]:
