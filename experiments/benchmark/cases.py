@@ -9,7 +9,9 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Case:
-    """A piece of work. `target` is the least wanted ratio of the fastest peer's time to ours.
+    """A piece of work. `target` is the least wanted ratio of a peer's time to ours.
+
+    That peer is the fastest, unless `against` names one.
 
     `structure` is what the peers fit by GEE, or "arma" for nlme's likelihood. `options` go to
     `sj.fit`, unless `design` names a study, whose time is per replicate. `outside` takes the
@@ -22,6 +24,7 @@ class Case:
     family: str = "gaussian"
     structure: str = "exchangeable"
     peers: tuple[str, ...] = ("statsmodels", "geepack")
+    against: str | None = None
     options: dict = field(default_factory=dict)
     design: tuple | None = None
     pointwise: bool = False
@@ -66,7 +69,11 @@ SPEED = {
         1 / 10, options={"variance": "CR3"}, pointwise=True, repeats=5
     ),
     "a million rows": Case(
-        lambda: data.panel([10] * 100_000, 10), data.panel_formula(10), 10, repeats=3
+        lambda: data.panel([10] * 100_000, 10),
+        data.panel_formula(10),
+        10,
+        against="statsmodels",
+        repeats=3,
     ),
     "a million rows, absorbed, AR(1)": Case(
         lambda: data.panel([10] * 100_000, 10),

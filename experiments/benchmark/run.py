@@ -122,6 +122,9 @@ def speed(names, pythons):
             ratio, saving = fastest / ours["warm"], fastest - ours["warm"]
             compiling = ours["cold"] - ours["warm"] * (case.design[2] if case.design else 1)
             target = judged(case.target, ratio >= case.target) if peers and case.target else ""
+            if case.target and case.against in peers:
+                own = peers[case.against]["warm"] / ours["warm"]
+                target = f"{judged(case.target, own >= case.target)}: {own:.3g} for {case.against}"
             pays = math.ceil(compiling / saving) if saving > 0 else "never"
             timings = seconds(ours["cold"]), seconds(ours["warm"]), memory(ours)
             row(

@@ -24,12 +24,15 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered, Traced
 
 from . import disk, surroundings
+from .fingerprints import fingerprint
 from .labels import from_label, to_label
 from .rehearsal import Promised, start
 from .settings import compile_with_settings, current_settings
 
 # Of XLA's custom calls, only LAPACK's and these annotations mean the same in every process.
 _FOREIGN_CALL = re.compile(r'custom_call @"?(?!lapack_|Sharding|SPMD|mhlo\.topk)')
+_SYMBOL = re.compile(r'@(?:"[^"]*"|[\w$.]+)')
+_FUNCTION = re.compile(rf"\n  func\.func (?:public|private) ({_SYMBOL.pattern})")
 _XLA_LOG = re.compile(rb"(?m)^([IWE]\d{4} .* \w+\.cc:\d+\] |WARNING: All log messages before).*\n")
 _stderr_lock = threading.Lock()
 
@@ -74,9 +77,12 @@ def obtain(
     lowered, label = None, None if name is None else to_label(name)
     if label is None or (source := surroundings.library()) is None:
         lowered = lower()
-        if _FOREIGN_CALL.search(source := lowered.as_text()):
+        if _FOREIGN_CALL.search(text := lowered.as_text()):
             return compile_then()
-        label = repr(jax.tree.leaves((lowered.in_avals, lowered.out_info))).encode()
+        source = _without_names(text)
+        # Newer versions of JAX leave large constants out of the text, but store them in the entry.
+        constants = fingerprint(traced().jaxpr).digest
+        label = repr((jax.tree.leaves((lowered.args_info, lowered.out_info)), constants)).encode()
     parts = (source, surroundings.machine(), options, label)
     key = hashlib.sha256(repr(parts).encode()).hexdigest()
     if (entry := disk.read(home, key)) is not None and (found := _load(entry, lowered)) is not None:
@@ -87,6 +93,24 @@ def obtain(
             disk.write(home, key, entry)
 
     return compile_then(store)
+
+
+def _without_names(module: str) -> str:
+    """A module's text, with each function called by a hash of its body.
+
+    Their names, and which of them are shared, depend on what the process has traced before.
+    """
+    head, *parts = _FUNCTION.split(module.rstrip().removesuffix("}"))
+    bodies = dict(zip(parts[::2], parts[1::2], strict=True))
+
+    @functools.cache
+    def digest(name: str) -> str:
+        if name not in bodies:
+            return name
+        body = _SYMBOL.sub(lambda found: digest(found[0]), bodies[name].strip())
+        return hashlib.sha256(body.encode()).hexdigest()
+
+    return head + digest("@main") if "@main" in bodies else module
 
 
 def _dump(compiled: Compiled, with_trees: bool) -> bytes | None:

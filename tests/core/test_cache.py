@@ -102,6 +102,28 @@ def test_a_users_hook_and_its_constants_are_part_of_the_key(afresh, compiled):
         assert bool(compiled) == new
 
 
+@pytest.mark.parametrize("array", [np.asarray, jax.numpy.asarray])
+def test_a_large_constant_is_part_of_the_key(afresh, compiled, array):
+    for last, new in ((1.0, True), (2.0, True), (1.0, False)):
+        table = array(np.append(np.arange(100_000.0), last))
+        assert afresh(stage(lambda j, table=table: jax.numpy.take(table, j)), np.array(-1)) == last
+        assert bool(compiled) == new
+
+
+def test_sharing_a_function_is_not_part_of_the_key_but_its_body_is(afresh, compiled):
+    def helper(power):
+        return jax.jit(lambda x: x**power)
+
+    square = helper(2)
+    for first, second, value, new in [
+        (square, square, 81, True),
+        (helper(2), helper(2), 81, False),
+        (square, helper(3), 729, True),
+    ]:
+        assert afresh(stage(lambda x, f=first, g=second: g(f(x))), np.array(3.0)) == value
+        assert bool(compiled) == new
+
+
 def test_which_argument_is_read_is_part_of_the_key(afresh):
     for j in (0, 1):
         assert (
