@@ -33,8 +33,11 @@ def fit_widened(method: Any, clusters: Clusters, progress: Progress, baseline: b
     estimators = method.estimators if isinstance(method, Selector) else (method,)
     p, target = clusters.n_coefficients, estimators[0].target
     width = next((width for width in WIDTHS if width >= p), 0)
-    fits = isinstance(target, np.ndarray) and width >= max(len(target), 2)
-    if not fits or (roomy := _affordable(estimators, clusters, width)) is None:
+    if (
+        not isinstance(target, np.ndarray)
+        or width < max(len(target), 2)
+        or (roomy := _affordable(estimators, clusters, width)) is None
+    ):
         return method(clusters, progress=progress, baseline=baseline)
     padded = np.pad(target, ((0, width - len(target)), (0, width - p)))
     wide = tuple(replace(estimator, target=padded) for estimator in estimators)
@@ -57,7 +60,7 @@ def _affordable(estimators: Sequence[Estimator], clusters: Clusters, width: int)
     # Other covariances take far more than their share of time for rows that are only padding.
     light = all(count_parameters(e.covariance) < 2 and not uses_grid(e.covariance) for e in shaped)
     count, p = clusters.n_clusters, clusters.n_coefficients
-    for roomy in filter(None, (light and in_class(clusters), clusters)):
+    for roomy in filter(None, (in_class(clusters) if light else None, clusters)):
         added = (_work(e, count, roomy, width) - _work(e, count, clusters, p) for e in shaped)
         if max(added) <= _MOST_ADDED_WORK:
             return roomy

@@ -5,6 +5,7 @@ arguments, and is found without tracing. Any other is traced, and filed under wh
 """
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import os
@@ -115,11 +116,27 @@ def _without_names(module: str) -> str:
 
 def _dump(compiled: Compiled, with_trees: bool) -> bytes | None:
     try:
+        if not _types_survive_pickling():
+            return None
         executable, *trees = serialize_executable.serialize(compiled)
     except Exception:  # whatever JAX cannot store is compiled again next time
         return None
     label = to_label(trees) if with_trees else b""
     return None if label is None else zlib.compress(pickle.dumps((executable, label)), 1)
+
+
+@functools.cache
+def _types_survive_pickling() -> bool:
+    """If not, a loaded program's results would match no other array, as in a loop's carry."""
+    example: Any = jax.typeof(np.zeros(1, np.float32))
+
+    def survives() -> bool:
+        return pickle.loads(pickle.dumps(example)) == example
+
+    if not survives():
+        # JAX 0.12 marks the default layout by one object, which must be pickled by its name.
+        copyreg.pickle(type(example.layout), repr)
+    return survives()
 
 
 def _load(entry: bytes, lowered: Lowered | None) -> Compiled | None:

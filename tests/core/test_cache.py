@@ -124,6 +124,13 @@ def test_sharing_a_function_is_not_part_of_the_key_but_its_body_is(afresh, compi
         assert bool(compiled) == new
 
 
+def test_a_loaded_programs_results_are_like_any_other_array(afresh, compiled):
+    for new in (True, False):
+        result = afresh(stage(lambda x: 2 * x), np.ones(3))
+        assert bool(compiled) == new
+        assert jax.typeof(result) == jax.typeof(np.ones(3))
+
+
 def test_which_argument_is_read_is_part_of_the_key(afresh):
     for j in (0, 1):
         assert (

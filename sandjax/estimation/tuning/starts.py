@@ -113,16 +113,15 @@ def _scan_line(problem: Problem, error: float, fine: int) -> Starts:
     vertices, lows, hopes, curvatures = _vertices(grid, values[:count])
     best = _smallest(lows, 3)
     hope = jnp.concatenate([hopes[best] - error, values[named] + TIE])
-    parts = (vertices[best], curvatures[best], best)
+    places, curvatures = vertices[best], curvatures[best]
     if fine:
         lower = (values[-fine:].min() < values[:count].min() - TIE) & (jnp.arange(3) == 0)
-        vertices, lows, _, curvatures = _vertices(z[-fine:], values[-fine:])
+        vertices, lows, _, bends = _vertices(z[-fine:], values[-fine:])
         at = lows.argmin()
-        parts = select(
-            lower, (space.clip(vertices[at][None]), curvatures[at], count + 3 + at), parts
-        )
-    z, curvature = jnp.concatenate([parts[0], z[named]])[:, None], jnp.pad(parts[1], (0, 3))
-    betas = jnp.concatenate([betas[parts[2]], betas[named]])
+        refined = (space.clip(vertices[at][None]), bends[at], count + 3 + at)
+        places, curvatures, best = select(lower, refined, (places, curvatures, best))
+    z, curvature = jnp.concatenate([places, z[named]])[:, None], jnp.pad(curvatures, (0, 3))
+    betas = jnp.concatenate([betas[best], betas[named]])
     # On a flat objective, stay at independence.
     order = (jnp.arange(6) + jnp.where(values[count] <= values.min() + TIE, 3, 0)) % 6
     return Starts(z[order], betas[order], hope[order], curvature[order], _varies(values))

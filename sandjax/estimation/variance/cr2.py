@@ -163,4 +163,4 @@ def _svd(a: Float[Array, "n k"]) -> tuple[Array, Array, Array]:
     """The thin SVD. On a CPU with few cores, the default algorithm of jaxlib 0.9 can deadlock."""
     risky = jax.__version_info__ < (0, 10) and jax.default_backend() == "cpu"
     algorithm = jax.lax.linalg.SvdAlgorithm.QR if risky else None
-    return jax.lax.linalg.svd(a, full_matrices=False, algorithm=algorithm)
+    return jax.lax.linalg.svd(a, full_matrices=False, compute_uv=True, algorithm=algorithm)
