@@ -1,6 +1,5 @@
 """Helpers for pytrees whose leaves may be NumPy arrays, JAX arrays or tracers."""
 
-import copy
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
@@ -33,9 +32,9 @@ def as_float(value: Given | Sequence) -> Parameter:
 
 def replace(module: T, **fields: object) -> T:
     """A copy of a module with some fields changed, static ones included."""
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
+    # Not by `copy.copy`: equinox holds on to a module from its `__new__` until an `__init__` ends.
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **fields)
     return changed
 
 
