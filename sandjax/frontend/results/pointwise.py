@@ -25,7 +25,7 @@ from ..specification import Specification
 from .predict import Rows, on_scale, wants_mean
 
 _BATCH_ENTRIES = 20_000_000
-_MOST_PER_BATCH = 16
+_MOST_PER_BATCH = 8
 
 
 def predict_pointwise(
