@@ -317,6 +317,15 @@ def test_a_valley_of_equal_minima_is_not_a_failure():
     assert estimate.ok and estimate.covariance.dispersion()["sd[1]"] < 0.01
 
 
+@pytest.mark.parametrize(("index", "slope"), [(481, 0.450468), (124, 0.803925)])
+def test_an_alternation_is_not_failed_by_a_start_that_crawls(index, slope):
+    # Σ is nearly singular. The slopes are those of a search that gives up on no start.
+    clusters = Panel(10, intercept=1.0, slope=0.5)(jax.random.split(jax.random.key(2), 1000)[index])
+    estimate = sj.tune(sj.RandomEffects("z"), clusters, "gaussian", method="gee")
+    assert estimate.ok
+    assert_allclose(estimate.beta[1], slope, atol=1e-5)
+
+
 def test_an_alternation_that_runs_away_is_a_failure():
     # GEE's ρ and β chase each other on this sample, until the treatment effect is near −10.
     design = Panel(20, "count", intercept=0.4, slope=0.2)

@@ -19,8 +19,10 @@ _MOST_RETREATS = 10
 _CRAWL = 100
 # An alternation has failed when it comes this near a wall, or makes this many trials without
 # lowering either its value or its gradient. A trial beyond the wall is many times as costly.
+# A crawl lowers neither, but is told apart by a gradient within `_GENTLE` times of level.
 _WALL = 1e-2
 _PATIENCE = 25
+_GENTLE = 100.0
 # A descent that is about to come this near a known minimum, and no lower, is only finding it again.
 _SAME_MINIMUM = 0.02
 RUNNING = -1
@@ -104,7 +106,7 @@ def descend(
             levels = jnp.stack([point.value, jnp.log(region.steepness(space, point))])
             lower = levels < lows - jnp.array([region.flatness(z), 0.1], z.dtype)
             lows, idle = jnp.where(lower, levels, lows), jnp.where(lower.any(), 0, idle + 1)
-            stuck = (idle >= _PATIENCE) & ~region.is_level(space, point, 1.0)
+            stuck = (idle >= _PATIENCE) & ~region.is_level(space, point, _GENTLE)
             astray = stuck | (~finite & (radius < _WALL) & (length > radius / 2))
         status = first_of(
             (lost, jnp.where(state.trials < _MOST_RETREATS, RUNNING, Status.TUNING_FAILED)),

@@ -196,8 +196,12 @@ def _search(
         (best, done, failures), index = state, pending(state).argmax()
         curvature = starts.curvature[index] if strict else None
         found = descend(frozen, starts.z[index], starts.beta[index], max_steps, best, curvature)
-        best = select((index == 0) | (found.value < best.value - TIE), found, best)
-        failures += ~is_ok(best.status) & jnp.isfinite(found.value) & ~is_ok(found.status)
+        better, sound = found.value < best.value - TIE, is_ok(found.status)
+        if problem.rule == "alternating":
+            # A value reached away from any fixed point says nothing against one.
+            better = jnp.where(sound == is_ok(best.status), better, sound)
+        best = select((index == 0) | better, found, best)
+        failures += ~is_ok(best.status) & jnp.isfinite(found.value) & ~sound
         return best, done | (jnp.arange(len(done)) <= index), failures
 
     best = unreached(given_start(frozen.space), starts.beta[0], Status.TUNING_FAILED)
