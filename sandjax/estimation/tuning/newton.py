@@ -66,10 +66,11 @@ def descend(
     Each pass of the loop expands the objective once, at the trial point, so that an accepted
     step costs nothing more and the expansion is compiled only once. A descent that heads
     for the `known` optimum stops early. Given a guess at the `curvature` in a single parameter,
-    or zero, it takes secant steps and forms no Hessian.
+    or zero, it takes secant steps and forms no Hessian. That needs float64: in float32 the
+    difference of two nearby values is mostly rounding.
     """
     space, alternating = problem.space, problem.rule == "alternating"
-    by_secant = curvature is not None and len(z) == 1 and not alternating
+    by_secant = curvature is not None and len(z) == 1 and not alternating and z.dtype == jnp.float64
     # Quadratic convergence squares the last step; alternation converges only linearly.
     tolerance = epsilon(z, 0.55 if alternating else 1 / 3)
 
