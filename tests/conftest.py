@@ -30,6 +30,16 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """The library bounds its own programs, but what the tests jit themselves piles up too."""
+    from sandjax.runtime import programs  # after the import hook
+
+    if programs._count_maps() > programs._MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture
 def optimised(monkeypatch):
     """Compile as for a user, in a test that spends longer running than compiling."""

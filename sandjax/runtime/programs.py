@@ -1,6 +1,8 @@
 """Keeping compiled programs for reuse, in bounded memory."""
 
+import contextlib
 import gc
+import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -10,11 +12,13 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 MOST_PROGRAMS = 256
-# A compiled program holds hundreds of memory maps. Linux allows 65,530, and XLA crashes there.
+# A compiled program holds hundreds of memory maps, and XLA crashes when Linux allows no more.
 _MOST_MAPS = 30_000
+_FATAL_MAPS = 65_530
 
 _programs: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.RLock()
+_maps_left = 0
 
 
 def kept(key: Hashable, make: Callable[[], T]) -> T:
@@ -30,12 +34,26 @@ def kept(key: Hashable, make: Callable[[], T]) -> T:
 
 
 def _make_room() -> None:
-    crowded = _count_maps() > _MOST_MAPS
-    room = len(_programs) * 3 // 4 if crowded else MOST_PROGRAMS - 1
-    while len(_programs) > room:
+    global _maps_left
+    _keep(MOST_PROGRAMS - 1)
+    # The maps that the last clearing left may be the user's. Without room above them, a loop over
+    # a few programs would drop each one before its next turn.
+    if _count_maps() > max(_MOST_MAPS, _maps_left + (_FATAL_MAPS - _maps_left) // 3):
+        while (_maps_left := _count_maps()) > _MOST_MAPS and _programs:
+            _keep(len(_programs) // 2)
+            gc.collect()
+
+
+def _keep(count: int) -> None:
+    """Drop all but the programs used last."""
+    if len(_programs) <= count:
+        return
+    while len(_programs) > count:
         _programs.popitem(last=False)
-    if crowded:
-        gc.collect()
+    # In JAX 0.12 this weak memo's values are its own keys, which keeps every executable alive.
+    # The public `jax.clear_caches` would make the user's own functions compile again.
+    with contextlib.suppress(KeyError, AttributeError):
+        sys.modules["jax._src.interpreters.pxla"]._dce_jaxpr.cache_clear()
 
 
 def _count_maps() -> int:

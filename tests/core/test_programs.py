@@ -69,12 +69,18 @@ def test_a_change_in_what_the_users_code_reads_is_noticed():
         assert_allclose(psi, sum(u for _, u, _, _ in terms))
 
 
-@pytest.mark.parametrize("limit", ["MOST_PROGRAMS", "_MOST_MAPS"])
-def test_old_programs_are_dropped(limit, monkeypatch, request):
+@pytest.fixture
+def nothing_kept(monkeypatch, request):
     gc.freeze()  # so that collecting does not walk all that the earlier tests have left
     request.addfinalizer(gc.unfreeze)
     monkeypatch.setattr(programs, "_programs", programs.OrderedDict())
+    monkeypatch.setattr(programs, "_maps_left", 0)
+
+
+@pytest.mark.parametrize("limit", ["MOST_PROGRAMS", "_MOST_MAPS"])
+def test_old_programs_are_dropped(limit, monkeypatch, nothing_kept):
     monkeypatch.setattr(programs, limit, 4)
+    monkeypatch.setattr(programs, "_FATAL_MAPS", 6)
     monkeypatch.setattr(programs, "_count_maps", lambda: len(programs._programs) + 1)
     apply, alive = stage(lambda function, x: function(x)), weakref.WeakSet()
     for k in range(12):
@@ -82,3 +88,26 @@ def test_old_programs_are_dropped(limit, monkeypatch, request):
         assert apply(function, np.ones(2))[0] == k
     gc.collect()
     assert len(alive) <= 5
+
+
+def test_a_dropped_programs_executable_is_freed(monkeypatch, nothing_kept):
+    monkeypatch.setenv("SANDJAX_CACHE", "off")
+    monkeypatch.setattr(programs, "MOST_PROGRAMS", 2)
+    negate, counts = stage(lambda x: -x), []
+    for size in range(1, 9):
+        negate(np.ones(size))
+        gc.collect()
+        counts.append(len(jax.devices()[0].client.live_executables()))
+    assert counts[-1] <= counts[1]
+
+
+@pytest.mark.parametrize("others", [29_500, 40_000, 55_000])
+def test_maps_held_by_others_do_not_make_a_loop_compile_again(others, monkeypatch, nothing_kept):
+    monkeypatch.setattr(programs, "_count_maps", lambda: others + 300 * len(programs._programs))
+    made = []
+    for key in list(range(8)) * 20:
+        programs.kept(key, lambda key=key: made.append(key) or True)
+    assert len(made) <= 16
+    for key in range(300):
+        programs.kept(key, object)
+        assert programs._count_maps() < 60_000
