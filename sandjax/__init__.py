@@ -2,6 +2,8 @@
 
 from . import datasets
 from . import pickles as pickles
+from .algorithms.equation import Equation
+from .algorithms.loss import Objective, WorkingFit
 from .clusters import Cluster, Clusters, Stack
 from .covariances import (
     AR1,
@@ -32,18 +34,15 @@ from .covariances import (
     Unstructured,
     VarianceModel,
 )
+from .equations import GLM
 from .estimation import (
-    Adaptive,
     ClusterTerms,
     CovarianceReport,
     Estimate,
     Estimator,
-    Objective,
     Selection,
     Selector,
     Solution,
-    Stabilized,
-    WorkingFit,
     check_covariance,
     cluster_terms,
     estimating_equation,
@@ -77,17 +76,22 @@ from .frontend import (
     compare,
     fit,
 )
-from .runtime.compilation import enable_compilation_cache
-from .runtime.surroundings import remember_library as _remember_library
+from .runtime.cache_key import remember_core as _remember_core
+from .runtime.executables import enable_compilation_cache
+from .runtime.programs import clear_caches
 from .sampling import draw
 from .status import Status
 from .studies import Study, load_study, on_host, simulate
+from .tuning.objectives import Adaptive, Stabilized
+
+__version__ = "0.2.0"
 
 __all__ = [
     "AR1",
     "ARMA",
     "ARMAGARCH",
     "GARCH",
+    "GLM",
     "Adaptive",
     "Auto",
     "AverageEffect",
@@ -101,6 +105,7 @@ __all__ = [
     "Covariance",
     "CovarianceReport",
     "DataWarning",
+    "Equation",
     "Estimate",
     "Estimator",
     "Exchangeable",
@@ -146,6 +151,7 @@ __all__ = [
     "VarianceModel",
     "WorkingFit",
     "check_covariance",
+    "clear_caches",
     "cluster_terms",
     "compare",
     "datasets",
@@ -163,4 +169,4 @@ __all__ = [
     "working_matrices",
 ]
 
-_remember_library()
+_remember_core()

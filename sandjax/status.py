@@ -55,7 +55,8 @@ _MESSAGES = {
     ),
     Status.VARIANCE_FAILED: (
         "The estimates are valid but their variance could not be computed, usually because the "
-        'model cannot be fitted without some cluster. Simplify the model, or use variance="CR0".'
+        'model cannot be fitted without some cluster. Simplify the model, or use variance="CR0". '
+        "Cluster weights count clusters, so they must sum to 2 or more."
     ),
     Status.BETA_FAILED: (
         "The estimating equation has no solution that Fisher scoring could find. Look for "
@@ -74,8 +75,8 @@ _MESSAGES = {
         "outside the family's support. Remove those rows."
     ),
     Status.SEES_PADDING: (
-        "An entry of the working covariance depends on the cluster's other rows or on the length "
-        'of its arrays. Use cluster.size and cluster.mask, or build Clusters with padding="none".'
+        "The working covariance or the equation depends on the filler rows or on the length of "
+        'the arrays. Use cluster.size and cluster.mask, or build Clusters with padding="none".'
     ),
     Status.RAISED: "An estimator on the host raised an exception. The study keeps its message.",
 }

@@ -19,8 +19,8 @@ CLASSES: tuple[Shapes, ...] = (
 
 def in_class(clusters: Clusters) -> Clusters | None:
     """Data packed as "reusable", in the first class that holds them, if one does."""
-    buckets = jax.device_get([(bucket.size, bucket.frequency) for bucket in clusters.buckets])
-    sizes = np.concatenate([size[frequency > 0] for size, frequency in buckets])
+    buckets = jax.device_get([(bucket.size, bucket.cluster_weights) for bucket in clusters.buckets])
+    sizes = np.concatenate([size[cluster_weights > 0] for size, cluster_weights in buckets])
     for shapes in CLASSES:
         room = np.concatenate([np.full(count, width) for count, width in shapes])
         if len(sizes) <= len(room) and (sizes <= room[: len(sizes)]).all():
@@ -30,17 +30,11 @@ def in_class(clusters: Clusters) -> Clusters | None:
 
 def _repacked(clusters: Clusters, shapes: Shapes) -> Clusters:
     """In NumPy, with each cluster's own times in place of a shared grid."""
-    buckets, width = jax.device_get(clusters.buckets), shapes[0].width
-
-    def widest(bucket: Bucket) -> Bucket:
-        steps = np.minimum(np.arange(width), bucket.y.shape[1] - 1)
-        bucket = replace(bucket, time=bucket.stack(np.arange(len(bucket.y))).time, grid=None)
-        return jax.tree.map(lambda a: a[:, steps] if a.ndim > 1 else a, bucket)
-
-    whole = jax.tree.map(lambda *parts: np.concatenate(parts), *map(widest, buckets))
-    real, slots = np.count_nonzero(whole.frequency), np.arange(sum(s.count for s in shapes))
+    buckets = [bucket.resized(shapes[0].width) for bucket in jax.device_get(clusters.buckets)]
+    whole = jax.tree.map(lambda *parts: np.concatenate(parts), *buckets)
+    real, slots = np.count_nonzero(whole.cluster_weights), np.arange(sum(s.count for s in shapes))
     whole = jax.tree.map(lambda a: a[np.minimum(slots, real - 1)], whole)
-    whole = replace(whole, frequency=whole.frequency * (slots < real))
+    whole = replace(whole, cluster_weights=whole.cluster_weights * (slots < real))
 
     def part(first: int, shape: Shape) -> Bucket:
         own = slice(first, first + shape.count)

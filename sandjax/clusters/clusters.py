@@ -1,28 +1,34 @@
 """The data set that every function of the core takes."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from ..numerics.trees import is_traced, namespace, replace
 from .masking import read_mask
 from .packed import Packed
 from .packing import Parts, gather_columns, pack, per_cluster, stack
-from .unpacking import as_frame, outline, unpack
+from .taking import take
+from .unpacking import as_frame, outline, padded, unpack, with_response
 from .view import Stack
 
 if TYPE_CHECKING:
     import pandas as pd
 
+T = TypeVar("T")
+
 
 class Clusters(Packed):
     """Independent clusters of rows, as a pytree. Build one with `from_long` or `from_balanced`.
 
-    Per-cluster results follow the order of the sorted ids.
+    Per-cluster results follow the order of the sorted ids. `y`, `x`, `time` and `mask` have a row
+    for each cluster and a column for each row of the largest, with zeros where there is no row.
+    They are laid out as `from_balanced` was given them, and otherwise by time. They, `map`,
+    `cross`, `take` and `with_response` all work on traced data.
 
     >>> clusters = Clusters.from_long([1.0, 2.0, 4.0], [[1.0], [1.0], [1.0]], ["b", "a", "b"])
     >>> clusters.n_clusters, clusters.sizes.tolist()
@@ -97,7 +103,7 @@ class Clusters(Packed):
         if mask is None:
             return cls._of(stack(columns, time, None))
         clusters = cls._of(stack(columns, time, read_mask(mask, columns["y"].shape)))
-        return replace(clusters, occupied=clusters.buckets[0].frequency > 0)
+        return replace(clusters, occupied=clusters.buckets[0].cluster_weights > 0)
 
     def to_long(self) -> dict[str, Any]:
         """The rows in NumPy, by cluster and time: `Clusters.from_long(**rows)` is the same data.
@@ -106,8 +112,8 @@ class Clusters(Packed):
         """
         if is_traced(self) or self.buckets[0].y.ndim != 2:
             raise TypeError(
-                "Rows can be read from one concrete data set, and this one is traced or batched. "
-                "In a study, wrap the function that reads them in sj.on_host."
+                "Rows can be listed from one concrete data set, and this one is traced or batched. "
+                "Read its y, x and mask, or in a study wrap the function in sj.on_host."
             )
         return unpack(self, self.stacks())
 
@@ -148,23 +154,63 @@ class Clusters(Packed):
     @property
     def cluster_weights(self) -> Float[Array, " clusters"]:
         """The weight ω of each cluster: 1 unless `reweight` set it."""
-        return self.by_id(self.frequency)
+        return self.by_id(self.slot_weights)
 
     def reweight(self, cluster_weights: ArrayLike) -> Self:
-        """The same data with cluster weights ω: 0 leaves a cluster out, and 2 counts it twice."""
+        """The same data with each cluster counted ω times: 0 leaves it out, and ω may be a fraction.
+
+        The data then have Σω clusters, so weights for a bootstrap should have a mean of 1.
+        """
         xp = namespace(cluster_weights, self.position, self.occupied)
         weights = xp.asarray(cluster_weights).astype(self.dtype)
         if weights.shape != (self.n_clusters,):
             raise ValueError(f"Give {self.n_clusters} cluster weights, not shape {weights.shape}.")
         if self.occupied is not None:
             weights = xp.where(xp.asarray(self.occupied), weights, 0)
-        if self.position is not None:
-            weights = weights[xp.argsort(xp.asarray(self.position))]
-        return self.with_frequency(weights)
+        return self.with_slot_weights(self.by_slot(weights))
+
+    @property
+    def y(self) -> Float[Array, "clusters n"]:
+        """The response."""
+        return padded(self, lambda bucket: bucket.y)
+
+    @property
+    def x(self) -> Float[Array, "clusters n p"]:
+        """The design."""
+        return padded(self, lambda bucket: bucket.x)
+
+    @property
+    def time(self) -> Float[Array, "clusters n"]:
+        """The times."""
+        return padded(self, lambda bucket: bucket.time)
+
+    @property
+    def mask(self) -> Bool[Array, "clusters n"]:
+        """Where there is a row."""
+        return padded(self, lambda bucket: bucket.mask)
+
+    def map(self, function: Callable[..., T], *per_cluster: object) -> T:
+        """Stack `function(y, cluster, *per_cluster)` over the clusters, without padding them alike.
+
+        The result's shape must not depend on the number of rows, of which `cluster.mask` are real.
+        """
+        results = self.map_slots(function, *jax.tree.map(self.by_slot, per_cluster))
+        return jax.tree.map(self.by_id, results)
+
+    def with_response(self, y: ArrayLike) -> Self:
+        """With a new response, shaped like `y`, or in the order of the rows given to `from_long`."""
+        return with_response(self, namespace(y).asarray(y, self.dtype))
+
+    def take(self, indices: ArrayLike) -> Self:
+        """The clusters at these positions among the sorted ids, in this order. Any may repeat.
+
+        The result's shape depends only on how many are taken, so a loop over minibatches compiles
+        once. If a few clusters are far larger than the rest, one of them that repeats is given
+        the weight of all its repeats, and the result has some empty clusters of weight zero.
+        """
+        return take(self, namespace(indices).asarray(indices))
 
     def stacks(self) -> list[Stack]:
         """The times and features, as a few padded arrays. The first has the largest cluster."""
-        xp = namespace(self)
-        position = np.arange(self.n_clusters) if self.position is None else self.position
-        ids = self.split(xp.argsort(xp.asarray(position)))
+        ids = self.split(self.by_slot(np.arange(self.n_clusters)))
         return [bucket.stack(own) for bucket, own in zip(self.buckets, ids, strict=True)]

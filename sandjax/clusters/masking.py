@@ -38,10 +38,10 @@ def keep_rows(bucket: Bucket, mask: Bool[Either, "m n"], timing: Timing) -> tupl
     time = bucket.time if bucket.grid is None else xp.tile(bucket.grid.time, (count, 1))
     taken = jax.tree.map(
         lambda a: xp.asarray(a).reshape(count * width, *a.shape[2:])[rows],
-        replace(bucket, time=time, grid=None, frequency=None),
+        replace(bucket, time=time, grid=None, cluster_weights=None),
     )
-    frequency = (sizes > 0).astype(bucket.y.dtype)
-    bucket = replace(taken, size=xp.maximum(sizes, 1), frequency=frequency)
+    cluster_weights = (sizes > 0).astype(bucket.y.dtype)
+    bucket = replace(taken, size=xp.maximum(sizes, 1), cluster_weights=cluster_weights)
     return bucket, dataclasses.replace(timing, gapless=False)
 
 

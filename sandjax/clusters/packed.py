@@ -1,6 +1,7 @@
 """The library's own view of a data set: buckets, and the place of each cluster in them."""
 
-from typing import Any, Self, TypeVar
+from collections.abc import Callable
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,11 +10,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ..numerics.arrays import Either, Scalar
-from ..numerics.trees import replace
+from ..numerics.linalg import cross, weighted_sum
+from ..numerics.trees import namespace, replace
+from .blocks import blockwise, join, split
 from .bucket import Bucket
 from .timing import Timing
+from .view import Cluster
 
 T = TypeVar("T")
+Rows = Float[Array, "n ..."]
 
 
 class Packed(eqx.Module):
@@ -21,57 +26,89 @@ class Packed(eqx.Module):
 
     Attributes:
         position: each cluster's slot, in the order of the ids; None if the two orders agree.
-        stamp: whatever else a program compiled for these data depends on.
         occupied: for masked data, which clusters have a row.
-        columns: if x is padded with columns of zeros, which are real. A target's rows of zeros
-            are then padding too.
     """
 
     buckets: tuple[Bucket, ...]
     position: Int[Array, " clusters"] | None
     timing: Timing = eqx.field(static=True)
-    stamp: Any = eqx.field(static=True, default=None, repr=False)
     occupied: Bool[Array, " clusters"] | None = None
-    columns: Bool[Array, " p"] | None = eqx.field(default=None, repr=False)
 
     @property
-    def frequency(self) -> Float[Array, " clusters"]:
+    def slot_weights(self) -> Float[Array, " clusters"]:
         """The cluster weights ω, by slot."""
-        return jnp.concatenate([bucket.frequency for bucket in self.buckets])
+        return join(bucket.cluster_weights for bucket in self.buckets)
 
     @property
     def slot_sizes(self) -> Int[Array, " clusters"]:
         """The rows in each slot."""
-        return jnp.concatenate([bucket.sizes for bucket in self.buckets])
+        return join(bucket.sizes for bucket in self.buckets)
 
     @property
     def mean_response(self) -> Scalar:
         """The mean of y over the rows that have weight."""
-        real = [bucket.row_frequency > 0 for bucket in self.buckets]
+        real = [bucket.row_weights > 0 for bucket in self.buckets]
         total = sum((b.y * own).sum() for b, own in zip(self.buckets, real, strict=True))
         return jnp.asarray(total / sum(own.sum() for own in real))
+
+    def map_slots(self, function: Callable[..., T], *per_slot: object) -> T:
+        """`function(y, cluster, *per_slot)` for each slot."""
+        parts = zip(self.buckets, self.split(per_slot), strict=True)
+        return join(blockwise(lambda own, rest: own.map(function, *rest), *part) for part in parts)
+
+    def cross(self, function: Callable[[Rows, Cluster], tuple[Rows, Rows]]) -> Array:
+        """Σ ωᵢ aᵢᵀbᵢ over the real rows, where `a, b = function(y, cluster)`.
+
+        `a` is a matrix with a row for each of the cluster's, and `b` is a matrix or a vector.
+        """
+
+        def total(bucket: Bucket) -> Array:
+            a, b = (own.reshape(bucket.y.size, *own.shape[2:]) for own in bucket.map(function))
+            weights = bucket.row_weights.ravel()
+            product = weighted_sum(weights * b, a) if b.ndim == 1 else cross(a, weights[:, None] * b)
+            return product[None]
+
+        return join(blockwise(total, bucket) for bucket in self.buckets).sum(0)
 
     def by_id(self, values: Shaped[Array, "clusters *rest"]) -> Shaped[Array, "clusters *rest"]:
         """Per-slot values in the order of the ids."""
         return values if self.position is None else values[self.position]
 
+    def by_slot(self, values: Shaped[Either, "clusters *rest"]) -> Shaped[Either, "clusters *rest"]:
+        """The inverse of `by_id`."""
+        if self.position is None:
+            return values
+        xp = namespace(values, self.position)
+        return xp.asarray(values)[xp.argsort(xp.asarray(self.position))]
+
     def split(self, values: T) -> list[T]:
         """Each bucket's part of some per-slot arrays."""
-        ends = np.cumsum([bucket.y.shape[0] for bucket in self.buckets]).tolist()
-        pieces = map(slice, [0, *ends], ends)
-        return [jax.tree.map(lambda a, piece=piece: a[piece], values) for piece in pieces]
+        return split(values, self.buckets)
 
-    def with_frequency(self, frequency: Float[Either, " clusters"]) -> Self:
+    def with_slot_weights(self, weights: Float[Either, " clusters"]) -> Self:
         """The same data under other weights, given by slot."""
-        parts = zip(self.buckets, jax.device_put(self.split(frequency)), strict=True)
-        return replace(self, buckets=tuple(replace(b, frequency=f) for b, f in parts))
+        return self.with_buckets(
+            lambda bucket, own: replace(bucket, cluster_weights=jax.device_put(own)), weights
+        )
 
-    def anonymous(self, keep_grid: bool) -> Self:
-        """Without the static facts about time, which would only cause recompilation."""
+    def with_buckets(self, function: Callable[..., Bucket], *per_slot: object) -> Self:
+        """With `function(bucket, *per_slot)` in place of each bucket."""
+        parts = zip(self.buckets, self.split(per_slot), strict=True)
+        return replace(self, buckets=tuple(function(bucket, *own) for bucket, own in parts))
+
+    def example(self) -> Cluster:
+        """A cluster of ones with the shapes of the widest, for tracing."""
+        own = replace(self.buckets[0], grid=None)
+        own = jax.tree.map(lambda a: np.ones(a.shape[1:], a.dtype), own)
+        known = (own.features, np.ones((), np.int32), None, own.weights, own.offset, own.covariates)
+        return Cluster(own.x, own.y, own.y, own.y, *known)
+
+    def stripped(self, keep_grid: bool) -> Self:
+        """Without what a fit does not read, which would only cause recompilation."""
 
         def strip(bucket: Bucket) -> Bucket:
-            if bucket.time is None or bucket.grid is None:
-                return bucket
-            return replace(bucket, time=None) if keep_grid else replace(bucket, grid=None)
+            spare = "time" if keep_grid else "grid"
+            both = bucket.time is not None and bucket.grid is not None
+            return replace(bucket, rows=None, **({spare: None} if both else {}))
 
-        return replace(self, buckets=tuple(map(strip, self.buckets)), timing=Timing())
+        return replace(self.with_buckets(strip), timing=Timing())

@@ -123,7 +123,8 @@ def _fill(
     longest = np.minimum(np.arange(shape.width), sizes[0] - 1) if time is None else time[0]
     shared = time is None or bool((time == longest[None, :])[mask].all())
     fields |= {
-        "frequency": real.astype(dtype),
+        "rows": rows.astype(np.int32),
+        "cluster_weights": real.astype(dtype),
         "size": None if mask.all() and not reusable else sizes.astype(np.int32),
         "time": None if shared and not reusable else time,
         "grid": Grid(longest.astype(dtype), np.asarray(sizes[0], np.int32)) if shared else None,
@@ -138,7 +139,10 @@ def stack(columns: Fields, time: Any, mask: Bool[Either, "m n"] | None) -> Parts
     time = xp.arange(width, dtype=dtype) if time is None else xp.asarray(time).astype(dtype)
     if time.shape not in ((width,), (count, width)):
         raise ValueError(f"time has shape {time.shape}, not {(width,)} or {(count, width)}.")
-    if is_traced(time) or not (np.diff(time) >= 0).all():
+    ordered = not is_traced(time) and (np.diff(time) >= 0).all()
+    if mask is not None or not ordered:
+        columns = columns | {"rows": np.arange(count * width, dtype=np.int32).reshape(count, width)}
+    if not ordered:
         order = xp.broadcast_to(xp.argsort(time, axis=-1, stable=True), (count, width))
         rows = (np.arange(count)[:, None], order)
         columns, mask = jax.tree.map(
@@ -147,7 +151,7 @@ def stack(columns: Fields, time: Any, mask: Bool[Either, "m n"] | None) -> Parts
         time = xp.sort(time, axis=-1)
     first = np.arange(time.size) % width == 0
     timed = {"time": time} if time.ndim == 2 else {"grid": Grid(time, np.asarray(width, np.int32))}
-    fields: Fields = columns | timed | {"frequency": np.ones(count, dtype)}
+    fields: Fields = columns | timed | {"cluster_weights": np.ones(count, dtype)}
     bucket, timing = (
         Bucket(**fields),
         Timing() if is_traced(time) else Timing.of(time.ravel(), first),

@@ -1,11 +1,18 @@
 """From buckets back to rows."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from ..numerics.trees import is_traced
+from ..numerics.arrays import Either
+from ..numerics.linalg import with_rank
+from ..numerics.trees import is_traced, replace
+from .blocks import join
+from .bucket import Bucket
 from .packed import Packed
 from .view import Stack
 
@@ -14,6 +21,45 @@ if TYPE_CHECKING:
 
 _COLUMNS = ("y", "x", "weights", "offset", "covariates", "features")
 
+P = TypeVar("P", bound=Packed)
+
+
+def padded(clusters: Packed, read: Callable[[Bucket], Any]) -> Array:
+    """One field of every bucket as a single array, by id, with zeros where there is no row."""
+    width = clusters.buckets[0].y.shape[1]
+    whole = join(bucket.resized(width) for bucket in clusters.buckets)
+    real, values = whole.mask, read(whole)
+    real = real if clusters.occupied is None else real & clusters.occupied[:, None]
+    zeros = jnp.zeros_like(values)
+    if clusters.position is None and whole.rows is not None:
+        places = jnp.where(real, whole.rows, real.size)
+        flat = zeros.reshape(real.size, *values.shape[2:])
+        return flat.at[places].set(values, mode="drop").reshape(values.shape)
+    return clusters.by_id(jnp.where(with_rank(real, values.ndim), values, zeros))
+
+
+def with_response(clusters: P, y: Either) -> P:
+    """The data with a response that is laid out as by `padded`, or as the long rows were."""
+    buckets, long = clusters.buckets, clusters.position is not None
+    shape, known = (len(clusters.slot_sizes), buckets[0].y.shape[1]), buckets[0].rows is not None
+    if y.shape == shape and (long or not known):
+
+        def by_time(bucket: Bucket, own: Either) -> Bucket:
+            steps = jnp.minimum(jnp.arange(bucket.y.shape[1])[None, :], bucket.sizes[:, None] - 1)
+            return replace(bucket, y=jnp.take_along_axis(jnp.asarray(own), steps, axis=1))
+
+        if clusters.occupied is not None:  # an empty cluster keeps the row that it has borrowed
+            old = clusters.by_id(join(bucket.y[:, :1] for bucket in buckets))
+            y = jnp.where(clusters.occupied[:, None], y, old)
+        return clusters.with_buckets(by_time, clusters.by_slot(y))
+    rows = [bucket.rows for bucket in buckets]
+    fits = known and (y.ndim == 1 if long else y.shape == shape)
+    if not fits or (long and not is_traced(rows) and len(y) != 1 + max(map(np.max, rows))):  # pyright: ignore
+        other = ", or one value for each row given to from_long" * (long and known)
+        raise ValueError(f"The new response has shape {y.shape}. Give shape {shape}{other}.")
+    flat = jnp.ravel(y)
+    return clusters.with_buckets(lambda b: replace(b, y=flat.at[b.rows].get(mode="fill")))
+
 
 def unpack(clusters: Packed, stacks: list[Stack]) -> dict[str, Any]:
     """The real rows of the clusters that have weight, by cluster and time."""
@@ -21,7 +67,7 @@ def unpack(clusters: Packed, stacks: list[Stack]) -> dict[str, Any]:
     for bucket, (ids, real, time, _) in zip(jax.device_get(clusters.buckets), stacks, strict=True):
         own = {name: a for name in _COLUMNS if (a := getattr(bucket, name)) is not None}
         own |= {"ids": np.broadcast_to(ids[:, None], real.shape), "time": time}
-        own["cluster_weights"] = np.broadcast_to(bucket.frequency[:, None], real.shape)
+        own["cluster_weights"] = np.broadcast_to(bucket.cluster_weights[:, None], real.shape)
         parts.append(jax.tree.map(lambda a, real=real: a[real], own))
     rows = jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
     order = np.argsort(rows["ids"], kind="stable")

@@ -1,4 +1,4 @@
-"""The data as a working covariance sees them."""
+"""The data as a working covariance and an equation see them."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics.arrays import Either
+from ..numerics.trees import replace
 
 
 class Grid(eqx.Module):
@@ -30,12 +31,13 @@ class Cluster(eqx.Module):
     Attributes:
         x: the covariates.
         time: the time of each row; 0, 1, 2, … if none was given.
-        mean: the fitted mean μ.
-        variance: the family's variance v(μ)/w.
-        features: the extra columns that the covariance names, each an (n, k) matrix.
+        mean, variance: for a covariance, the fitted μ and v(μ)/w.
+        features: the extra columns that it names, each an (n, k) matrix.
         size: the number of real rows.
         grid: None, or the `time` and `mask` of rows that all the clusters in a vmapped batch
             follow until they end. Whatever is computed from it alone is computed once.
+        weights, offset: for an equation, the prior weights w and the offset, or None.
+        covariates: for an equation, the user's own columns if `x` is a rotation of them, or None.
     """
 
     x: Float[Array, "n p"]
@@ -45,6 +47,9 @@ class Cluster(eqx.Module):
     features: dict[str, Float[Array, "n _"]]
     size: Int[Array, ""]
     grid: Grid | None = None
+    weights: Float[Array, " n"] | None = None
+    offset: Float[Array, " n"] | None = None
+    covariates: Float[Array, "n _"] | None = None
 
     @property
     def mask(self) -> Bool[Array, " n"]:
@@ -56,6 +61,19 @@ class Cluster(eqx.Module):
         """The time from each row to the next, on the grid if there is one, and 1 in the filler."""
         frame = self if self.grid is None else self.grid
         return jnp.where(frame.mask[1:], jnp.diff(frame.time), 1)
+
+    @property
+    def root_weights(self) -> Float[Array, " n"]:
+        """√w, and zero in the filler: the factor that turns a row into what a covariance takes."""
+        root = jnp.ones_like(self.time) if self.weights is None else jnp.sqrt(self.weights)
+        return jnp.where(self.mask, root, 0)
+
+    def with_moments(self, mean: Float[Array, " n"], variance: Float[Array, " n"]) -> "Cluster":
+        """The cluster as a covariance sees it, given μ and the variance function v(μ)."""
+        x = self.x if self.covariates is None else self.covariates
+        variance = variance if self.weights is None else variance / self.weights
+        hidden = dict.fromkeys(("weights", "offset", "covariates"))
+        return replace(self, x=x, mean=mean, variance=variance, **hidden)
 
 
 class Stack(NamedTuple):

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..clusters import Cluster, Clusters
-from ..clusters.bucket import Moments
 
 
 class Survey:
@@ -21,14 +20,15 @@ class Survey:
         largest: the number of rows in the largest cluster.
     """
 
-    def __init__(self, clusters: Clusters, moments: list[Moments]) -> None:
-        self._pairs = list(zip(clusters.buckets, moments, strict=True))
+    def __init__(self, clusters: Clusters, moments: Callable[[Cluster], Cluster]) -> None:
+        """`moments` gives a cluster its fitted mean and variance."""
+        self._buckets, self._fitted = clusters.buckets, moments
         self.largest = clusters.slot_sizes.max().astype(clusters.dtype)
 
     def rows(self, function: Callable[[Cluster], Array]) -> tuple[Array, Float[Array, " rows"]]:
         """A function's value on every row, and weights that sum to one over the real rows."""
-        values = [bucket.map(function, moments) for bucket, moments in self._pairs]
-        weights = jnp.concatenate([bucket.row_frequency.ravel() for bucket, _ in self._pairs])
+        values = [b.map(lambda _, own: function(self._fitted(own))) for b in self._buckets]
+        weights = jnp.concatenate([bucket.row_weights.ravel() for bucket in self._buckets])
         pooled = jnp.concatenate([a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for a in values])
         return pooled, weights / weights.sum()
 
@@ -68,3 +68,7 @@ class Axis(eqx.Module):
     def degenerate(self, z: Float[Array, "*shape"]) -> Bool[Array, ""]:
         """Whether z is inside the box but on the edge of the model, like a zero variance."""
         return jnp.array(False)
+
+    def favours_means(self, z: Float[Array, "*shape"]) -> Bool[Array, ""] | bool:
+        """Whether z is a negative correlation that weights a cluster's mean far above its rows."""
+        return False

@@ -45,6 +45,9 @@ class Covariance(Hooks):
             or "any". None says that they are not used.
         trusted: true if this very class passes `check_covariance`, so that fits need not compile
             their own checks of its symmetry and padding.
+        default_method: the method to use with it, and with what contains it, if none is given.
+        nearly_quadratic: true if that method's objective is so close to a quadratic in γ that the
+            search may be local, and the jackknife linear above 30 clusters.
     """
 
     def __check_init__(self) -> None:

@@ -1,18 +1,16 @@
 """The route that every covariance can take: form P and factor it."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Bool, Float
 
-from ..clusters import Cluster, Clusters
+from ..clusters import Cluster
 from ..numerics.arrays import Scalar
+from ..numerics.jaxprs import fields_read
 from ..numerics.linalg import cross, epsilon, whiten
 from ..numerics.trees import nan_unless, replace
-from ..runtime.compilation import trace
 from .parameters import Parametrised, is_trusted
 
 MOST_DENSE_ROWS = 4096
@@ -25,31 +23,10 @@ class ShapeError(ValueError):
     """A covariance returned a matrix of the wrong shape."""
 
 
-class Definition(NamedTuple):
-    """How P is computed, and the fields of a cluster that it may depend on."""
-
-    jaxpr: ClosedJaxpr
-    reads: set[str]
-
-
-def define(covariance: Parametrised, cluster: Cluster) -> Definition:
-    """Trace `matrix` on a cluster of this shape."""
-    fields = {name: getattr(cluster, name) for name in _FIELDS}
-    closed = trace(_matrix, fields, covariance)
-    used = {id(v) for equation in closed.jaxpr.eqns for v in equation.invars}
-    owners = (name for name in sorted(fields) for _ in jax.tree.leaves(fields[name]))
-    inputs = zip(owners, closed.jaxpr.invars, strict=False)
-    return Definition(closed, {name for name, variable in inputs if id(variable) in used})
-
-
-def example_of(clusters: Clusters) -> Cluster:
-    """A cluster of zeros with the shapes of the widest."""
-    bucket = clusters.buckets[0]
-    x = bucket.x if bucket.covariates is None else bucket.covariates
-    y, x, features = jax.tree.map(
-        lambda a: np.zeros(a.shape[1:], a.dtype), (bucket.y, x, bucket.features)
-    )
-    return Cluster(*jax.tree.map(np.asarray, (x, y, y, y, features, np.int32(1))))
+def reads(covariance: Parametrised, cluster: Cluster) -> set[str]:
+    """The fields of a cluster of this shape on which P may depend."""
+    cluster = cluster.with_moments(cluster.mean, cluster.variance)
+    return fields_read(_matrix, {name: getattr(cluster, name) for name in _FIELDS}, covariance)
 
 
 def _matrix(fields: dict[str, Any], covariance: Parametrised) -> object:
@@ -109,7 +86,7 @@ def moments(
 def _shared_matrix(covariance: Parametrised, cluster: Cluster) -> Float[Array, "n n"] | None:
     """P on the bucket's grid, if P reads only the times. Under vmap it is formed just once."""
     grid = cluster.grid
-    if grid is None or not define(covariance, cluster).reads <= {"time"}:
+    if grid is None or not reads(covariance, cluster) <= {"time"}:
         return None
     return _pad(checked_matrix(covariance, replace(cluster, time=grid.time)), grid.mask)
 

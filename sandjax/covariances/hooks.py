@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..clusters import Cluster, Clusters
 from ..numerics.arrays import Columns, Dispersion, Gram, Labels, Scalar, Series
@@ -18,6 +18,7 @@ from .parameters import (
     descendants,
     is_covariance,
     leaves,
+    map_parts,
     members,
     names_in,
     with_dtype,
@@ -48,6 +49,8 @@ class Hooks(Parametrised):
     features: ClassVar[tuple[str, ...]] = ()
     feature_kinds: ClassVar[Mapping[str, str]] = {}
     time_rule: ClassVar[str | None] = "any"
+    default_method: ClassVar[str | None] = None
+    nearly_quadratic: ClassVar[bool] = False
 
     def gram(self, cluster: Cluster, b: Columns) -> Gram:
         """BᵀP⁻¹B. Override it, and `logdet`, to avoid forming P. Filler rows of B are zero."""
@@ -104,14 +107,16 @@ class Hooks(Parametrised):
 
         An override calls this one, which also initializes the parts, and leaves set values alone.
         """
-
-        def is_part(node: object) -> bool:
-            return is_covariance(node) and node is not self
-
-        parts = jax.tree.map(
-            lambda node: node.initialize(clusters) if is_part(node) else node, self, is_leaf=is_part
-        )
+        parts = map_parts(lambda part: part.initialize(clusters), self)
         return with_dtype(parts, clusters.dtype, arrays=False)
+
+    def for_targets(self, clusters: Clusters, contrasts: Float[Array, "k p"]) -> Self:
+        """A copy that suits these targets, made before `initialize`. It runs under jit."""
+        return map_parts(lambda part: part.for_targets(clusters, contrasts), self)
+
+    def findings(self, labels: Labels = None) -> list[str] | None:
+        """Phrases that a summary prints in place of `dispersion`, or None to print that."""
+        return None
 
     def __init_subclass__(cls, **kwargs: object) -> None:
         """Withdraw inherited fast paths from a subclass that redefines what they compute."""
@@ -138,15 +143,20 @@ def is_dense(covariance: Hooks) -> bool:
 def evaluate(covariance: Hooks, cluster: Cluster, b: Columns) -> tuple[Gram, Scalar]:
     """BᵀP⁻¹B and log det P, for a B that is used only once."""
     if overrides(covariance, "gram"):
-        return covariance.gram(cluster, b), covariance.logdet(cluster)
-    return covariance.gram_and_logdet(cluster, covariance.gram_summary(cluster, b))
+        return _like(cluster, covariance.gram(cluster, b), covariance.logdet(cluster))
+    return _like(cluster, *covariance.gram_and_logdet(cluster, covariance.gram_summary(cluster, b)))
 
 
 def from_summary(covariance: Hooks, cluster: Cluster, summary: PyTree) -> tuple[Gram, Scalar]:
     """The same from B's summary."""
     if overrides(covariance, "gram_and_logdet"):
-        return covariance.gram_and_logdet(cluster, summary)
+        return _like(cluster, *covariance.gram_and_logdet(cluster, summary))
     return evaluate(covariance, cluster, summary)
+
+
+def _like(cluster: Cluster, gram: Gram, logdet: Scalar) -> tuple[Gram, Scalar]:
+    """In the data's precision, which a user's `jnp.eye(n)` can have raised."""
+    return jnp.asarray(gram, cluster.time.dtype), jnp.asarray(logdet, cluster.time.dtype)
 
 
 def uses_grid(covariance: Hooks) -> bool:

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -65,6 +66,15 @@ def members(covariance: Parametrised) -> dict[str, Any]:
 
     pairs = jax.tree.leaves_with_path(covariance, is_leaf=is_part)
     return {jax.tree_util.keystr(path)[1:]: node for path, node in pairs}
+
+
+def map_parts(function: Callable[[Any], object], covariance: C) -> C:
+    """The covariance with a function applied to those that it is directly built from."""
+
+    def is_part(node: object) -> bool:
+        return node is not covariance and is_covariance(node)
+
+    return jax.tree.map(lambda a: function(a) if is_part(a) else a, covariance, is_leaf=is_part)
 
 
 def descendants(covariance: C) -> list[C]:

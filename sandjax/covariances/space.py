@@ -1,5 +1,7 @@
 """γ as one vector z in a box, which is all that an optimiser sees."""
 
+import functools
+import operator
 from collections.abc import Iterator
 
 import equinox as eqx
@@ -106,6 +108,11 @@ class Space(eqx.Module):
         """Whether z is on a face of the box, or stands for a degenerate model."""
         flags = [axis.degenerate(block) for _, axis, block in self._blocks(z)]
         return jnp.stack([self.on_face(z).any(), *flags]).any()
+
+    def favours_means(self, z: Coordinates) -> Bool[Array, ""] | bool:
+        """Whether any axis says so of z. It is plain False if none can."""
+        flags = (axis.favours_means(block) for _, axis, block in self._blocks(z))
+        return functools.reduce(operator.or_, flags, False)
 
     def _blocks(self, z: Coordinates) -> Iterator[tuple[int, Axis, Array]]:
         first, values = 0, jax.tree.leaves(self.template)

@@ -1,26 +1,29 @@
-"""Solving for β, choosing γ, and estimating the variance."""
+"""Running the algorithms as compiled programs, and gathering their results."""
 
 from .checking import CovarianceReport, check_covariance
 from .estimate import Estimate
 from .estimator import Estimator
-from .functions import Solution, estimating_equation, jackknife, sandwich_loss, solve_beta, tune
-from .inspection import ClusterTerms, cluster_terms, working_matrices
-from .loss.objectives import Adaptive, Objective, Stabilized
-from .loss.working_fit import WorkingFit
-from .selection.selector import Selection, Selector
+from .functions import (
+    ClusterTerms,
+    Solution,
+    cluster_terms,
+    estimating_equation,
+    jackknife,
+    sandwich_loss,
+    solve_beta,
+    tune,
+    working_matrices,
+)
+from .selection import Selection, Selector
 
 __all__ = [
-    "Adaptive",
     "ClusterTerms",
     "CovarianceReport",
     "Estimate",
     "Estimator",
-    "Objective",
     "Selection",
     "Selector",
     "Solution",
-    "Stabilized",
-    "WorkingFit",
     "check_covariance",
     "cluster_terms",
     "estimating_equation",

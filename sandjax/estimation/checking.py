@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..algorithms.root import Model
 from ..clusters import Cluster, Clusters
 from ..covariances import Covariance
 from ..covariances.axes import Survey
 from ..covariances.dense import ShapeError, is_skew, padded_matrix
-from ..covariances.faults import own_faults
 from ..covariances.hooks import (
     FEATURE_KINDS,
     TIME_RULES,
@@ -21,18 +21,18 @@ from ..covariances.hooks import (
     from_summary,
     overrides,
 )
-from ..covariances.padding import sees_padding
 from ..covariances.parameters import descendants, leaves, names_in
 from ..covariances.space import Space
-from ..families import Family, as_family
-from ..numerics.arrays import Coordinates, Either
+from ..families import Family
+from ..numerics.arrays import Coordinates, Either, Series
 from ..numerics.linalg import epsilon, whiten
 from ..numerics.trees import all_finite
-from ..runtime.compilation import stage
 from ..status import Status
-from .equation.model import Model
-from .tuning.starts import given_start
-from .tuning.tuner import build_model
+from ..tuning.starts import given_start
+from .faults import own_faults
+from .padding import sees_padding
+from .preparation import Setup, as_equation, bind, fields_read, set_up
+from .runs import space_of
 
 _POINTS = 8
 _MOST_DIRECTIONS = 100
@@ -64,8 +64,8 @@ class CovarianceReport:
 
     @property
     def ok(self) -> bool:
-        """Whether every check passed."""
-        return not self.problems
+        """Whether every check passed, but perhaps that for redundancy, which does no harm."""
+        return self.problems.keys() <= {"no redundancy"}
 
     def __repr__(self) -> str:
         lines = [f"  {check:<20}{problem or 'ok'}" for check, problem in self.checks.items()]
@@ -78,8 +78,9 @@ def check_covariance(
     """Check a covariance at its own values and at several others in its search box.
 
     It checks that P has the right shape, is symmetric and positive definite, has finite
-    derivatives, agrees with each optional method, ignores padding, and has no redundant parameter.
-    Without `clusters` it makes up ragged data with gaps in time and one column per feature.
+    derivatives, agrees with each optional method, and ignores padding. It notes any redundant
+    parameter. Without `clusters` it makes up ragged data with gaps in time, one column for each
+    feature, and as few columns of x as the covariance accepts, from two or else one up to 32.
 
     >>> from sandjax import AR1
     >>> check_covariance(AR1(0.5)).ok
@@ -91,11 +92,12 @@ def check_covariance(
             return CovarianceReport(name, {"declarations": problem})
         clusters = _example(covariance) if clusters is None else clusters
         try:
-            model, covariance = build_model(covariance, clusters, as_family(family), None, False)
-            space, padded, unknown = _space(model, covariance)
+            setup = set_up(as_equation(family), covariance, clusters)
+            model, covariance = setup.model, setup.covariance
+            space, padded, unknown = setup.run(_space, model, covariance)
             if not (status := Status(int(model.status))).ok:
                 raise ValueError(f"The unweighted fit to these clusters failed. {status.message}")
-            checks = _run_checks(model, space)
+            checks = _run_checks(setup, space)
         except ShapeError as error:
             return CovarianceReport(name, {"shape": str(error)})
     padding = {"padding": Status.SEES_PADDING.message if padded else None}
@@ -120,36 +122,37 @@ def _misdeclared(covariance: Covariance) -> Iterator[str]:
             yield "`gram_summary` needs a `gram_and_logdet` that reads it."
 
 
-def _run_checks(model: Model, space: Space) -> dict[str, str | None]:
+def _run_checks(setup: Setup, space: Space) -> dict[str, str | None]:
     rng, start = np.random.default_rng(0), np.asarray(given_start(space))
     offsets = rng.uniform(-1, 1, (_POINTS, space.size)) * np.asarray(space.spread)
     points = np.clip(np.asarray(space.origin) + offsets, space.lower, space.upper)
     checks: dict[str, str | None] = dict.fromkeys(_FAULTS)
     for z in [start, *points.astype(start.dtype)]:
         direction = rng.normal(size=space.size).astype(start.dtype)
-        flags = np.asarray(_faults(model, space, z, direction))
+        flags = np.asarray(setup.run(_faults, setup.model, space, z, direction))
         for check, flagged in zip(_FAULTS, flags.T, strict=True):
             if flagged.any() and checks[check] is None:
                 where = "its own values" if z is start else _describe(space, z)
                 checks[check] = f"{_FAULTS[check]} on cluster {flagged.argmax()}, at {where}."
-    return checks | {"no redundancy": _redundancy(model, space, points[0].astype(start.dtype))}
+    return checks | {"no redundancy": _redundancy(setup, space, points[0].astype(start.dtype))}
 
 
-@stage
 def _space(model: Model, covariance: Covariance) -> tuple[Space, Array, list[str]]:
     """The search box, whether P sees the padding, and any axes for fields that do not exist."""
-    survey = Survey(model.clusters, moments := model.moments(model.pilot))
-    parts = descendants(covariance)
+    beta, parts = model.unweighted.beta, descendants(covariance)
+    survey = Survey(model.clusters, lambda own: model.equation.fitted(beta, own))
     unknown = [n for p in parts for n in (*p.bounds(), *p.search_axes(survey)) if n not in vars(p)]
-    space = Space.of(covariance, survey, model.pilot.dtype)
-    return space, sees_padding(covariance, model.clusters, moments, always=True), unknown
+    padded = sees_padding(model.equation, beta, covariance, model.clusters, always=True)
+    return space_of(model, covariance), padded, unknown
 
 
-@stage
 def _faults(model: Model, space: Space, z: Coordinates, direction: Coordinates) -> Array:
     """For each cluster, which checks fail. A failure hides those that follow from it."""
 
-    def check(cluster: Cluster, b: Float[Array, "n k"]) -> Array:
+    def check(y: Series, cluster: Cluster) -> Array:
+        b = model.equation.columns(model.unweighted.beta, y, cluster)
+        cluster = model.equation.fitted(model.unweighted.beta, cluster)
+
         def matrix(z: Array) -> Array:
             return padded_matrix(space.covariance(z), cluster)
 
@@ -179,9 +182,7 @@ def _faults(model: Model, space: Space, z: Coordinates, direction: Coordinates) 
         basics = jnp.stack([is_skew(p), ~definite, ~smooth]) & finite
         return jnp.concatenate([~finite[None], basics, jnp.stack(hooks) & finite & ~basics.any()])
 
-    pairs = zip(model.clusters.buckets, model.moments(model.pilot), strict=True)
-    flags = [b.map(check, moments, model.columns_of(b, model.pilot)) for b, moments in pairs]
-    return model.clusters.by_id(jnp.concatenate(flags))
+    return model.clusters.map(check)
 
 
 def _differ(expected: object, actual: object) -> Array:
@@ -192,11 +193,11 @@ def _differ(expected: object, actual: object) -> Array:
     return jnp.stack(jax.tree.leaves(jax.tree.map(differs, expected, actual))).any()
 
 
-def _redundancy(model: Model, space: Space, z: np.ndarray) -> str | None:
+def _redundancy(setup: Setup, space: Space, z: np.ndarray) -> str | None:
     """Whether some direction of γ changes no P, or only the scale of them all."""
     if not 0 < space.size <= _MOST_DIRECTIONS:
         return None
-    overlaps = np.asarray(_overlaps(model, space, z))
+    overlaps = np.asarray(setup.run(_overlaps, setup.model, space, z))
     if not np.isfinite(overlaps).all():
         return None
     norms = np.sqrt(np.maximum(np.diagonal(overlaps), epsilon(z) ** 2 * overlaps[-1, -1]))
@@ -209,14 +210,15 @@ def _redundancy(model: Model, space: Space, z: np.ndarray) -> str | None:
     ]
     names = ", ".join(dict.fromkeys(np.array(paths)[involved[:-1]]))
     effect = "only rescales P, which cancels" if involved[-1] else "leaves P unchanged"
-    return f"some change in {names} {effect}. Remove or hold a parameter."
+    return f"some change in {names} {effect}. Fits are valid, but gamma is not unique."
 
 
-@stage
 def _overlaps(model: Model, space: Space, z: Coordinates) -> Float[Array, "k k"]:
     """The inner products of each ∂P/∂z and of P itself, over all clusters."""
 
-    def overlap(cluster: Cluster) -> Array:
+    def overlap(_: Series, cluster: Cluster) -> Array:
+        cluster = model.equation.fitted(model.unweighted.beta, cluster)
+
         def entries(z: Array) -> Array:
             real = cluster.mask[:, None] & cluster.mask[None, :]
             return jnp.where(real, padded_matrix(space.covariance(z), cluster), 0).ravel()
@@ -224,8 +226,7 @@ def _overlaps(model: Model, space: Space, z: Coordinates) -> Float[Array, "k k"]
         columns = jnp.concatenate([jax.jacfwd(entries)(z), entries(z)[:, None]], axis=1)
         return columns.T @ columns
 
-    pairs = zip(model.clusters.buckets, model.moments(model.pilot), strict=True)
-    return jnp.concatenate([bucket.map(overlap, moments) for bucket, moments in pairs]).sum(0)
+    return model.clusters.map_slots(overlap).sum(0)
 
 
 def _describe(space: Space, z: Either) -> str:
@@ -234,13 +235,31 @@ def _describe(space: Space, z: Either) -> str:
 
 
 def _example(covariance: Covariance) -> Clusters:
+    failure = None
+    for columns in (2, 1, *range(3, 33)):
+        clusters = _made_up(covariance, columns)
+        try:
+            fields_read(*bind(covariance, clusters))
+        except (TypeError, ValueError) as error:
+            failure = failure or error
+        else:
+            return clusters
+    if isinstance(failure, ShapeError):
+        return _made_up(covariance, 2)
+    raise ValueError(
+        f"{type(covariance).__name__} fails on made-up data ({failure}). Pass clusters= like those "
+        "that it is meant for."
+    ) from failure
+
+
+def _made_up(covariance: Covariance, columns: int) -> Clusters:
     rng = np.random.default_rng(0)
     times = [np.sort(rng.permutation(7)[:size]) for size in (1, 3, 4, 5, 6, 6, 7, 7)]
     ids = np.repeat(np.arange(len(times)), [len(own) for own in times])
-    x = np.column_stack([np.ones(len(ids)), rng.normal(size=len(ids))])
+    x = np.column_stack([np.ones(len(ids)), rng.normal(size=(len(ids), max(columns - 1, 1)))])
     features = {
         name: rng.integers(3, size=len(ids)) if kind == "groups" else rng.normal(size=len(ids))
         for name, kind in feature_kinds(covariance).items()
     }
     y = 1 / (1 + np.exp(-x[:, 1] - rng.normal(size=len(ids)) / 2))
-    return Clusters.from_long(y, x, ids, time=np.concatenate(times), features=features)
+    return Clusters.from_long(y, x[:, -columns:], ids, time=np.concatenate(times), features=features)

@@ -1,23 +1,33 @@
 """The result of an estimator, and the variances that go into it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..covariances import Covariance
-from ..numerics.arrays import Square
-from ..numerics.trees import all_finite, nan_unless
-from ..runtime.compilation import stage
+from ..algorithms.equation import Gram
+from ..algorithms.jackknife import changes_per_copy, jackknife_variance, sum_of_squares
+from ..algorithms.loss import PerCluster, WorkingFit
+from ..algorithms.problem import Optimum, Problem
+from ..algorithms.root import Model
+from ..algorithms.targets import Changes, Targets
+from ..clusters import Cluster
+from ..covariances import Covariance, Independence
+from ..covariances.hooks import is_dense
+from ..equations.absorbed import Absorbed
+from ..equations.restricted import Estimable
+from ..numerics.arrays import Scalar, Series, Square
+from ..numerics.linalg import epsilon
+from ..numerics.trees import all_finite, nan_unless, replace
 from ..status import Status, first_of, is_ok
-from .equation import absorption
-from .loss.objectives import Likelihood, log_likelihood
-from .loss.working_fit import WorkingFit
-from .tuning.newton import Optimum
-from .tuning.problem import Problem
-from .variance.deletion import Deletions
-from .variance.sandwiches import vcov_and_df
+from ..tuning.objectives import Likelihood, log_likelihood
+from ..tuning.restraint import Restrained
+from .cr2 import cr2
+
+# The rows of a cluster from which the mean of P's diagonal is taken, unless P is formed anyway.
+_DIAGONAL_ROWS = 64
 
 
 class Estimate(eqx.Module):
@@ -30,15 +40,20 @@ class Estimate(eqx.Module):
         loss: the sandwich loss L there, whichever method chose it.
         status: a `Status` code.
         variance: the variance estimator that was used.
-        scale: the dispersion φ = Σ rᵀP⁻¹r / (N − p).
-        model_vcov: φ(ΣM)⁻¹, which is right only if the working covariance is.
+        scale: the dispersion φ, which makes the mean of φP's diagonal Σr² / (N − p). For a
+            likelihood it is that method's own, Σ rᵀP⁻¹r / (N − p).
+        model_vcov: (ΣM)⁻¹ Σ rᵀP⁻¹r / (N − p), which is right only if the working covariance is.
         leverage: each cluster's tr((ΣM)⁻¹Mᵢ); they sum to p.
         leave_one_out: β̂ without each cluster, from the jackknife or else to first order.
         loglik: the Gaussian log-likelihood, for "eqml" and "reml".
         history: the objective at each step of an optax optimiser, NaN after the last.
         baseline_beta, baseline_vcov, baseline_leave_one_out: on request, the same for the
-            unweighted estimate, with its jackknife variance beside a jackknife and CR3 otherwise.
-        absorbed: for the front door, the coordinates of each cluster's absorbed effects.
+            unweighted estimate, with the same kind of variance. Beside "model" or None it is CR3.
+        absorbed: for `sj.fit`, the coordinates of each cluster's absorbed effects.
+        n_informative: the number of clusters that carry information about β.
+        n_effective: for each target, the number of equal clusters that they are worth.
+        restrained: whether the objective's own minimiser spoilt the fit, so that γ minimises it
+            with a penalty on leaving the unweighted estimate.
     """
 
     beta: Float[Array, "*batch p"]
@@ -60,6 +75,9 @@ class Estimate(eqx.Module):
     baseline_vcov: Float[Array, "*batch p p"] | None = None
     baseline_leave_one_out: Float[Array, "*batch clusters p"] | None = None
     absorbed: Float[Array, "*batch clusters a"] | None = None
+    n_informative: Float[Array, "*batch"] | None = None
+    n_effective: Float[Array, "*batch k"] | None = None
+    restrained: Bool[Array, "*batch"] | None = None
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -67,56 +85,163 @@ class Estimate(eqx.Module):
         return is_ok(self.status)
 
 
-@stage
+class Deletions(NamedTuple):
+    """β̂ and the search's status without each cluster, or without those `wanted` among `indices`.
+
+    The other clusters' changes are `first_order`, or by default −dᵢ. `unsettled` says that those
+    do not allow for tuning.
+    """
+
+    betas: Float[Array, "_ p"] | None = None
+    statuses: Int[Array, " _"] | None = None
+    indices: Int[Array, " _"] | None = None
+    wanted: Bool[Array, " _"] | None = None
+    first_order: Changes | None = None
+    unsettled: Bool[Array, ""] | bool = False
+
+    def changes(self, fit: WorkingFit) -> Changes:
+        """β̂₋ᵢ − β̂, for a deletion of weight 1."""
+        shares = fit.model.shares
+        if self.betas is None:
+            return -fit.influence
+        if self.first_order is None:
+            return changes_per_copy(shares, fit.beta, self.betas)
+        exact = changes_per_copy(shares[self.indices], fit.beta, self.betas)
+        places = jnp.where(self.wanted, self.indices, len(shares))  # pyright: ignore
+        return self.first_order.at[places].set(exact, mode="drop")
+
+
 def assemble(
-    problem: Problem, optimum: Optimum, variance: str | None, deletions: Deletions | None
+    problem: Problem, optimum: Optimum, variance: str | None, deletions: Deletions
 ) -> Estimate:
     """The estimate at an optimum."""
-    model, clusters = problem.model, problem.model.clusters
-    # Evaluated at the pilot, a failed fit can still tell a bad covariance from a bad solve.
-    solved = all_finite(optimum.beta)
-    fit = problem.fit(optimum.z, jnp.where(solved, optimum.beta, model.pilot))
-    changes = -fit.influence if deletions is None else deletions.beta - fit.relative_beta[None, :]
-    scale = fit.total_quadratic / (fit.n_rows - fit.rank)
-    vcov, df = vcov_and_df(fit, variance, changes, scale)
-    status = _status(fit, optimum, vcov, deletions)
-
-    estimable = True if model.estimable is None else model.estimable.targets_without.all(0)
-    se = None if vcov is None else model.goal.se(fit.beta, vcov, -changes)
-    objective = problem.objective
-    numbers = {
-        "beta": fit.beta,
-        "vcov": vcov,
-        "target": model.goal.value(fit.beta),
-        "se": None if se is None else jnp.where(estimable, se, jnp.nan),
-        "df": df,
-        "loss": jnp.where(jnp.all(estimable), jnp.exp(fit.log_loss), jnp.nan),
-        "scale": scale,
-        "model_vcov": scale * fit.bread,
-        "leverage": clusters.by_id(fit.leverage),
-        "leave_one_out": clusters.by_id(fit.beta[None, :] + changes),
-        "loglik": log_likelihood(objective, fit) if isinstance(objective, Likelihood) else None,
-    }
-    if absorption.count(clusters.buckets[0]):
-        effects = absorption.effects(clusters, fit.covariance, model.family, fit.relative_beta)
-        numbers["absorbed"] = clusters.by_id(effects)
-    spoilt = nan_unless(status <= Status.VARIANCE_FAILED)
-    numbers: Any = {name: None if a is None else a * spoilt for name, a in numbers.items()}
-    return Estimate(**numbers, covariance=fit.covariance, status=status, variance=variance)
-
-
-def _status(
-    fit: WorkingFit, optimum: Optimum, vcov: Square | None, deletions: Deletions | None
-) -> Int[Array, ""]:
-    model, solved = fit.model, all_finite(optimum.beta)
-    unsettled = False if deletions is None else (deletions.status == Status.TUNING_FAILED).any()
-    fragile = ~all_finite(fit.influence) & ~jnp.isfinite(optimum.value)
-    return first_of(
+    model, objective, solved = problem.model, problem.objective, all_finite(optimum.beta)
+    # Evaluated at the unweighted estimate, a failed fit can still tell a bad P from a bad solve.
+    fit = problem.fit(optimum.z, jnp.where(solved, optimum.beta, model.unweighted.beta))
+    changes, (leverage, informative, effective) = deletions.changes(fit), leverages(fit)
+    vcov, df = vcov_and_df(fit, variance, changes, informative)
+    unsettled = deletions.unsettled
+    if deletions.statuses is not None:
+        unsettled |= (deletions.statuses == Status.TUNING_FAILED).any()
+    too_few = informative < 2 - epsilon(leverage, 0.5)
+    status = first_of(
         (model.status != Status.CONVERGED, model.status),
-        (~all_finite(fit.total_gram), Status.INVALID_COVARIANCE),
-        (fragile, Status.SINGULAR),
+        (~all_finite(fit.terms.total.matrix), Status.INVALID_COVARIANCE),
+        (~all_finite(fit.influence) & ~jnp.isfinite(optimum.value), Status.SINGULAR),
         (~solved, Status.BETA_FAILED),
-        (vcov is not None and ~all_finite(vcov) | (fit.n_clusters <= 1), Status.VARIANCE_FAILED),
+        (vcov is not None and ~all_finite(vcov) | too_few, Status.VARIANCE_FAILED),
         (unsettled, Status.TUNING_FAILED),
         otherwise=optimum.status,
     )
+    estimable = jnp.atleast_2d(model.equation.estimable()).all(0)
+    likelihood, enough = isinstance(objective, Likelihood), nan_unless(~too_few)
+    numbers = {
+        "beta": fit.beta,
+        "vcov": None if vcov is None else vcov * enough,
+        "target": fit.target.value(fit.beta),
+        "se": None,
+        "df": df * enough,
+        "loss": jnp.where(estimable.all(), jnp.exp(fit.log_loss), jnp.nan),
+        "scale": _weighted_scale(fit) if likelihood else _pearson_scale(fit),
+        "model_vcov": _model_vcov(fit),
+        "leverage": model.clusters.by_id(leverage),
+        "leave_one_out": leave_one_out(fit.model, fit.beta, changes),
+        "loglik": log_likelihood(objective, fit) if isinstance(objective, Likelihood) else None,
+        "n_informative": informative,
+        "n_effective": effective,
+    }
+    if vcov is not None:
+        numbers["se"] = jnp.where(estimable, fit.target.se(fit.beta, vcov, -changes), jnp.nan) * enough
+    equation = model.equation.inner if isinstance(model.equation, Estimable) else model.equation
+    if isinstance(equation, Absorbed):
+        effects = equation.effects(fit.beta, fit.covariance, model.clusters)
+        numbers["absorbed"] = model.clusters.by_id(effects)
+    spoilt = nan_unless(status <= Status.VARIANCE_FAILED)
+    numbers: Any = {name: None if a is None else a * spoilt for name, a in numbers.items()}
+    numbers["restrained"] = jnp.any(objective.active if isinstance(objective, Restrained) else False)
+    return Estimate(**numbers, covariance=fit.covariance, status=status, variance=variance)
+
+
+def unweighted(model: Model, variance: str, deletions: Deletions) -> dict[str, Array | None]:
+    """The fields of an `Estimate` that describe the unweighted fit."""
+    beta = model.with_implicit_gradient(Independence(), model.unweighted.beta)
+    changes = deletions.changes(fit := WorkingFit(model, Independence(), beta))
+    return {
+        "baseline_beta": beta,
+        "baseline_vcov": vcov_and_df(fit, variance, changes, leverages(fit)[1])[0],
+        "baseline_leave_one_out": leave_one_out(model, beta, changes),
+    }
+
+
+def leave_one_out(model: Model, beta: Array, changes: Changes) -> Changes:
+    """β̂₋ᵢ by id, from the changes for a deletion of weight 1."""
+    moved = jnp.where(model.shares[:, None] > 0, model.shares[:, None] * changes, 0)
+    return model.clusters.by_id(beta[None, :] + moved)
+
+
+def leverages(fit: WorkingFit) -> tuple[PerCluster, Scalar, Targets]:
+    """Each cluster's leverage, how many clusters have any, and each target's effective number.
+
+    That number is (Σg)² / Σg², where gᵢ is the target's variance from cluster i if P is right
+    (Carter, Schnepel and Steigerwald, 2017).
+    """
+    bread, directions, equation = fit.bread, fit.contrasts @ fit.bread, fit.model.equation
+    forms = (directions[:, :, None] * directions[:, None, :]).reshape(len(directions), -1)
+
+    def parts(own: Gram) -> tuple[PerCluster, Float[Array, "clusters k"]]:
+        meat = own.matrix[: own.p, : own.p].reshape(own.p**2, -1)
+        return (own.information * bread.T[:, :, None]).sum((0, 1)), (forms @ meat).T
+
+    leverage, g = fit.terms.map(parts)
+    spare = leverage
+    if isinstance(equation, Estimable) and equation.solved_without is not None:
+        # A cluster has leverage 1 on each coefficient that it alone identifies.
+        spare -= equation.solved.sum() - equation.solved_without.sum(1)
+    informs = ~(jnp.abs(spare) * fit.n_clusters < epsilon(spare, 0.5))
+    return leverage, fit.total(informs.astype(spare.dtype)), fit.total(g) ** 2 / fit.total(g**2)
+
+
+def vcov_and_df(
+    fit: WorkingFit, variance: str | None, changes: Changes, n_clusters: Scalar
+) -> tuple[Square | None, Targets]:
+    """The covariance of the named kind, and each target's degrees of freedom."""
+    df = jnp.full(len(fit.contrasts), n_clusters - 1)
+    if variance is None:
+        return None, df
+    if variance == "model":
+        return _model_vcov(fit), df
+    if variance == "CR0":
+        return sum_of_squares(fit.weights, fit.score @ fit.bread.T), df
+    if variance == "CR2":
+        adjustment = cr2(fit.model, fit.covariance, fit.beta)
+        return jnp.asarray(adjustment.vcov), jnp.asarray(adjustment.df(fit.contrasts))
+    if variance == "CR3":
+        return sum_of_squares(fit.weights, changes), df
+    return jackknife_variance(fit.weights, changes, n_clusters), df
+
+
+def _weighted_scale(fit: WorkingFit) -> Scalar:
+    return fit.terms.total.quadratic / (fit.n_rows - fit.rank)
+
+
+def _model_vcov(fit: WorkingFit) -> Square:
+    total = fit.terms.total
+    return _weighted_scale(fit) * fit.bread @ total.matrix[: total.p, : total.p] @ fit.bread.T
+
+
+def _pearson_scale(fit: WorkingFit) -> Scalar:
+    """A tuned P is a weight and need not fit the residuals, so Σ rᵀP⁻¹r can be of any size."""
+    model, covariance = fit.model.held(fit.beta, fit.covariance), fit.covariance
+
+    def diagonal(_: Series, cluster: Cluster) -> tuple[Scalar, Scalar]:
+        own = replace(model.equation.fitted(fit.beta, cluster), grid=None)
+        rows = None if is_dense(covariance) else _DIAGONAL_ROWS
+        own = jax.tree.map(lambda a: a[:rows] if a.ndim else a, own)
+        real = own.mask.astype(own.time.dtype)
+        return (real * jnp.diagonal(covariance.matrix(own))).sum().astype(real.dtype), real.sum()
+
+    try:
+        trace, rows = map(fit.total, model.clusters.map_slots(diagonal))
+    except NotImplementedError:  # a covariance with fast paths alone
+        return _weighted_scale(fit)
+    return model.squares(fit.beta) / (fit.n_rows - fit.rank) * rows / trace

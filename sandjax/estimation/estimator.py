@@ -4,29 +4,33 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
+from ..algorithms.equation import Equation
+from ..algorithms.loss import Objective, Sandwich
+from ..algorithms.targets import TargetLike
 from ..clusters import Clusters
-from ..covariances import Auto, Covariance, Exchangeable, as_covariance
+from ..covariances import Covariance, Exchangeable, as_covariance
 from ..covariances.base import Held
 from ..covariances.space import MOST_NEWTON_PARAMETERS, count_parameters
+from ..equations import GLM
 from ..families import Family, Gaussian, as_family
 from ..names import choose
-from ..numerics.trees import as_float, replace
-from .equation.binding import unweighted_data
-from .equation.model import Slot
-from .equation.pilot import fit_pilot
-from .equation.targets import TargetLike
-from .estimate import Estimate, assemble
-from .loss.objectives import DEFAULT_METHOD, Adaptive, Objective, Sandwich, as_objective
-from .tuning.crossfit import cross_fit
-from .tuning.gradient_descent import Optimizer
-from .tuning.tuner import Run, Tuner, build_model, default_optimizer
-from .variance.deletion import Progress, delete_each, each_cluster
-from .variance.sandwiches import unweighted
+from ..numerics.trees import as_float, is_traced, replace
+from ..runtime.compilation import cached_jit, usual_rules
+from ..runtime.threads import Progress
+from ..status import Status
+from ..tuning.gradient_descent import Optimizer, default_optimizer
+from ..tuning.objectives import DEFAULT_METHOD, Likelihood, as_objective
+from .crossfit import cross_fit
+from .estimate import Deletions, Estimate, assemble, unweighted
+from .preparation import Setup, as_equation, require_family, set_up
+from .runs import Run, Tuner, delete_each, tune
+from .user_code import search_hash
 
 JACKKNIVES = ("jackknife", "jackknife-exact", "jackknife-linear", "refit")
 VARIANCES = (*JACKKNIVES, "CR0", "CR2", "CR3", "model")
 _MOST_EXACT_CLUSTERS = 300
-_MOST_EXACT_IF_SMOOTH = 30
+_MOST_EXACT_IF_QUADRATIC = 30
+_GAUSSIAN = Gaussian()
 
 
 class Estimator(eqx.Module):
@@ -35,12 +39,12 @@ class Estimator(eqx.Module):
     The call is pure, so it can be jitted, vmapped and differentiated. A failure is a status.
 
     Args:
-        family: a `Family` or its name.
+        family: a `Family` or its name, which is short for `equation=GLM(family)`.
         covariance: a `Covariance` or its name. Its values are a start, or γ itself for "fixed".
         target: a vector or matrix of contrasts, or a JAX function of β; by default every
             coefficient. Several targets are tuned by the geometric mean of their variances.
         method: "sandwich", "adaptive", "stabilized", "asymptotic", "gee", "eqml", "reml", "fixed",
-            or an `Objective`. By default it is "sandwich", or "adaptive" for the covariance "auto".
+            or an `Objective`. By default it is "sandwich", or the covariance's `default_method`.
         variance: "jackknife" tunes γ again without each cluster, as "jackknife-exact" does up to
             300 clusters (30 for "auto") and "jackknife-linear" beyond. "refit" searches globally.
             "CR0", "CR2", "CR3" and "model" hold γ fixed. None skips the variance.
@@ -53,6 +57,7 @@ class Estimator(eqx.Module):
         folds: cross-fit over this many folds. The jackknife is then the pooled equation's CR3.
         estimable_only: allow coefficients that one or two clusters alone identify. `vcov` is then
             meaningful only for the contrasts that survive every deletion.
+        equation: an `Equation` to solve in place of a GLM's.
 
     >>> rng = np.random.default_rng(0)
     >>> x = rng.normal(size=(30, 4, 1))
@@ -74,10 +79,11 @@ class Estimator(eqx.Module):
     folds: int | None = eqx.field(static=True)
     estimable_only: bool = eqx.field(static=True)
     _objective: Objective | None = eqx.field(repr=False)
+    _equation: Equation | None = None
 
     def __init__(
         self,
-        family: Family | str = Gaussian(),  # noqa: B008
+        family: Family | str = _GAUSSIAN,
         covariance: Covariance | str = Exchangeable(),  # noqa: B008
         target: TargetLike = None,
         method: Objective | str = DEFAULT_METHOD,
@@ -89,7 +95,14 @@ class Estimator(eqx.Module):
         search: str = "global",
         folds: int | None = None,
         estimable_only: bool = False,
+        equation: Equation | None = None,
     ) -> None:
+        if equation is not None:
+            if not isinstance(equation, Equation | type) or family is not _GAUSSIAN:
+                raise TypeError("Give equation= an instance of sj.Equation, and leave out family=.")
+            equation = as_equation(equation)
+            family = equation.family or family
+        self._equation = None if type(equation) is GLM else equation
         self.family, self.covariance = as_family(family), as_covariance(covariance)
         self.target = as_float(target) if isinstance(target, list | tuple) else target
         self._objective = as_objective(method, self.covariance)
@@ -101,6 +114,16 @@ class Estimator(eqx.Module):
         if optimizer is not None and not hasattr(optimizer, "update"):
             raise TypeError(f"optimizer must be like optax.adam(0.01), not {optimizer!r}.")
         self.optimizer = optimizer
+        if isinstance(self._objective, Likelihood):
+            what = f"The likelihood of method={self.method!r}"
+            require_family(self.equation, what, 'Use "sandwich", "adaptive" or "gee".')
+        if variance in ("CR2", "model"):
+            require_family(self.equation, f"variance={variance!r}", 'Use "jackknife" or "CR3".')
+
+    @property
+    def equation(self) -> Equation:
+        """The equation that is solved."""
+        return GLM(self.family) if self._equation is None else self._equation
 
     @property
     def objective(self) -> Objective | None:
@@ -120,36 +143,42 @@ class Estimator(eqx.Module):
         """
         run = tune_run(self, clusters, progress)
         estimate = finish_run(self, run, progress)
-        return replace(estimate, **baseline_of(self, run)) if baseline else estimate
+        return replace(estimate, **baseline_of(run)) if baseline else estimate
+
+
+@usual_rules()
+def setup_of(estimator: Estimator, clusters: Clusters) -> Setup:
+    """The unweighted fit, and the hash of all the user's code in the estimator."""
+    equation, objective = estimator.equation, estimator.objective
+    setup = set_up(equation, estimator.covariance, clusters, estimator.target, estimator.estimable_only)
+    if objective is None:
+        return setup._replace(covariance=setup.covariance.hold())
+    search = search_hash(objective, estimator.optimizer, setup.model, setup.covariance)
+    return setup._replace(code=(setup.code, search))
 
 
 def tune_run(estimator: Estimator, clusters: Clusters, progress: Progress = None) -> Run:
     """Choose γ."""
-    model, covariance = build_model(
-        estimator.covariance, clusters, estimator.family, estimator.target, estimator.estimable_only
-    )
-    covariance = covariance.hold() if estimator.objective is None else covariance
-    objective = estimator.objective or Sandwich()
-    tuner, variance = _plan(estimator, count_parameters(covariance), clusters.n_clusters)
+    setup, objective = setup_of(estimator, clusters), estimator.objective or Sandwich()
+    tuner, variance = _plan(estimator, count_parameters(setup.covariance), clusters.n_clusters)
     if estimator.folds is None:
-        problem, starts = tuner.prepare(model, covariance, objective)
-        return Run(problem, starts, tuner.run(problem, starts), tuner, variance)
-    problem, starts = Tuner(search="local").prepare(model, covariance, objective)
-    problem, tuned = cross_fit(problem, tuner, estimator.folds, progress)
-    return Run(problem, starts, tuned, tuner, variance)
+        return tune(setup, objective, tuner)._replace(variance=variance)
+    return cross_fit(setup, objective, tuner, estimator.folds, progress)._replace(variance=variance)
 
 
 def finish_run(estimator: Estimator, run: Run, progress: Progress = None) -> Estimate:
     """Estimate the variance at the chosen γ."""
-    deletions = delete_each(run, estimator.steps, progress) if run.variance in JACKKNIVES else None
-    kind = run.variance if deletions is None else "jackknife"
-    estimate = assemble(run.problem, run.tuned.optimum, kind, deletions)
+    variance, optimum, deleting = run.variance, run.tuned.optimum, run.variance in JACKKNIVES
+    deletions = delete_each(run, estimator.steps, progress) if deleting else Deletions()
+    kind = "jackknife" if deleting else variance
+    estimate = run.setup.run(assemble, run.problem, optimum, kind, deletions)
     covariance = estimate.covariance
     if estimator.objective is None and isinstance(covariance, Held):
         covariance = covariance.inner
-    return replace(
-        estimate, covariance=covariance, variance=run.variance, history=run.tuned.history
-    )
+    if variance == "jackknife-linear" and not is_traced(optimum.status):
+        stopped = np.asarray(optimum.status) == Status.STOPPED
+        variance = "jackknife-exact" if stopped else variance
+    return replace(estimate, covariance=covariance, variance=variance, history=run.tuned.history)
 
 
 def _plan(estimator: Estimator, parameters: int, clusters: int) -> tuple[Tuner, str | None]:
@@ -168,36 +197,30 @@ def _plan(estimator: Estimator, parameters: int, clusters: int) -> tuple[Tuner, 
                 "singular. Cross-fit with folds=5, which gives valid intervals."
             )
     variance = jackknife_for(estimator, clusters) if variance == "jackknife" else variance
-    search = "local" if _is_smooth(estimator) else estimator.search
-    return Tuner(optimizer, estimator.max_steps, search), variance
+    search = "local" if _is_nearly_quadratic(estimator) else estimator.search
+    return Tuner(optimizer if parameters else None, estimator.max_steps, search), variance
 
 
 def jackknife_for(estimator: Estimator | None, clusters: int) -> str:
     """What "jackknife" stands for with so many clusters."""
-    smooth = estimator is not None and _is_smooth(estimator)
-    most = _MOST_EXACT_IF_SMOOTH if smooth else _MOST_EXACT_CLUSTERS
+    quadratic = estimator is not None and _is_nearly_quadratic(estimator)
+    most = _MOST_EXACT_IF_QUADRATIC if quadratic else _MOST_EXACT_CLUSTERS
     return "jackknife-exact" if clusters <= most else "jackknife-linear"
 
 
-def _is_smooth(estimator: Estimator) -> bool:
-    """Whether the ridge makes the objective so near a quadratic that it needs no global search."""
-    return type(estimator.covariance) is Auto and type(estimator.objective) is Adaptive
+def _is_nearly_quadratic(estimator: Estimator) -> bool:
+    own = estimator.covariance
+    return own.nearly_quadratic and estimator.method == own.default_method
 
 
-def baseline_of(estimator: Estimator, run: Run) -> dict[str, Array]:
-    """The fields of an `Estimate` that describe the unweighted fit."""
-    model, variance, betas = run.problem.model, run.variance, None
-    model = replace(model, clusters=unweighted_data(model.clusters), summaries=None)
-    if variance in ("jackknife-exact", "refit") and not model.linear:
-
-        def delete(slot: Slot) -> Array:
-            return fit_pilot(
-                model.clusters, model.family, False, estimator.estimable_only, slot
-            ).pilot
-
-        betas = each_cluster(delete, model.clusters, model.pilot, None)
-    names = ("baseline_beta", "baseline_vcov", "baseline_leave_one_out")
-    return dict(zip(names, unweighted(model, betas, variance in JACKKNIVES), strict=True))
+def baseline_of(run: Run) -> dict[str, Array | None]:
+    """The fields of an `Estimate` that describe the unweighted fit. They need no covariance."""
+    setup, variance, deletions = run.setup, run.variance, Deletions()
+    if variance in ("jackknife-exact", "refit") and not setup.model.equation.linear:
+        betas = run.each_cluster(setup.unweighted_without, setup.model.unweighted.beta, None)
+        deletions = Deletions(betas)
+    kind = "jackknife" if variance in JACKKNIVES else "CR3" if variance in (None, "model") else variance
+    return cached_jit(unweighted, setup.equation_code)(setup.model, kind, deletions)
 
 
 def _count(value: int | None, name: str, least: int) -> int | None:

@@ -1,27 +1,35 @@
-"""The steps of the method, one public function each."""
+"""The steps of the method, one public function each. Each takes an `Equation` for its `family`."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..clusters import Clusters
+from ..algorithms.equation import Equation
+from ..algorithms.loss import Objective, WorkingFit
+from ..algorithms.root import Model
+from ..algorithms.targets import TargetLike
+from ..clusters import Cluster, Clusters
 from ..covariances import Covariance
-from ..covariances.padding import sees_padding
-from ..families import Family, as_family
-from ..numerics.trees import all_finite, detach, nan_unless
-from ..runtime.compilation import stage
+from ..covariances.dense import padded_matrix
+from ..families import Family
+from ..numerics.arrays import Scalar, Series, Vector
+from ..numerics.linalg import with_rank
+from ..numerics.trees import all_finite, detach, namespace, nan_unless
+from ..runtime.compilation import cached_jit, usual_rules
 from ..status import Status, first_of, is_ok
-from .equation import rows as equation
-from .equation.binding import bind
-from .equation.model import Model
-from .equation.targets import TargetLike
+from ..tuning.objectives import DEFAULT_METHOD
+from . import user_code
 from .estimate import Estimate
 from .estimator import Estimator
-from .loss.objectives import DEFAULT_METHOD, Objective
-from .loss.working_fit import WorkingFit
-from .tuning.tuner import build_model, specialise
+from .padding import sees_padding
+from .preparation import as_equation, bind, fields_read, set_up, specialise
+
+R = TypeVar("R")
+FamilyLike = Family | str | Equation
 
 
 class Solution(eqx.Module):
@@ -36,15 +44,33 @@ class Solution(eqx.Module):
         return is_ok(self.status)
 
 
+class ClusterTerms(eqx.Module):
+    """Each cluster's part in the fit at β̃(γ), in the order of the ids. A failure gives NaN.
+
+    Attributes:
+        beta, status: β̃(γ), and a `Status` code.
+        information, score: Mᵢ = ZᵀP⁻¹J and uᵢ = ZᵀP⁻¹r. In a GLM they are DᵀWD and DᵀW(y − μ).
+        influence: dᵢ = (ΣM − Mᵢ)⁻¹uᵢ.
+        quadratic, logdet: rᵀP⁻¹r and log det P.
+    """
+
+    beta: Float[Array, "*batch p"]
+    status: Int[Array, "*batch"]
+    information: Float[Array, "*batch clusters p p"]
+    score: Float[Array, "*batch clusters p"]
+    influence: Float[Array, "*batch clusters p"]
+    quadratic: Float[Array, "*batch clusters"]
+    logdet: Float[Array, "*batch clusters"]
+
+
 def estimating_equation(
-    beta: ArrayLike, covariance: Covariance, clusters: Clusters, family: Family | str
+    beta: ArrayLike, covariance: Covariance, clusters: Clusters, family: FamilyLike
 ) -> Float[Array, " p"]:
-    """ψ(β, γ) = Σ ωᵢ DᵢᵀWᵢ(yᵢ − μᵢ), where D = ∂μ/∂βᵀ and W is the inverse working covariance."""
-    covariance, clusters, _ = bind(covariance, clusters, family := as_family(family))
-    return _score(jnp.asarray(beta, clusters.dtype), covariance, clusters, family)
+    """ψ(β, γ) = Σ ωᵢ ZᵢᵀPᵢ⁻¹rᵢ, which in a GLM is Σ ωᵢ DᵢᵀWᵢ(yᵢ − μᵢ)."""
+    return _at_beta(_score, beta, covariance, clusters, as_equation(family))
 
 
-def solve_beta(covariance: Covariance, clusters: Clusters, family: Family | str) -> Solution:
+def solve_beta(covariance: Covariance, clusters: Clusters, family: FamilyLike) -> Solution:
     """β̃(γ), the root of the estimating equation.
 
     It has implicit derivatives of every order, with respect to the covariance and to the data.
@@ -54,11 +80,11 @@ def solve_beta(covariance: Covariance, clusters: Clusters, family: Family | str)
     >>> round(float(solve_beta(Exchangeable(0.5), clusters, "gaussian").value[0]), 4)
     3.0
     """
-    return _solve(*build_model(covariance, clusters, as_family(family), None, False))
+    return _at_root(_solution, covariance, clusters, family)
 
 
 def sandwich_loss(
-    covariance: Covariance, clusters: Clusters, family: Family | str, target: TargetLike = None
+    covariance: Covariance, clusters: Clusters, family: FamilyLike, target: TargetLike = None
 ) -> Float[Array, ""]:
     """L(γ) = cᵀ(Σ dᵢdᵢᵀ)c with dᵢ = (ΣM − Mᵢ)⁻¹uᵢ at β̃(γ): the paper's Algorithm 1.
 
@@ -70,13 +96,13 @@ def sandwich_loss(
     >>> round(float(sandwich_loss(Independence(), clusters, "gaussian")), 4)
     3.5
     """
-    return _loss(*build_model(covariance, clusters, as_family(family), target, False))
+    return _at_root(_loss, covariance, clusters, family, target)
 
 
 def tune(
     covariance: Covariance,
     clusters: Clusters,
-    family: Family | str,
+    family: FamilyLike,
     target: TargetLike = None,
     method: Objective | str = DEFAULT_METHOD,
     **options: Any,
@@ -85,13 +111,14 @@ def tune(
 
     This is an `Estimator` with no variance, and takes its options: `optimizer`, `max_steps`, ….
     """
-    return Estimator(family, covariance, target, method, None, **options)(clusters)
+    options |= {"target": target, "method": method, "variance": None}
+    return Estimator(covariance=covariance, equation=as_equation(family), **options)(clusters)
 
 
 def jackknife(
     covariance: Covariance,
     clusters: Clusters,
-    family: Family | str,
+    family: FamilyLike,
     target: TargetLike = None,
     method: Objective | str = DEFAULT_METHOD,
     *,
@@ -103,44 +130,112 @@ def jackknife(
     V̂ = (I − 1)/I · Σ (β̂₋ᵢ − β̂)(β̂₋ᵢ − β̂)ᵀ is the result's `vcov`, and the β̂₋ᵢ, each with γ
     tuned again, are its `leave_one_out`. It takes the options of `Estimator`, such as `steps`.
     """
-    options = {"search": "local"} | options
-    return Estimator(family, covariance, target, method, variance, **options)(clusters)
+    options = {"search": "local", "target": target, "method": method, "variance": variance} | options
+    return Estimator(covariance=covariance, equation=as_equation(family), **options)(clusters)
 
 
-@stage
-def _score(beta: Array, covariance: Covariance, clusters: Clusters, family: Family) -> Array:
-    moments = [equation.moments(b, family, b.predictor(beta)) for b in clusters.buckets]
-    padded = sees_padding(*detach((covariance, clusters, moments)))
-    return equation.score(beta, covariance, clusters, family) * nan_unless(~padded)
+def cluster_terms(covariance: Covariance, clusters: Clusters, family: FamilyLike) -> ClusterTerms:
+    """Mᵢ, uᵢ and dᵢ for this covariance, differentiable in it. A cluster of weight 0 has zeros.
+
+    >>> from sandjax import Independence
+    >>> clusters = Clusters.from_balanced([[1.0], [2.0], [6.0]], jnp.ones((3, 1, 1)))
+    >>> cluster_terms(Independence(), clusters, "gaussian").influence.round(3).ravel().tolist()
+    [-1.0, -0.5, 1.5]
+    """
+    return _at_root(_terms, covariance, clusters, family)
 
 
-def solved_fit(model: Model, covariance: Covariance) -> WorkingFit:
+def working_matrices(
+    covariance: Covariance,
+    clusters: Clusters,
+    family: FamilyLike = "gaussian",
+    beta: ArrayLike | None = None,
+) -> Float[Array, "clusters n n"]:
+    """Each cluster's P, in the order of the ids, with its rows in time order.
+
+    A cluster's is the leading block of `clusters.sizes` rows, and the rest is the identity. The
+    family and β matter only if P depends on the mean; β is by default β̃(γ).
+    """
+    if beta is None:
+        reads_mean = fields_read(*bind(covariance, clusters)) & {"mean", "variance"}
+        zero = np.zeros(clusters.n_coefficients)
+        beta = solve_beta(covariance, clusters, family).value if reads_mean else zero
+    return _at_beta(_matrices, beta, covariance, clusters, as_equation(family))
+
+
+def _at_root(
+    function: Callable[[Model, Covariance], R],
+    covariance: Covariance,
+    clusters: Clusters,
+    family: FamilyLike,
+    target: TargetLike = None,
+) -> R:
+    setup = set_up(as_equation(family), covariance, clusters, target)
+    return setup.run(function, setup.model, setup.covariance)
+
+
+@usual_rules()
+def _at_beta(
+    function: Callable[..., R], beta: ArrayLike, covariance: Covariance, data: Clusters, own: Equation
+) -> R:
+    covariance, data = bind(covariance, data)
+    if "mean" in fields_read(covariance, data):
+        user_code.require_moments(own, covariance)
+    code = user_code.equation_hash(own, data), user_code.covariance_hash(covariance, data)
+    return cached_jit(function, code)(namespace(beta).asarray(beta, data.dtype), covariance, data, own)
+
+
+def fit_at_root(model: Model, covariance: Covariance) -> WorkingFit:
     """The fit at β̃(γ)."""
     model = specialise(model, covariance)
     if model.linear:
         return WorkingFit(model, covariance)
-    root = model.root(covariance, model.pilot, warm=False)
-    return WorkingFit(model, covariance, model.attach(covariance, root.value))
+    root = model.root(covariance, model.unweighted.beta, warm=False)
+    return WorkingFit(model, covariance, model.with_implicit_gradient(covariance, root.beta))
 
 
-def status_of(fit: WorkingFit) -> Int[Array, ""]:
+def _status(fit: WorkingFit) -> Int[Array, ""]:
     """Whether β̃(γ) was found, and if not, why."""
     model = fit.model
     return first_of(
         (model.status != Status.CONVERGED, model.status),
         (all_finite(fit.beta), Status.CONVERGED),
-        (~all_finite(model.score(model.pilot, fit.covariance)), Status.INVALID_COVARIANCE),
+        (~all_finite(model.score(model.unweighted.beta, fit.covariance)), Status.INVALID_COVARIANCE),
         otherwise=Status.BETA_FAILED,
     )
 
 
-@stage
-def _solve(model: Model, covariance: Covariance) -> Solution:
-    status = status_of(fit := solved_fit(model, covariance))
+def _solution(model: Model, covariance: Covariance) -> Solution:
+    status = _status(fit := fit_at_root(model, covariance))
     return Solution(fit.beta * nan_unless(is_ok(status)), status)
 
 
-@stage
-def _loss(model: Model, covariance: Covariance) -> Float[Array, ""]:
-    fit = solved_fit(model, covariance)
+def _loss(model: Model, covariance: Covariance) -> Scalar:
+    fit = fit_at_root(model, covariance)
     return jnp.exp(fit.log_loss) * nan_unless(is_ok(fit.model.status))
+
+
+def _terms(model: Model, covariance: Covariance) -> ClusterTerms:
+    status = _status(fit := fit_at_root(model, covariance))
+    spoilt = nan_unless(is_ok(status)).astype(fit.weights.dtype)
+
+    def shown(values: Array) -> Array:
+        return model.clusters.by_id(jnp.where(with_rank(fit.weights > 0, values.ndim), values, 0)) * spoilt
+
+    each = (fit.information, fit.score, fit.influence, fit.quadratic, fit.logdet)
+    return ClusterTerms(fit.beta * spoilt, status, *map(shown, each))
+
+
+def _score(beta: Vector, covariance: Covariance, clusters: Clusters, equation: Equation) -> Vector:
+    padded = sees_padding(*detach((equation, beta, covariance, clusters)))
+    return equation.score(beta, covariance, clusters) * nan_unless(~padded)
+
+
+def _matrices(beta: Vector, covariance: Covariance, clusters: Clusters, equation: Equation) -> Array:
+    identity = jnp.eye(clusters.buckets[0].y.shape[1], dtype=clusters.dtype)
+
+    def one(y: Series, cluster: Cluster, weight: Scalar) -> Array:
+        own = padded_matrix(covariance, equation.fitted(beta, cluster))
+        return jnp.where(weight > 0, identity.at[: len(y), : len(y)].set(own), identity)
+
+    return clusters.map(one, clusters.cluster_weights)

@@ -7,11 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlog1py, xlogy
-from jaxtyping import Bool, Shaped
+from jaxtyping import Array, Bool, Shaped
 
 from ..names import instance, snake_case
 from ..numerics.arrays import Either
 from ..numerics.elementwise import reciprocal
+from ..numerics.trees import is_traced, nan_unless
 from .base import Family, with_slope
 from .links import Elementwise, Link
 
@@ -110,16 +111,16 @@ class InverseGaussian(_StrictlyPositive):
 class NegativeBinomial(_Positive):
     """v(μ) = μ + αμ² for a given α > 0, by default with the log link."""
 
-    alpha: float = eqx.field(static=True, kw_only=True)
+    alpha: float | Array = eqx.field(kw_only=True)
 
-    def __init__(self, alpha: float = 1.0, link: str | Link | None = None) -> None:
-        if not alpha > 0:
+    def __init__(self, alpha: float | Array = 1.0, link: str | Link | None = None) -> None:
+        if not is_traced(alpha) and not alpha > 0:
             raise ValueError(f"alpha must be positive, not {alpha}. For zero, use Poisson().")
         super().__init__(link)
-        self.alpha = float(alpha)
+        self.alpha = _number(alpha, alpha > 0)
 
     def variance(self, mean: Elementwise) -> Elementwise:
-        return mean + self.alpha * mean**2
+        return (mean + self.alpha * mean**2).astype(mean.dtype)
 
     def quasi_loglik(self, y: Elementwise, mean: Elementwise) -> Elementwise:
         return xlogy(y, mean) - (y + 1 / self.alpha) * jnp.log1p(self.alpha * mean)
@@ -128,20 +129,20 @@ class NegativeBinomial(_Positive):
 class Tweedie(_Positive):
     """v(μ) = μᵏ for a given power k ≥ 1, by default with the log link."""
 
-    power: float = eqx.field(static=True, kw_only=True)
+    power: float | Array = eqx.field(kw_only=True)
 
-    def __init__(self, power: float = 1.5, link: str | Link | None = None) -> None:
-        if not power >= 1:
+    def __init__(self, power: float | Array = 1.5, link: str | Link | None = None) -> None:
+        if not is_traced(power) and not power >= 1:
             raise ValueError(f"power must be at least 1, not {power}. For others, use Quasi.")
         super().__init__(link)
-        self.power = float(power)
+        self.power = _number(power, power >= 1)
 
     def variance(self, mean: Elementwise) -> Elementwise:
-        return mean**self.power
+        return (mean**self.power).astype(mean.dtype)
 
     def quasi_loglik(self, y: Elementwise, mean: Elementwise) -> Elementwise:
-        def integral(k: float) -> Elementwise:
-            return jnp.log(mean) if k == 0 else mean**k / k
+        def integral(k: float | Array) -> Elementwise:
+            return jnp.where(k == 0, jnp.log(mean), mean**k / jnp.where(k == 0, 1, k))
 
         return y * integral(1 - self.power) - integral(2 - self.power)
 
@@ -163,6 +164,11 @@ class Quasi(Family):
 
     def variance(self, mean: Elementwise) -> Elementwise:
         return jnp.broadcast_to(self._function(mean), mean.shape).astype(mean.dtype)
+
+
+def _number(value: float | Array, valid: bool | Array) -> float | Array:
+    """A float, or if it is traced, NaN outside its range."""
+    return value * nan_unless(valid) if is_traced(value) else float(value)
 
 
 FAMILIES: dict[str, type[Family]] = {

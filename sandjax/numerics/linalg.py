@@ -1,15 +1,16 @@
 """Linear algebra for very many small matrices.
 
 A LAPACK call per cluster costs more than the arithmetic it does, so these routines are written
-with elementwise operations, which XLA fuses and vectorises across the batch. In `inverse` and
-`solve` the batch is the last axis, which is the one that vectorises.
+with elementwise operations, which XLA fuses and vectorises across the batch. In `Inverter`
+and `solve` the batch is the last axis, which is the one that vectorises.
 """
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Bool, Float
 
 from .arrays import Either
 from .elementwise import materialised
@@ -46,6 +47,11 @@ def _square_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     return _square(*primals), half + half.T
 
 
+def beside(*parts: Float[Array, "n ..."]) -> Float[Array, "n k"]:
+    """Vectors and matrices as columns. Within a kernel, a concatenation branches at every entry."""
+    return materialised(jnp.concatenate([with_rank(a, 2) for a in parts], axis=1))
+
+
 def outer(a: Float[Array, " j"], b: Float[Array, " k"]) -> Float[Array, "j k"]:
     """abᵀ."""
     return a[:, None] * b[None, :]
@@ -63,33 +69,66 @@ def weighted_sum(weights: Float[Array, " m"], a: Float[Array, "m *rest"]) -> Flo
     return (weights.reshape(-1, *[1] * (a.ndim - 1)) * a).sum(0)
 
 
-def inverse(
-    a: Float[Array, "p p *batch"], floor: Float[Array, "p ..."], fill: ArrayLike = jnp.nan
-) -> Float[Array, "p p *batch"]:
-    """Invert nearly positive definite matrices by Gauss-Jordan sweeps, outside autodiff.
+class Inverter(eqx.Module):
+    """Inverts matrices outside autodiff. A singular one gives NaN.
 
-    The reciprocal of a pivot at or below its `floor` is replaced by `fill`: NaN reports a
-    singular matrix, and zero gives the generalized inverse that leaves that column out.
+    Attributes:
+        definite: whether they are nearly positive definite, and so need no pivoting.
+        columns: if given, only these rows and columns are inverted, and the rest come back as zero.
     """
-    a, floor = jax.lax.stop_gradient((a, floor))
+
+    definite: bool = eqx.field(static=True, default=True)
+    columns: Bool[Array, "*batch p"] | None = None
+
+    def __call__(
+        self, a: Float[Array, "p p *_"], like: Float[Array, "p p"], fill: float = jnp.nan
+    ) -> Float[Array, "p p *_"]:
+        """`like` has the scale of `a`. A `fill` of zero leaves out what is singular."""
+        a, like = jax.lax.stop_gradient((a, like))
+        kept = jnp.ones(len(a), bool) if self.columns is None else self.columns.T
+        kept, like = with_rank(kept, a.ndim - 1), with_rank(like, a.ndim)
+        if not self.definite:
+            return _by_pivoting(a, like, kept, fill)
+        floor = epsilon(a, 0.7) * jnp.abs(jnp.moveaxis(jnp.diagonal(like), -1, 0))
+        fills = jnp.where(kept, fill, 0).astype(a.dtype)
+        return _by_sweeps(a, jnp.where(kept, floor, jnp.inf), fills)
+
+
+def with_rank(a: Array, rank: int) -> Array:
+    """With trailing axes of length one."""
+    return a.reshape(a.shape + (1,) * (rank - a.ndim))
+
+
+def _by_sweeps(
+    a: Float[Array, "p p *batch"], floor: Float[Array, "p ..."], fill: Float[Array, "p ..."]
+) -> Float[Array, "p p *batch"]:
+    """Gauss-Jordan inversion. A pivot at or below its `floor` has `fill` for its reciprocal."""
     index = jnp.arange(len(a)).reshape(-1, *[1] * (a.ndim - 2))
 
-    def sweep(k: Any, a: Array) -> Array:
+    def eliminate(k: Any, a: Array) -> Array:
         row, column, here = a[k], a[:, k], index == k
-        row = jnp.where(here, 1, row) * jnp.where(row[k] > floor[k], 1 / row[k], fill)[None]
+        row = jnp.where(here, 1, row) * jnp.where(row[k] > floor[k], 1 / row[k], fill[k])[None]
         rest = jnp.where(here[None], 0, a) - column[:, None] * row[None]
         return jnp.where(here[:, None], row[None], rest)
 
     if len(a) > _UNROLLED_PIVOTS:
-        return jax.lax.fori_loop(0, len(a), sweep, a)
+        return jax.lax.fori_loop(0, len(a), eliminate, a)
     for k in range(len(a)):
-        a = sweep(k, a)
+        a = eliminate(k, a)
     return a
 
 
-def pivot_floor(a: Float[Array, "p p"]) -> Float[Array, " p"]:
-    """The pivots below which `a`, or what is left of it after a deletion, counts as singular."""
-    return epsilon(a, 0.7) * jnp.abs(jnp.diagonal(a))
+def _by_pivoting(a: Array, like: Array, kept: Array, fill: float) -> Array:
+    """By LU, with rows and columns scaled so that units cannot make a matrix look singular."""
+    both = kept[:, None] & kept[None, :]
+    eye = jnp.eye(len(a), dtype=a.dtype).reshape(like.shape)
+    size = jnp.where(both, jnp.abs(like), eye)
+    rows = size.max(1, keepdims=True)
+    scale = rows * (size / rows).max(0, keepdims=True)
+    scaled = jnp.moveaxis(jnp.where(both, a, eye) / scale, (0, 1), (-2, -1))
+    inverse = jnp.moveaxis(jnp.linalg.inv(scaled), (-2, -1), (0, 1))
+    regular = (jnp.abs(inverse) < 1 / epsilon(a, 0.7)).all((0, 1), keepdims=True)
+    return jnp.where(regular, jnp.where(both, inverse / scale.swapaxes(0, 1), 0), fill)
 
 
 def combine(a: Float[Array, "j k *batch"], v: Float[Array, "j ..."]) -> Float[Array, "k *batch"]:
@@ -98,22 +137,24 @@ def combine(a: Float[Array, "j k *batch"], v: Float[Array, "j ..."]) -> Float[Ar
 
 
 def solve(
-    a: Float[Array, "p p *batch"],
-    b: Float[Array, "p *batch"],
-    floor: Float[Array, "p ..."],
-    fill: float = jnp.nan,
+    a: Float[Array, "p p *batch"], b: Float[Array, "p *batch"], inverse: Float[Array, "p p *batch"]
 ) -> Float[Array, "p *batch"]:
-    """Solve positive definite systems. Those that are singular are treated as by `inverse`.
+    """a⁻¹b, whose derivatives of every order reuse the one `inverse`, at O(p²) each."""
 
-    Derivatives of every order reuse the one inverse, at O(p²) each.
-    """
-    if len(b) == 1:
-        regular = a[0] > floor
-        return b / jnp.where(regular, a[0], 1) * jnp.where(regular, 1, fill)
-    inverted = inverse(a, floor, fill)
+    def times(matrix: Array, v: Array) -> Array:
+        return (matrix * materialised(v)[None]).sum(1)
+
     return jax.lax.custom_linear_solve(
-        lambda v: combine(a, v), b, lambda _, v: combine(inverted, v), symmetric=True
+        lambda v: times(a, v), b, lambda _, v: times(inverse, v), lambda _, v: combine(inverse, v)
     )
+
+
+def restrict(matrix: Float[Array, "p p"], columns: Bool[Array, " p"] | None) -> Float[Array, "p p"]:
+    """The matrix with an identity block in place of the columns left out."""
+    if columns is None:
+        return matrix
+    both = columns[:, None] & columns[None, :]
+    return jnp.where(both, matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 def whiten(

@@ -1,24 +1,22 @@
-"""How the library's programs are compiled and cached."""
+"""Compiling a function of pytrees once, for all its callers."""
 
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, is_dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.extend
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, PyTree
 
-from . import executables
-from .labels import FIXED_CODE
+from ..numerics.jaxprs import fingerprint, trace
+from .cache_key import is_library
+from .executables import load_or_compile
+from .jax_internals import is_eager, settings_key
 from .programs import kept
-from .rehearsal import perform
-from .settings import settings_key
-from .threads import count_cores
+from .threads import count_cores, one_blas_thread
 
 R = TypeVar("R")
 
@@ -39,15 +37,62 @@ _SMALL = 2**17
 _SPLITTING_PASSES = ["tree_reduction_rewriter", "cpu-parallel-task-assigner"]
 
 
-def enable_compilation_cache(directory: str | os.PathLike[str] = "~/.cache/sandjax") -> None:
-    """Turn on JAX's persistent cache for the whole process, in place of the library's own.
+def cached_jit(function: Callable[..., R], code: Hashable | None = None) -> Callable[..., R]:
+    """Jit a function of pytrees, treating every leaf but the arrays as static.
 
-    That helps on a GPU, and for programs that you jit yourself. On a CPU the library's cache is on
-    by default, and is faster. Call this before the first fit. The directory holds executable code,
-    so it should be writable only by you.
+    Called eagerly, it is a program of its own, kept in memory and on disk. Under a transformation
+    it becomes part of the caller's program.
+
+    Args:
+        code: a hash of all that the user's code in the arguments computes. Without one, such code
+            is traced at every call, since it may read a global or a file that has changed.
     """
-    jax.config.update("jax_compilation_cache_dir", os.path.expanduser(directory))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+    def call(*args: object) -> R:
+        (arrays, frame), eager = _separate(args, {}), is_eager()
+        flat, own = _flat(function, frame), code
+        if code is None and has_user_code(args):
+            if not eager:
+                return _join(flat(arrays), arrays)
+            own = fingerprint(trace(flat, arrays)).key
+        types = tuple((a.shape, a.dtype, getattr(a, "weak_type", False)) for a in arrays)
+        if not eager:
+            return _join(kept((function, frame, types, own), lambda: jax.jit(flat))(arrays), arrays)
+
+        def make() -> Callable:
+            options = compiler_options(small=sum(a.size for a in arrays) < _SMALL)
+            return load_or_compile(flat, (arrays,), options, (function, frame, repr(types)))
+
+        with jax.transfer_guard("allow"):
+            program = kept((function, frame, types, own, settings_key()), make)
+            with one_blas_thread():
+                return _join(jax.block_until_ready(program(arrays)), arrays)
+
+    return call
+
+
+def memoized(function: Callable[..., R], *args: object) -> R:
+    """A result that depends only on the arguments' structure, unless they hold a user's code."""
+    if has_user_code(args):
+        return function(*args)
+    arrays, frame = _separate(args, {})
+    key = (function, frame, jax.enable_x64.value, *((a.shape, a.dtype) for a in arrays))
+    return kept(key, lambda: (function(*args),))[0]
+
+
+def has_user_code(tree: object) -> bool:
+    """Whether a pytree holds a class or function that may read something which can change."""
+    nodes: list[object] = []
+    jax.tree.leaves(tree, is_leaf=lambda node: bool(nodes.append(node)))
+    functions = any(callable(node) and not is_dataclass(node) for node in nodes)
+    return functions or not all(map(is_library, {type(node).__module__ for node in nodes}))
+
+
+@contextlib.contextmanager
+def usual_rules() -> Iterator[None]:
+    """Suspend the checks that a user may have asked of their own code, which ours would not pass."""
+    with jax.numpy_dtype_promotion("standard"), jax.transfer_guard("allow"):
+        yield
 
 
 def compiler_options(serial: bool = False, small: bool = False) -> dict[str, Any]:
@@ -84,12 +129,6 @@ def full_precision(single: bool) -> contextlib.AbstractContextManager:
     return contextlib.nullcontext()
 
 
-def is_eager() -> bool:
-    """Whether we are outside every JAX transformation."""
-    with jax.extend.core.take_current_trace() as trace:
-        return type(trace).__name__ == "EvalTrace"
-
-
 class _Input(NamedTuple):
     """Marks an output that is the input at this position, and so need not be copied."""
 
@@ -114,65 +153,11 @@ class _Frame:
             return False
 
 
-def stage(function: Callable[..., R]) -> Callable[..., R]:
-    """Jit a function of pytrees, treating every leaf but the arrays as static.
-
-    Called eagerly, a stage is a program of its own, compiled once with our options and shared
-    by all its callers. Under a transformation it becomes part of the caller's program. NumPy
-    arguments arrive as JAX arrays.
-    """
-
-    @functools.wraps(function)
-    def staged(*args: object, **kwargs: object) -> R:
-        (arrays, frame), eager = _separate((args, kwargs), {}), is_eager()
-
-        def make() -> Callable:
-            if not eager:
-                return jax.jit(_flat(function, frame))
-            options = compiler_options(small=sum(a.size for a in arrays) < _SMALL)
-            if not executables.are_usable():
-                return jax.jit(_flat(function, frame), compiler_options=options)
-            jitted = jax.jit(_flat(function, frame), compiler_options=options, keep_unused=True)
-            name = (staged, frame, repr(types))
-            return executables.obtain(lambda: jitted.trace(arrays), options, name)
-
-        types = tuple((a.shape, a.dtype, getattr(a, "weak_type", False)) for a in arrays)
-        program = kept((function, frame, types, eager and settings_key()), make)
-        if not eager:
-            return _join(program(arrays), arrays)
-        return _join(perform(program, arrays), arrays)
-
-    return staged
-
-
-def trace(function: Callable[..., object], *args: object) -> ClosedJaxpr:
-    """The jaxpr of a function of pytrees. A user's code is traced afresh every time."""
-    arrays, frame = _separate((args, {}), {})
-
-    def make() -> ClosedJaxpr:
-        return jax.make_jaxpr(_flat(function, frame))(arrays)
-
-    if has_users_code(args):
-        return make()
-    types = ((a.shape, a.dtype) for a in arrays)
-    return kept((function, trace, jax.enable_x64.value, frame, *types), make)
-
-
-def has_users_code(tree: object) -> bool:
-    """Whether a pytree holds a class or function that may read something which can change."""
-    nodes: list[object] = []
-    jax.tree.leaves(tree, is_leaf=lambda node: bool(nodes.append(node)))
-    functions = any(callable(node) and not is_dataclass(node) for node in nodes)
-    packages = {type(node).__module__.partition(".")[0] for node in nodes}
-    return functions or not packages <= FIXED_CODE
-
-
 def _flat(function: Callable[..., object], frame: _Frame) -> Callable:
     def flat(arrays: list[Array]) -> tuple[list[Array], _Frame]:
-        args, kwargs = _join((arrays, frame), [])
         inputs = {id(array): _Input(position) for position, array in enumerate(arrays)}
-        with full_precision(any(array.dtype == "float32" for array in arrays)):
-            return _separate(function(*args, **kwargs), inputs)
+        with usual_rules(), full_precision(any(array.dtype == "float32" for array in arrays)):
+            return _separate(function(*_join((arrays, frame), [])), inputs)
 
     flat.__name__ = flat.__qualname__ = function.__name__
     return flat

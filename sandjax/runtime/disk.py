@@ -11,17 +11,19 @@ import platformdirs
 VARIABLE = "SANDJAX_CACHE"
 MOST_BYTES = 500_000_000
 _OFF = ("", "0", "off", "false", "no", "none")
+_ON = ("1", "on", "true", "yes")
 _SUFFIX = ".program"
 _CHECK_BYTES = hashlib.sha256().digest_size
 
 
 def directory() -> Path | None:
     """The directory, made if need be. None if it is turned off, or others could write there."""
-    given = os.environ.get(VARIABLE)
-    if given is not None and given.strip().lower() in _OFF:
+    given = os.environ.get(VARIABLE, "on").strip()
+    if given.lower() in _OFF:
         return None
     with suppress(OSError, RuntimeError):
-        root = platformdirs.user_cache_path("sandjax", False) if given is None else Path(given)
+        usual = given.lower() in _ON
+        root = platformdirs.user_cache_path("sandjax", False) if usual else Path(given)
         folder = root.expanduser() / "programs"
         for own in (folder.parent, folder):
             own.mkdir(0o700, parents=True, exist_ok=True)

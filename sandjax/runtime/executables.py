@@ -1,11 +1,10 @@
 """Compiled programs kept on disk, for later processes.
 
-A program that only the library's code defines is filed under its function and the structure of its
+A program that only the core's code defines is filed under its function and the structure of its
 arguments, and is found without tracing. Any other is traced, and filed under what it computes.
 """
 
 import contextlib
-import copyreg
 import functools
 import hashlib
 import os
@@ -22,78 +21,90 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
-from jax.stages import Compiled, Lowered, Traced
+from jax.stages import Compiled, Lowered
 
-from . import disk, surroundings
-from .fingerprints import fingerprint
-from .labels import from_label, to_label
-from .rehearsal import Promised, start
-from .settings import compile_with_settings, current_settings
+from ..numerics.jaxprs import fingerprint
+from . import cache_key, disk, jax_internals
 
 # Of XLA's custom calls, only LAPACK's and these annotations mean the same in every process.
 _FOREIGN_CALL = re.compile(r'custom_call @"?(?!lapack_|Sharding|SPMD|mhlo\.topk)')
 _SYMBOL = re.compile(r'@(?:"[^"]*"|[\w$.]+)')
 _FUNCTION = re.compile(rf"\n  func\.func (?:public|private) ({_SYMBOL.pattern})")
 _XLA_LOG = re.compile(rb"(?m)^([IWE]\d{4} .* \w+\.cc:\d+\] |WARNING: All log messages before).*\n")
+_HIT = "/jax/compilation_cache/cache_hits"
 _stderr_lock = threading.Lock()
+_replaced = threading.Event()
 
 
-def are_usable() -> bool:
-    """Whether a program compiled ahead of its call does all that `jax.jit` would."""
-    debugging = any(
-        current_settings()[f"jax_{n}"] for n in ("disable_jit", "debug_nans", "debug_infs")
-    )
-    return jax.default_backend() == "cpu" and jax.device_count() == 1 and not debugging
+def enable_compilation_cache(directory: str | os.PathLike[str] = "~/.cache/sandjax") -> None:
+    """Turn on JAX's persistent cache for the whole process, in place of the library's own.
+
+    That helps on a GPU, and for programs that you jit yourself. On a CPU the library's cache is on
+    by default, and is faster. Call this before the first fit. The directory holds executable code,
+    so it should be writable only by you.
+    """
+    jax.config.update("jax_compilation_cache_dir", os.path.expanduser(directory))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    _replaced.set()
 
 
 def folder() -> Path | None:
     """The cache's directory, if programs compiled now may be kept there."""
-    # A program that came from JAX's own cache cannot be stored again.
-    elsewhere = jax.config.values["jax_compilation_cache_dir"]
-    return disk.directory() if are_usable() and not elsewhere else None
+    return disk.directory() if _can_compile_ahead() and not _replaced.is_set() else None
 
 
-def obtain(
-    trace: Callable[[], Traced], options: dict[str, Any], name: object = None
-) -> Compiled | Promised:
-    """A program from the cache, or else compiled and put there.
+def load_or_compile(
+    function: Callable[..., Any], arguments: tuple, options: dict[str, Any], name: object = None
+) -> Callable[..., Any]:
+    """A program for these arguments, from the cache, or else compiled and put there.
 
     Args:
-        trace: traces it, with `keep_unused=True` so that its text names every argument.
-        options: the compiler's options, which `trace` has set.
-        name: objects that determine it, if they hold only the library's code.
+        options: the compiler's options.
+        name: objects that determine the program, if they hold only the core's code.
     """
-    traced = functools.cache(trace)
-    lower = functools.cache(lambda: traced().lower())
-
-    def compile_then(store: Callable[[Compiled], None] = lambda _: None) -> Compiled | Promised:
-        def finish(lowered: Lowered) -> Compiled:
-            store(compiled := compile_with_settings(lowered))
-            return compiled
-
-        return start(functools.partial(finish, lower()), traced().out_info)
-
+    # With every argument kept, the program's text says which of them it reads.
+    jitted = jax.jit(function, compiler_options=options, keep_unused=True)
+    if not _can_compile_ahead():
+        return jitted
     if (home := folder()) is None:
-        return compile_then()
-    lowered, label = None, None if name is None else to_label(name)
-    if label is None or (source := surroundings.library()) is None:
-        lowered = lower()
+        return jax_internals.compile_with_settings(jitted.lower(*arguments))
+    lowered, label = None, None if name is None else cache_key.to_bytes(name)
+    if label is None or (source := cache_key.core_source()) is None:
+        lowered = (traced := jitted.trace(*arguments)).lower()
         if _FOREIGN_CALL.search(text := lowered.as_text()):
-            return compile_then()
+            return jax_internals.compile_with_settings(lowered)
         source = _without_names(text)
         # Newer versions of JAX leave large constants out of the text, but store them in the entry.
-        constants = fingerprint(traced().jaxpr).digest
+        constants = fingerprint(traced.jaxpr).digest
         label = repr((jax.tree.leaves((lowered.args_info, lowered.out_info)), constants)).encode()
-    parts = (source, surroundings.machine(), options, label)
-    key = hashlib.sha256(repr(parts).encode()).hexdigest()
+    chosen = {option: value for option, value in options.items() if "parallel" not in option}
+    key = hashlib.sha256(repr((source, cache_key.machine(), chosen, label)).encode()).hexdigest()
     if (entry := disk.read(home, key)) is not None and (found := _load(entry, lowered)) is not None:
         return found
+    with _events() as seen:
+        compiled = jax_internals.compile_with_settings(lowered or jitted.lower(*arguments))
+    # A program that came from JAX's own cache cannot be stored again.
+    if _HIT not in seen and (entry := _dump(compiled, with_trees=lowered is None)) is not None:
+        disk.write(home, key, entry)
+    return compiled
 
-    def store(compiled: Compiled) -> None:
-        if (entry := _dump(compiled, with_trees=lowered is None)) is not None:
-            disk.write(home, key, entry)
 
-    return compile_then(store)
+def _can_compile_ahead() -> bool:
+    """Whether a program compiled ahead of its call does all that `jax.jit` would."""
+    settings = jax_internals.current_settings()
+    debugging = any(settings.get(f"jax_{n}") for n in ("disable_jit", "debug_nans", "debug_infs"))
+    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    return one_cpu and not debugging and jax_internals.are_available()
+
+
+@contextlib.contextmanager
+def _events() -> Iterator[set[str]]:
+    seen: set[str] = set()
+    jax.monitoring.register_event_listener(listener := lambda event, **_: seen.add(event))
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_listener(listener)
 
 
 def _without_names(module: str) -> str:
@@ -116,33 +127,19 @@ def _without_names(module: str) -> str:
 
 def _dump(compiled: Compiled, with_trees: bool) -> bytes | None:
     try:
-        if not _types_survive_pickling():
+        if not jax_internals.types_survive_pickling():
             return None
         executable, *trees = serialize_executable.serialize(compiled)
     except Exception:  # whatever JAX cannot store is compiled again next time
         return None
-    label = to_label(trees) if with_trees else b""
+    label = cache_key.to_bytes(trees) if with_trees else b""
     return None if label is None else zlib.compress(pickle.dumps((executable, label)), 1)
-
-
-@functools.cache
-def _types_survive_pickling() -> bool:
-    """If not, a loaded program's results would match no other array, as in a loop's carry."""
-    example: Any = jax.typeof(np.zeros(1, np.float32))
-
-    def survives() -> bool:
-        return pickle.loads(pickle.dumps(example)) == example
-
-    if not survives():
-        # JAX 0.12 marks the default layout by one object, which must be pickled by its name.
-        copyreg.pickle(type(example.layout), repr)
-    return survives()
 
 
 def _load(entry: bytes, lowered: Lowered | None) -> Compiled | None:
     try:
         executable, label = pickle.loads(zlib.decompress(entry))
-        trees = from_label(label) if lowered is None else (lowered.in_tree, lowered.out_tree)
+        trees = cache_key.from_bytes(label) if lowered is None else (lowered.in_tree, lowered.out_tree)
         _bind_lapack()
         with _without_xla_logs():
             return serialize_executable.deserialize_and_load(executable, trees[0], trees[1])

@@ -1,13 +1,13 @@
 """Keeping compiled programs for reuse, in bounded memory."""
 
-import contextlib
 import gc
-import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, TypeVar
+
+from .jax_internals import release_dropped_programs
 
 T = TypeVar("T")
 
@@ -33,6 +33,16 @@ def kept(key: Hashable, make: Callable[[], T]) -> T:
         return _programs.setdefault(key, program)
 
 
+def clear_caches() -> None:
+    """Drop every compiled program that the library holds in memory.
+
+    Your own covariances, equations and objectives never need this. It frees memory, and makes a
+    change to the library's own code take effect.
+    """
+    with _lock:
+        _keep(0)
+
+
 def _make_room() -> None:
     global _maps_left
     _keep(MOST_PROGRAMS - 1)
@@ -50,10 +60,7 @@ def _keep(count: int) -> None:
         return
     while len(_programs) > count:
         _programs.popitem(last=False)
-    # In JAX 0.12 this weak memo's values are its own keys, which keeps every executable alive.
-    # The public `jax.clear_caches` would make the user's own functions compile again.
-    with contextlib.suppress(KeyError, AttributeError):
-        sys.modules["jax._src.interpreters.pxla"]._dce_jaxpr.cache_clear()
+    release_dropped_programs()
 
 
 def _count_maps() -> int:

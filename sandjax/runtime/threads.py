@@ -6,23 +6,30 @@ interpreter lock while one runs, so threads are enough to run several at once.
 
 import contextlib
 import functools
+import math
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import TypeVar
 
 import jax
+import numpy as np
 import scipy.linalg  # noqa: F401 (it loads the BLAS that jaxlib calls)
+from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
-from .settings import applied, current_settings
+from ..numerics.arrays import Either
+from .jax_internals import applied, are_available, current_settings, is_eager
 
 T = TypeVar("T")
 R = TypeVar("R")
+Progress = Callable[[int, int], None] | None
 
 _MOST_THREADS = 8
+_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 _local = threading.local()
 _blas_lock, _blas_limit, _blas_users = threading.Lock(), contextlib.ExitStack(), set()
 
@@ -54,7 +61,7 @@ def _blas() -> ThreadpoolController:
 
 def count_threads() -> int:
     """SANDJAX_THREADS if it is set, or else the cores that this process may use, up to 8."""
-    if getattr(_local, "busy", False) or jax.default_backend() != "cpu":
+    if getattr(_local, "busy", False) or jax.default_backend() != "cpu" or not are_available():
         return 1
     if given := os.environ.get("SANDJAX_THREADS"):
         if not given.isdigit() or int(given) < 1:
@@ -64,9 +71,37 @@ def count_threads() -> int:
 
 
 def count_cores() -> int:
-    """Those that this process may use."""
+    """Those that this process may use, within its container's quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = map(int, _QUOTA.read_text("ascii").split())
+        return min(cores or 1, math.ceil(quota / period))
     return cores or 1
+
+
+def for_each(
+    function: Callable[..., PyTree],
+    items: Either,
+    wanted: Either | None = None,
+    filler: PyTree = None,
+    progress: Progress = None,
+) -> PyTree:
+    """Stack a function's results over some items. Those that are not `wanted` get `filler`.
+
+    Eagerly this is a loop over compiled programs, which can report progress and be interrupted.
+    """
+    if not is_eager() and wanted is None:
+        return jax.lax.map(function, items)
+    if not is_eager():
+        return jax.lax.map(lambda a: jax.lax.cond(a[1], function, lambda _: filler, a[0]), (items, wanted))
+    items, wanted, filler = jax.device_get((items, wanted, filler))
+    chosen = np.arange(len(items)) if wanted is None else np.flatnonzero(wanted)
+    results = [filler] * len(items)
+    for done, result in enumerate(threaded_map(function, list(items[chosen])), 1):
+        results[chosen[done - 1]] = result
+        if progress is not None:
+            progress(done, len(chosen))
+    return jax.tree.map(lambda *rows: np.stack(rows), *results)
 
 
 def threaded_map(function: Callable[[T], R], items: Sequence[T]) -> Generator[R, None, None]:

@@ -98,7 +98,7 @@ def _respond(
         last = jnp.take_along_axis(y, bucket.sizes[:, None] - 1, axis=1)
         responses.append(y := jnp.where(bucket.mask, y, last))
         flags = jnp.stack([jnp.isnan(z).any(1), ~jnp.isfinite(y).all(1)], axis=1)
-        invalid.append(flags & (bucket.frequency > 0)[:, None])
+        invalid.append(flags & (bucket.cluster_weights > 0)[:, None])
     return responses, clusters.by_id(jnp.concatenate(invalid))
 
 

@@ -65,6 +65,7 @@ class Auto(Covariance):
     _typical: Parameter = eqx.field(repr=False)
     _relevance: Parameter = eqx.field(repr=False)
     untuned, trusted = ("_ranks", "_line", "_typical", "_relevance"), True
+    default_method, nearly_quadratic = "adaptive", True
 
     def __init__(self, *, serial: bool | None = None) -> None:
         self.raw_cluster, self.raw_slope = as_float(0.5), as_float(0.1)
@@ -77,9 +78,9 @@ class Auto(Covariance):
         return "any" if self.serial else None
 
     def initialize(self, clusters: Clusters) -> Self:
-        return self.aimed(clusters, None)
+        return self.for_targets(clusters, None)
 
-    def aimed(self, clusters: Clusters, contrasts: Float[Either, "k p"] | None) -> Self:
+    def for_targets(self, clusters: Clusters, contrasts: Float[Either, "k p"] | None) -> Self:
         """Initialize for some targets, by default every coefficient, unless that has been done."""
         if is_set(self.by_rank):
             if (width := self._line.shape[1]) != clusters.n_coefficients:

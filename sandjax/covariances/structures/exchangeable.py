@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ...clusters import Cluster, Clusters
 from ...numerics.arrays import Columns, Dispersion, Gram, Labels, Parameter, Scalar
@@ -108,10 +108,9 @@ class Exchangeable(Covariance):
         origin = -jnp.log(size - 1)
         # Beside a very large cluster, a logit of −7 is already a positive correlation.
         lower = jnp.minimum(-7.0, origin - 1)
-        axis = _RangeAxis(
-            lower, origin=origin, size=size, own_size=self.max_size, stiffness=RARELY_NEGATIVE
-        )
-        return {"raw_rho": axis}
+        sizes, weights = survey.rows(lambda own: own.size * jnp.ones_like(own.time))
+        known = {"size": size, "typical_size": weights @ sizes, "own_size": self.max_size}
+        return {"raw_rho": _RangeAxis(lower, origin=origin, stiffness=RARELY_NEGATIVE, **known)}
 
     def find_faults(self, clusters: Clusters) -> Iterator[Fault]:
         if (rho := float(self.rho)) < 0:
@@ -128,6 +127,7 @@ class _RangeAxis(Axis):
     """z is the logit of ρ's place in its valid range, for clusters of up to `size` rows."""
 
     size: ArrayLike = 2.0
+    typical_size: ArrayLike = 2.0
     own_size: int = eqx.field(static=True, default=2)
 
     def decode(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -138,6 +138,11 @@ class _RangeAxis(Axis):
     def encode(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         ratio = ((self.own_size - 1) * jnp.exp(value) - 1) / self.own_size
         return jnp.log((1 + self.size * ratio) / (self.size - 1))
+
+    def favours_means(self, z: Float[Array, "*shape"]) -> Bool[Array, ""]:
+        # The mean's variance over a contrast's is 1 + nρ/(1 − ρ).
+        ratio = ((self.size - 1) * jnp.exp(z) - 1) / self.size
+        return (1 + self.typical_size * ratio < 1 / 3).any()
 
 
 def _least_rho(size: int) -> float:

@@ -33,7 +33,7 @@ class Pooled(NamedTuple):
             x = xp.asarray(bucket.x if bucket.covariates is None else bucket.covariates)
             size = xp.maximum(stack.real.sum(1, keepdims=True), 1) + 0 * stack.time
             gap = xp.diff(stack.time, prepend=stack.time[:, :1])
-            weight = xp.where(stack.real, xp.asarray(bucket.frequency)[:, None], 0)
+            weight = xp.where(stack.real, xp.asarray(bucket.cluster_weights)[:, None], 0)
             parts.append([x.reshape(-1, x.shape[2]), size.ravel(), gap.ravel(), weight.ravel()])
         return cls(*map(xp.concatenate, zip(*parts, strict=True)))
 

@@ -56,7 +56,7 @@ def _view(
     views = replace(bucket.map(lambda cluster: cluster, (mean, variance)), grid=None)
     count, width = len(mean), min(mean.shape[1], _MOST_ROWS)
     stride = -(-count * width**2 // _MOST_ENTRIES)
-    whole = (views, (bucket.y - mean) / jnp.sqrt(variance), bucket.row_frequency > 0)
+    whole = (views, (bucket.y - mean) / jnp.sqrt(variance), bucket.row_weights > 0)
     views, residual, real = jax.tree.map(
         lambda a: a[::stride, :width] if a.ndim > 1 else a[::stride], whole
     )

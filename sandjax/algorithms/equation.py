@@ -1,0 +1,251 @@
+"""The estimating equation ψ(β, γ) = Σuᵢ, and each cluster's terms in it.
+
+With residuals r(β), instruments Z, J = −∂r/∂β and the working covariance P(γ),
+
+    uᵢ = ZᵀP⁻¹r        Mᵢ = ZᵀP⁻¹J
+
+are blocks of the Gram matrix BᵀP⁻¹B of B = [Z J r], which is all that a covariance computes.
+"""
+
+import abc
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Shaped
+
+from ..clusters import Cluster, Clusters
+from ..clusters.blocks import Stream
+from ..covariances import Covariance
+from ..covariances.hooks import evaluate
+from ..numerics.arrays import Columns, Either, Scalar, Series, Square, Vector
+from ..numerics.linalg import Inverter, beside, combine, matvec, whiten, with_rank
+from ..numerics.trees import replace
+
+T = TypeVar("T")
+Design = Float[Array, "n p"]
+
+
+class Equation(eqx.Module):
+    """An estimating equation Σ ZᵀP⁻¹r(β) = 0. A subclass needs only `residuals`.
+
+    It then has a root with every derivative, tuning and the jackknife, under any covariance. Its
+    methods see one cluster. The library multiplies each row by the root of its prior weight.
+
+    >>> class Instrumented(Equation):
+    ...     features, linear = ("z",), True
+    ...     def residuals(self, beta, y, cluster):
+    ...         return y - cluster.x @ beta
+    ...     def instruments(self, beta, cluster):
+    ...         return cluster.features["z"]
+
+    Attributes:
+        features, feature_kinds: the extra columns that it reads, as for a `Covariance`.
+        linear: true if r is linear in β and Z is free of it. No root then needs iterating.
+        symmetric: true if J is Z, which saves work.
+        family: for a symmetric equation, the `Family` of which r is the Pearson residual, if any.
+            Likelihoods, CR2, the model-based variance and average effects need one.
+        trusted: true if this very class treats each row by itself, so that fits need not check it.
+    """
+
+    features: ClassVar[tuple[str, ...]] = ()
+    feature_kinds: ClassVar[Mapping[str, str]] = {}
+    linear: ClassVar[bool] = False
+    symmetric: ClassVar[bool] = False
+    family: ClassVar[Any] = None
+    trusted: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def residuals(self, beta: Vector, y: Series, cluster: Cluster) -> Series:
+        """r, which has mean zero given the instruments at the true β."""
+
+    def instruments(self, beta: Vector, cluster: Cluster) -> Design:
+        """Z, with a column for each coefficient."""
+        return cluster.x
+
+    def jacobian(self, beta: Vector, y: Series, cluster: Cluster) -> Design:
+        """J = −∂r/∂β, or its expectation."""
+        return -jax.jacfwd(self.residuals)(beta, y, cluster)
+
+    def moments(self, beta: Vector, cluster: Cluster) -> tuple[Series, Series]:
+        """The mean and the variance function, for a covariance that reads them."""
+        return jnp.zeros_like(cluster.time), jnp.ones_like(cluster.time)
+
+    def supports(self, y: Shaped[Either, "*rows"]) -> Bool[Either, "*rows"]:
+        """Whether each response is a possible one."""
+        return abs(y) < np.inf
+
+    def initial_beta(self, clusters: Clusters) -> Vector:
+        """Where the search for the unweighted root starts."""
+        return jnp.zeros(clusters.n_coefficients, clusters.dtype)
+
+    def nonlinearity(self, beta: Vector, clusters: Clusters) -> Square:
+        """H such that δᵀHδ is the mean squared relative change in the rows' slopes at β + δ."""
+
+        def gradients(y: Series, cluster: Cluster) -> tuple[Design, Design]:
+            def log_slope(beta: Vector) -> Series:
+                squares = (self.jacobian(beta, y, cluster) ** 2).sum(1)
+                return jnp.log(jnp.where(squares > 0, squares, 1)) / 2
+
+            return (jax.jacfwd(log_slope)(beta).astype(y.dtype),) * 2
+
+        return clusters.cross(gradients) / (clusters.slot_weights @ clusters.slot_sizes)
+
+    # A subclass overrides the next three only to be faster.
+
+    def columns(self, beta: Vector, y: Series, cluster: Cluster) -> Columns:
+        """B = [Z J r], or [Z r] if the equation is symmetric."""
+        j = [] if self.symmetric else [self.jacobian(beta, y, cluster)]
+        b = beside(self.instruments(beta, cluster), *j, self.residuals(beta, y, cluster))
+        return b.astype(y.dtype) * cluster.root_weights[:, None]
+
+    def score(self, beta: Vector, covariance: Covariance, clusters: Clusters) -> Vector:
+        """ψ = Σ ωᵢ ZᵀP⁻¹r."""
+        return self._score(beta, beta, covariance, clusters)
+
+    def score_and_slope(
+        self, beta: Vector, covariance: Covariance, clusters: Clusters, exact: Bool[Array, ""]
+    ) -> tuple[Vector, Square]:
+        """ψ and −∂ψ/∂β. Unless that is to be `exact`, Z and P are held, as in Fisher scoring."""
+
+        def score(moved: Vector) -> tuple[Vector, Vector]:
+            return (self._score(moved, jnp.where(exact, moved, beta), covariance, clusters),) * 2
+
+        jacobian, psi = jax.jacfwd(score, has_aux=True)(beta)
+        return psi, -jacobian
+
+    def _score(self, beta: Vector, at: Vector, covariance: Covariance, data: Clusters) -> Vector:
+        def factors(y: Series, cluster: Cluster) -> tuple[Design, Series]:
+            r = self.weighted_residuals(beta, y, cluster)
+            solved = cluster.root_weights * covariance.solve_vector(self.fitted(at, cluster), r)
+            return self.instruments(at, cluster).astype(y.dtype), solved.astype(y.dtype)
+
+        return data.cross(factors)
+
+    def __init_subclass__(cls, **kwargs: object) -> None:
+        """A subclass that redefines r or Z loses what its parent knew about them."""
+        super().__init_subclass__(**kwargs)
+        if {"residuals", "instruments", "jacobian", "moments"} & vars(cls).keys():
+            faster = ["columns", "score", "score_and_slope", "linear", "symmetric"]
+            for name in {*faster, *["jacobian"] * ("residuals" in vars(cls))} - vars(cls).keys():
+                setattr(cls, name, vars(Equation)[name])
+
+    # The rest is the library's own. An equation that wraps another changes some of it.
+
+    def weighted_residuals(self, beta: Vector, y: Series, cluster: Cluster) -> Series:
+        """The last column of B."""
+        return cluster.root_weights * self.residuals(beta, y, cluster).astype(y.dtype)
+
+    def fitted(self, beta: Vector, cluster: Cluster) -> Cluster:
+        """The cluster as a covariance sees it."""
+        return cluster.with_moments(*self.moments(beta, cluster))
+
+    def terms(self, beta: Vector, covariance: Covariance, clusters: Clusters) -> "Terms":
+        """Every cluster's Mᵢ and uᵢ at β."""
+
+        def gram(y: Series, cluster: Cluster, _: None) -> Gram:
+            b = self.columns(beta, y, cluster)
+            return Gram(*evaluate(covariance, self.fitted(beta, cluster), b), len(beta))
+
+        return Terms(Stream(gram, clusters.buckets), clusters.slot_weights, beta)
+
+    def held(self, beta: Vector, covariance: Covariance, data: Clusters) -> tuple[Self, Clusters]:
+        """The equation and the data, with whatever is fitted beside β fixed at this γ's value."""
+        return self, data
+
+    def reweighted(self, weights: Float[Array, " clusters"]) -> Self:
+        """The equation under other cluster weights."""
+        return self
+
+    def inverter(self, each: int | None = None) -> Inverter:
+        """What inverts ΣM, or given the number of clusters, `each` ΣM − Mᵢ."""
+        return Inverter(self.symmetric)
+
+    def estimable(self) -> Bool[Array, "clusters k"] | bool:
+        """Whether each target can be estimated without each cluster."""
+        return True
+
+    def rank(self, count: int | Array, clusters: Clusters) -> Array | int:
+        """How many numbers are fitted, if β has `count`."""
+        return count
+
+    def information_logdet(self, total: "Gram") -> Scalar:
+        """log det ΣJᵀP⁻¹J, over all that is fitted."""
+        return whiten(total.curvature, total.curvature[:, :0])[1]
+
+
+class Gram(eqx.Module):
+    """BᵀP⁻¹B and log det P, summed or with clusters along a last axis. B has p coefficients."""
+
+    matrix: Float[Array, "k k *clusters"]
+    logdet: Float[Array, "*clusters"]
+    p: int = eqx.field(static=True)
+    step: Float[Array, " _"] | None = None
+
+    @property
+    def information(self) -> Float[Array, "p p *clusters"]:
+        """M = ZᵀP⁻¹J."""
+        return self.matrix[: self.p, -self.p - 1 : -1]
+
+    @property
+    def curvature(self) -> Float[Array, "p p *clusters"]:
+        """JᵀP⁻¹J."""
+        return self.matrix[-self.p - 1 : -1, -self.p - 1 : -1]
+
+    @property
+    def score(self) -> Float[Array, "p *clusters"]:
+        """u = ZᵀP⁻¹r."""
+        return self._with_residuals(slice(self.p))
+
+    @property
+    def quadratic(self) -> Float[Array, "*clusters"]:
+        """rᵀP⁻¹r."""
+        if self.step is None:
+            return self.matrix[-1, -1]
+        both = self.matrix[-1, -self.p - 1 : -1] + self._with_residuals(slice(-self.p - 1, -1))
+        return self.matrix[-1, -1] - (both * with_rank(self.step, both.ndim)).sum(0)
+
+    def _with_residuals(self, columns: slice) -> Float[Array, "p *clusters"]:
+        """Some columns' products with r, or with r − J · step."""
+        products, with_jacobian = self.matrix[-1, columns], self.matrix[-self.p - 1 : -1, columns]
+        if self.step is None:
+            return products
+        return products - combine(with_jacobian, with_rank(self.step, products.ndim))
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Every cluster's `Gram` at one γ. They were formed at `beta` − `step`, and r is moved to β."""
+
+    grams: Stream
+    weights: Float[Array, " clusters"]
+    beta: Vector
+    step: Vector | None = None
+
+    def map(self, function: Callable[..., T], *per_cluster: object) -> T:
+        """`function(gram, *per_cluster)`, whose other arguments and results have clusters first."""
+        return self.grams.map(
+            lambda gram, *own: function(replace(gram, step=self.step), *own), *per_cluster
+        )
+
+    @property
+    def total(self) -> Gram:
+        """The weighted sum over the clusters."""
+        return replace(self._sum, step=self.step)
+
+    def moved(self, step: Vector) -> "Terms":
+        """The terms at β + `step` to first order, which is exact for a linear equation."""
+        whole = step if self.step is None else self.step + step
+        return replace(self, beta=self.beta + step, step=whole)
+
+    @cached_property
+    def _sum(self) -> Gram:
+        def add(gram: Gram, weights: Array) -> Gram:
+            return jax.tree.map(lambda a: matvec(a[None], weights), gram)
+
+        return jax.tree.map(lambda a: a.sum(0), self.grams.map(add, self.weights))

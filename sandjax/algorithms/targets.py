@@ -1,0 +1,100 @@
+"""What the user wants to estimate well."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from ..numerics.arrays import Either, Scalar, Square, Vector
+from ..numerics.jaxprs import TracedFunction
+from ..numerics.linalg import matvec
+from ..numerics.trees import namespace
+
+Targets = Float[Array, " k"]
+Changes = Float[Array, "clusters p"]
+
+
+class Target(eqx.Module):
+    """k functions of β. These are the coefficients themselves."""
+
+    def on(self, model: Any) -> "Target":
+        """The target on a model's data, if it depends on them."""
+        return self
+
+    def value(self, beta: Vector) -> Targets:
+        """The targets at β."""
+        return beta
+
+    def contrasts(self, beta: Vector) -> Float[Array, "k p"]:
+        """Their gradients c at β."""
+        return jax.jacfwd(self.value)(beta)
+
+    def project(self, beta: Vector, changes: Changes) -> Float[Array, "clusters k"]:
+        """cᵀdᵢ: the first-order change in the targets for each change in β."""
+        if type(self) is Target:
+            return changes
+        c = self.contrasts(beta)
+        return matvec(changes, c[0])[:, None] if len(c) == 1 else changes @ c.T
+
+    def se(self, beta: Vector, vcov: Square, changes: Changes) -> Targets:
+        """The delta method's standard errors."""
+        c = self.contrasts(beta)
+        return jnp.sqrt(((c @ vcov) * c).sum(1))
+
+    def mean_log(self, variances: Targets) -> Scalar:
+        """The logarithm of the geometric mean of the targets' variances."""
+        return jnp.log(variances).mean()
+
+
+class Contrasts(Target):
+    """The rows of a matrix, with their `importance` in the geometric mean if that is unequal."""
+
+    matrix: Float[Either, "k p"]
+    importance: Float[Either, " k"] | None = None
+
+    def value(self, beta: Vector) -> Targets:
+        return matvec(jnp.asarray(self.matrix), beta)
+
+    def contrasts(self, beta: Vector) -> Float[Array, "k p"]:
+        return jnp.asarray(self.matrix)
+
+    def mean_log(self, variances: Targets) -> Scalar:
+        if self.importance is None:
+            return super().mean_log(variances)
+        return (jnp.log(variances) * self.importance).sum()
+
+
+class Function(Target):
+    """Any JAX function of β."""
+
+    function: TracedFunction
+
+    def value(self, beta: Vector) -> Targets:
+        return self.function(beta)
+
+
+# Every coefficient, a vector or matrix of contrasts, or a JAX function of β.
+TargetLike = ArrayLike | Callable[[Vector], ArrayLike] | Target | None
+
+
+def as_target(target: TargetLike, coefficients: int, dtype: np.dtype) -> Target:
+    """The target for a β of this length."""
+    if target is None or isinstance(target, Target):
+        return target or Target()
+    if callable(target):
+
+        def values(beta: Vector) -> Targets:
+            return jnp.ravel(jnp.asarray(target(beta), beta.dtype))
+
+        return Function(TracedFunction.of(values, jax.ShapeDtypeStruct((coefficients,), dtype)))
+    if isinstance(target, str):
+        raise TypeError(f"The core has no column names: give {target!r} as a contrast vector.")
+    matrix = namespace(target).asarray(target, dtype)
+    if matrix.ndim not in (1, 2) or matrix.shape[-1] != coefficients:
+        raise ValueError(f"target has shape {matrix.shape}, but x has {coefficients} columns.")
+    return Contrasts(matrix.reshape(-1, coefficients))

@@ -1,0 +1,84 @@
+"""An equation that is solved for only some columns of the design."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..algorithms.equation import Equation, Gram
+from ..algorithms.root import deleted_shares
+from ..clusters import Cluster, Clusters
+from ..numerics.arrays import Either, Scalar, Series, Square, Vector
+from ..numerics.linalg import Inverter, cross, epsilon, restrict, weighted_sum
+from ..numerics.trees import detach, replace
+from .wrapper import Wrapper
+
+
+class Restricted(Wrapper):
+    """The coefficients that are not `solved` stay at their start, as for columns of padding."""
+
+    solved: Bool[Either, " p"]
+
+    def inverter(self, each: int | None = None) -> Inverter:
+        solved = jnp.asarray(self.solved)
+        columns = solved if each is None else jnp.broadcast_to(solved, (each, len(solved)))
+        return replace(self.inner.inverter(each), columns=columns)
+
+    def rank(self, count: int | Array, clusters: Clusters) -> Array | int:
+        return self.inner.rank(jnp.minimum(count, self.solved.sum()), clusters)
+
+    def information_logdet(self, total: Gram) -> Scalar:
+        kept = jnp.append(jnp.tile(self.solved, 1 if self.symmetric else 2), True)
+        return self.inner.information_logdet(replace(total, matrix=restrict(total.matrix, kept)))
+
+
+class Estimable(Restricted):
+    """Solved for the columns that the remaining clusters identify, after any deletion.
+
+    This depends on the design and the cluster weights alone. A threshold on the weighted
+    information would let an extreme γ lower the loss by making a cluster look singular.
+
+    Attributes:
+        grams: each cluster's JᵀJ.
+        solved_without, targets_without: the columns, and the targets, that outlast each deletion.
+    """
+
+    grams: Float[Array, "clusters p p"]
+    contrasts: Float[Array, "k p"]
+    solved_without: Bool[Array, "clusters p"] | None = None
+    targets_without: Bool[Array, "clusters k"] | None = None
+
+    @classmethod
+    def of(cls, equation: Equation, beta: Vector, clusters: Clusters) -> Self:
+        """With no target yet."""
+
+        def gram(y: Series, cluster: Cluster) -> Square:
+            j = jnp.where(cluster.mask[:, None], equation.jacobian(beta, y, cluster), 0)
+            return cross(j, j).astype(y.dtype)
+
+        blank = cls(equation, beta == 0, clusters.map_slots(gram), jnp.zeros_like(beta)[None, :])
+        return blank.reweighted(clusters.slot_weights)
+
+    def reweighted(self, weights: Float[Array, " clusters"]) -> Self:
+        grams, weights, c = detach((self.grams, weights, self.contrasts))
+        total, scale = weighted_sum(weights, grams), jnp.diagonal(grams.sum(0))
+        scale = scale + (scale == 0)
+
+        def analyse(gram: Square) -> tuple[Array, Array]:
+            generalized = Inverter()(gram, jnp.diag(scale) / epsilon(gram, 0.1), fill=0.0)
+            size, lost = ((a**2 / scale[None, :]).sum(1) for a in (c, c - c @ generalized @ gram))
+            return jnp.diagonal(generalized) > 0, lost <= epsilon(gram, 0.7) * size
+
+        deleted = jnp.pad(deleted_shares(weights)[:, None, None] * grams, ((1, 0), (0, 0), (0, 0)))
+        columns, targets = jax.vmap(analyse)(total[None] - deleted)
+        found = {"solved": columns[0], "solved_without": columns[1:], "targets_without": targets[1:]}
+        return replace(super().reweighted(weights), **found)
+
+    def inverter(self, each: int | None = None) -> Inverter:
+        columns = self.solved if each is None else self.solved_without
+        return replace(self.inner.inverter(each), columns=columns)
+
+    def estimable(self) -> Bool[Array, "clusters k"]:
+        assert self.targets_without is not None
+        return self.targets_without

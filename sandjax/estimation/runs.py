@@ -1,0 +1,175 @@
+"""Running the search for γ, and running it again without each cluster."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PyTree
+
+from ..algorithms import jackknife
+from ..algorithms.jackknife import Index
+from ..algorithms.loss import Objective, PerCluster
+from ..algorithms.problem import Optimum, Problem
+from ..algorithms.root import Model
+from ..algorithms.targets import Changes
+from ..covariances import Covariance
+from ..covariances.axes import Survey
+from ..covariances.space import Space
+from ..numerics.arrays import Either, Vector
+from ..numerics.trees import detach, namespace, replace
+from ..runtime.threads import Progress, for_each
+from ..status import Status
+from ..tuning.gradient_descent import Optimizer
+from ..tuning.objectives import problem_of
+from ..tuning.restraint import Restrained, restrained
+from ..tuning.search import Search, Tuned, with_penalties
+from ..tuning.starts import Starts, scan_starts, single_start
+from .estimate import Deletions, leverages
+from .preparation import NO_CLUSTER, Setup, specialise
+
+_MOST_STEPS = 1000
+# The linear-time jackknife treats this many clusters exactly, at most: those whose leverage
+# or whose step in γ is too large for a first-order formula.
+_MOST_EXACT = 32
+_HIGH_LEVERAGE = 0.1
+_LONG_STEP = 0.25
+
+
+@dataclass(frozen=True)
+class Tuner:
+    """How γ is searched for. Without `max_steps`, running out of steps is a failure."""
+
+    optimizer: Optimizer | None = None
+    max_steps: int | None = None
+    search: str = "global"
+
+    @property
+    def scans(self) -> bool:
+        return self.search == "global" and self.optimizer is None
+
+    def from_starts(self, starts: Starts, earlier: Either | None = None) -> Search:
+        """After an `earlier` search whose status is a failure, Newton's method takes no step."""
+        steps, flags = self.max_steps or _MOST_STEPS, (self.max_steps is None, earlier is None)
+        if self.optimizer is None:
+            xp, status = namespace(earlier), 0 if earlier is None else earlier
+            steps = xp.where(xp.asarray(status) <= Status.STOPPED, steps, 0).astype(np.int32)
+        return Search(starts, steps, *map(np.asarray, flags), self.optimizer)
+
+
+class Run(NamedTuple):
+    """A tuned problem, with what it takes to tune it again and the variance that is wanted."""
+
+    setup: Setup
+    problem: Problem
+    starts: Starts
+    tuned: Tuned
+    tuner: Tuner
+    variance: str | None = None
+
+    def retune(self, i: Index | np.int32, steps: int | None = None) -> Tuned:
+        """Tune again without a cluster: from γ̂, for at most `steps` Newton steps if given."""
+        tuner, starts = self.tuner, self.starts
+        # A search that may stop early defines the estimator by its whole path.
+        if steps is not None or (tuner.optimizer is None and tuner.max_steps is None):
+            tuner, starts = Tuner(max_steps=steps), self.tuned.resume
+        search = tuner.from_starts(starts, self.tuned.optimum.status)
+        return self.setup.run(jackknife.leave_out, self.problem, i, search)
+
+    def each_cluster(self, function: Callable, filler: PyTree, progress: Progress) -> PyTree:
+        """Stack `function(i)` over the clusters that have weight, with `filler` for the others."""
+        weights = self.problem.model.shares
+        weights = namespace(weights).asarray(weights)
+        return for_each(function, np.arange(len(weights), dtype=np.int32), weights > 0, filler, progress)
+
+
+def tune(setup: Setup, objective: Objective, tuner: Tuner) -> Run:
+    """Choose γ."""
+    problem, starts = setup.run(prepare, setup.model, setup.covariance, objective, tuner.scans)
+    tuned = setup.run(jackknife.leave_out, problem, NO_CLUSTER, tuner.from_starts(starts))
+    return Run(setup, with_penalties(problem, tuned.penalties), starts, tuned, tuner)
+
+
+def tune_reweighted(
+    setup: Setup, problem: Problem, tuner: Tuner, weights: PerCluster, earlier: Array | None = None
+) -> Tuned:
+    """Tune from scratch under other cluster weights, in the same box."""
+    problem, starts = setup.run(_restart, problem, weights, tuner.scans)
+    return setup.run(jackknife.leave_out, problem, NO_CLUSTER, tuner.from_starts(starts, earlier))
+
+
+def prepare(
+    model: Model, covariance: Covariance, objective: Objective, scans: bool
+) -> tuple[Problem, Starts]:
+    """The problem and its starts."""
+    model = specialise(model, covariance)
+    return _with_starts(model, space_of(model, covariance), objective, scans)
+
+
+def space_of(model: Model, covariance: Covariance) -> Space:
+    """The search box, fitted to the data at the unweighted estimate."""
+    survey = Survey(model.clusters, lambda own: model.equation.fitted(model.unweighted.beta, own))
+    return Space.of(covariance, survey, model.clusters.dtype)
+
+
+def _restart(problem: Problem, weights: PerCluster, scans: bool) -> tuple[Problem, Starts]:
+    model, objective = problem.model.reweighted(weights), problem.objective
+    model = model.refitted() if not model.linear or problem.reads_unweighted else model
+    objective = objective.objective if isinstance(objective, Restrained) else objective
+    return _with_starts(model, problem.space, objective, scans)
+
+
+def _with_starts(
+    model: Model, space: Space, objective: Objective, scans: bool
+) -> tuple[Problem, Starts]:
+    problem = problem_of(model, space, objective)
+    starts = (scan_starts if scans and space.size else single_start)(detach(problem))
+    return replace(problem, objective=restrained(objective, model, space)), starts
+
+
+def delete_each(run: Run, steps: int | None, progress: Progress) -> Deletions:
+    """The deletions for "refit", "jackknife-exact" or "jackknife-linear"."""
+    setup, problem, optimum = run.setup, run.problem, run.tuned.optimum
+    bare = steps == 1 and problem.space.size and run.variance != "refit"
+    gradient = setup.run(Problem.gradient, problem, optimum.z, optimum.beta) if bare else None
+
+    def delete(i: Index) -> tuple[Vector, Int[Array, ""]]:
+        if gradient is not None:
+            found = setup.run(jackknife.newton_step, problem, optimum, gradient, i)
+        elif run.variance == "refit":
+            weights = setup.run(jackknife.weights_without, problem.model, i)
+            found = tune_reweighted(setup, problem, run.tuner, weights, optimum.status).optimum
+        else:
+            found = run.retune(i, steps).optimum
+        return found.beta, found.status
+
+    filler = optimum.beta, optimum.status
+    if problem.model.linear and not problem.space.size:  # the first order is then exact
+        return Deletions()
+    if run.variance != "jackknife-linear":
+        return Deletions(*run.each_cluster(delete, filler, progress))
+    may_stop = run.tuner.max_steps is not None
+    changes, indices, wanted, unsettled = setup.run(_first_order, problem, optimum, may_stop)
+    betas, statuses = for_each(delete, indices, wanted, filler, progress)
+    return Deletions(betas, statuses, indices, wanted, changes, unsettled)
+
+
+def _first_order(
+    problem: Problem, optimum: Optimum, may_stop: bool
+) -> tuple[Changes, Int[Array, " k"], Bool[Array, " k"], Bool[Array, ""]]:
+    """All deletions at once, the clusters for which that will not do, and whether any are missed.
+
+    The formula holds only at a stationary point. A search that `may_stop` short of one has room to
+    delete every cluster exactly. Any other that ends away from one has failed.
+    """
+    fit, weights = problem.fit(optimum.z, optimum.beta), problem.model.weights
+    changes, lengths, stationary = jackknife.first_order(problem, optimum, fit.influence)
+    risk = jnp.maximum(jnp.abs(leverages(fit)[0]) / _HIGH_LEVERAGE, lengths / _LONG_STEP)
+    count = len(risk) if may_stop else min(_MOST_EXACT, len(risk))
+    risk, indices = jax.lax.top_k(jnp.where(weights > 0, risk, 0), count)
+    wanted = (risk > 1) & (jnp.arange(len(risk)) < _MOST_EXACT)
+    if may_stop:
+        return changes, indices, wanted | ~stationary & (weights[indices] > 0), jnp.array(False)
+    return changes, indices, wanted, ~stationary

@@ -1,0 +1,224 @@
+"""Choosing among working covariances, and accounting for the choice."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..algorithms.jackknife import Index, changes_per_copy, jackknife_variance, weights_without
+from ..algorithms.problem import Optimum, Problem
+from ..clusters import Clusters
+from ..covariances import Covariance
+from ..covariances.nesting import embed
+from ..covariances.space import Space, count_parameters
+from ..names import choose
+from ..numerics.trees import all_finite, nan_unless, replace, select
+from ..runtime.compilation import cached_jit
+from ..runtime.threads import Progress
+from ..status import Status, is_ok
+from ..tuning.objectives import EQML
+from ..tuning.search import with_penalties
+from .criteria import CRITERIA, akaike, estimated_variance, quasi_criteria
+from .estimate import Estimate, leave_one_out
+from .estimator import JACKKNIVES, Estimator, baseline_of, finish_run, tune_run
+from .preparation import NO_CLUSTER, bind, has_family, require_family
+from .runs import Run
+
+# Repeating the choice nests one jackknife in another. Above this the inner one is linear-time.
+_MOST_NESTED_CLUSTERS = 50
+
+
+class Selection(eqx.Module):
+    """What a `Selector` returns.
+
+    Attributes:
+        estimates: each candidate's own `Estimate`.
+        criteria: for "variance", "AIC", "QIC" and "CIC", a value per candidate; NaN if it failed,
+            or if the equation has no family.
+        chosen: the position of the chosen candidate.
+        beta, target, df, status: those of the chosen candidate.
+        vcov, se, leave_one_out: those of the post-selection jackknife, or else the candidate's.
+    """
+
+    estimates: dict[str, Estimate]
+    criteria: dict[str, Float[Array, "*batch candidates"]]
+    chosen: Int[Array, "*batch"]
+    beta: Float[Array, "*batch p"]
+    vcov: Float[Array, "*batch p p"] | None
+    target: Float[Array, "*batch k"]
+    se: Float[Array, "*batch k"] | None
+    df: Float[Array, "*batch k"]
+    status: Int[Array, "*batch"]
+    leave_one_out: Float[Array, "*batch clusters p"]
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether the status is an ordinary outcome."""
+        return is_ok(self.status)
+
+
+class Selector(eqx.Module):
+    """Fit several estimators of one mean model, and keep the best. Call it on `Clusters`.
+
+    A covariance that contains an earlier one, as ARMA(2, 1) does AR1, starts from its optimum.
+
+    Args:
+        estimators: the candidates, by name. They must share the family and the target.
+        criterion: "variance" (cᵀV̂c), "AIC", "QIC" or "CIC".
+        post_selection: repeat the whole choice for each left-out cluster, so that the variance
+            accounts for it. This costs a jackknife per cluster under the criterion "variance".
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    estimators: tuple[Estimator, ...]
+    criterion: str = eqx.field(static=True)
+    post_selection: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        estimators: Mapping[str, Estimator],
+        criterion: str = "variance",
+        post_selection: bool = True,
+    ) -> None:
+        self.names, self.estimators = tuple(estimators), tuple(estimators.values())
+        self.criterion = choose(criterion, CRITERIA, "criterion")
+        self.post_selection = post_selection
+        if not self.names or any(e.folds is not None for e in self.estimators):
+            raise ValueError("Give one or more estimators, none of them cross-fitted.")
+        if criterion == "variance" and any(e.variance is None for e in self.estimators):
+            raise ValueError('The criterion "variance" needs a variance from every estimator.')
+        if len({(type(e.equation), e.family.name, e.family.link.name) for e in self.estimators}) > 1:
+            raise ValueError("The estimators must share their family and link, or their equation.")
+        if criterion != "variance":
+            require_family(self.estimators[0].equation, criterion, 'Use the criterion "variance".')
+
+    def __hash__(self) -> int:
+        """By identity, so that `jax.jit(selector)` works although it holds arrays."""
+        return id(self)
+
+    def __call__(
+        self, clusters: Clusters, *, progress: Progress = None, baseline: bool = False
+    ) -> Selection:
+        """Fit and choose. `progress` and `baseline` are as for an `Estimator`."""
+        runs = _tune_nested(self.estimators, clusters)
+        pairs = zip(self.estimators, runs, strict=True)
+        estimates, likelihoods = [finish_run(*pair, progress) for pair in pairs], runs
+        equation, first = self.estimators[0].equation, runs[0]
+        if has_family(equation) and any(e.method not in ("eqml", "fixed") for e in self.estimators):
+            likelihoods = _tune_nested(tuple(map(_by_likelihood, self.estimators)), clusters)
+        criteria = [
+            {name: a for kind in CRITERIA[:3] for name, a in _criteria(kind, *own).items()}
+            for own in zip(estimates, runs, likelihoods, strict=True)
+        ]
+        fields = cached_jit(_choose, ())(estimates, criteria, self.criterion)
+        if self.post_selection:
+            choose_without = partial(self._choose_without, runs, likelihoods)
+            betas = first.each_cluster(choose_without, first.tuned.optimum.beta, progress)
+            fields = first.setup.run(_account, fields, betas, first.problem, estimates[0].n_informative)
+        if baseline:
+            like = self.post_selection and first.variance not in JACKKNIVES
+            unweighted = baseline_of(first._replace(variance="jackknife") if like else first)
+            estimates = [replace(estimate, **unweighted) for estimate in estimates]
+        return Selection(dict(zip(self.names, estimates, strict=True)), **fields)
+
+    def _choose_without(self, runs: list[Run], likelihoods: list[Run], i: Index) -> Array:
+        """β̂ of the candidate that is chosen when one cluster is left out."""
+        betas, scores, criterion = [], [], self.criterion
+        for estimator, run, likelihood in zip(self.estimators, runs, likelihoods, strict=True):
+            run = _without(run, i)
+            estimate = finish_run(estimator, run) if criterion == "variance" else None
+            likelihood = _without(likelihood, i) if criterion == "AIC" else likelihood
+            scores.append(_criteria(criterion, estimate, run, likelihood)[criterion])
+            betas.append(run.tuned.optimum.beta)
+        return cached_jit(_best)(betas, scores)[1]
+
+
+def _criteria(name: str, estimate: Estimate | None, run: Run, likelihood: Run) -> dict[str, Array]:
+    """A criterion by name. QIC and CIC come together."""
+    if name == "variance":
+        return cached_jit(estimated_variance, ())(estimate, run.problem.model.target)
+    function, run = (akaike, likelihood) if name == "AIC" else (quasi_criteria, run)
+    if not has_family(run.problem.model.equation):
+        return dict.fromkeys(CRITERIA[1:], np.full((), np.nan, run.problem.model.clusters.dtype))  # pyright: ignore
+    return run.setup.run(function, run.problem, run.tuned.optimum)
+
+
+def _tune_nested(estimators: tuple[Estimator, ...], clusters: Clusters) -> list[Run]:
+    """Tune from the smallest covariance up, each from the best optimum that it contains."""
+    shaped = [bind(estimator.covariance, clusters)[0] for estimator in estimators]
+    runs: dict[int, Run] = {}
+    for j in sorted(range(len(shaped)), key=lambda j: count_parameters(shaped[j])):
+        estimator = estimators[j]
+        rivals = [run for k, run in runs.items() if estimators[k].method == estimator.method]
+        if rivals and estimator.method != "fixed":
+            optima = [(run.problem.space, run.tuned.optimum) for run in rivals]
+            estimator = replace(estimator, covariance=cached_jit(_warm_start)(shaped[j], optima))
+        runs[j] = tune_run(estimator, clusters)
+    return [runs[j] for j in range(len(shaped))]
+
+
+def _warm_start(covariance: Covariance, rivals: list[tuple[Space, Optimum]]) -> Covariance:
+    best = jnp.inf
+    for space, optimum in rivals:
+        if (start := embed(space.covariance(optimum.z), covariance)) is not None:
+            covariance = select(optimum.value < best, start, covariance)
+            best = jnp.fmin(best, optimum.value)
+    return covariance
+
+
+def _by_likelihood(estimator: Estimator) -> Estimator:
+    changes = {"method": "eqml", "_objective": EQML(), "variance": None}
+    return estimator if estimator.method == "fixed" else replace(estimator, **changes)
+
+
+def _without(run: Run, i: Index) -> Run:
+    many = run.problem.model.clusters.n_clusters > _MOST_NESTED_CLUSTERS
+    variance = "jackknife-linear" if many and run.variance == "jackknife-exact" else run.variance
+    run = run._replace(problem=run.setup.run(_less_one, run.problem, i), variance=variance)
+    tuned = run.retune(NO_CLUSTER)
+    return run._replace(problem=with_penalties(run.problem, tuned.penalties), tuned=tuned)
+
+
+def _less_one(problem: Problem, i: Index) -> Problem:
+    return problem.reweighted(weights_without(problem.model, i))
+
+
+def _best(candidates: list[PyTree], scores: list[Array]) -> tuple[Int[Array, ""], PyTree]:
+    """The position and the value of the candidate with the least score; NaN if all failed."""
+    values = jnp.stack(scores)
+    chosen = jnp.where(jnp.isnan(values), jnp.inf, values).argmin()
+    picked = jax.tree.map(lambda *a: jnp.stack(a)[chosen], *candidates)
+    spoilt = nan_unless(~jnp.isnan(values[chosen]))
+    return chosen, jax.tree.map(lambda a: a * spoilt if eqx.is_inexact_array(a) else a, picked)
+
+
+def _choose(
+    estimates: list[Estimate], criteria: list[dict[str, Array]], criterion: str
+) -> dict[str, PyTree]:
+    names = ["beta", "target", "df", "status", "leave_one_out"]
+    names += ["vcov", "se"] if all(e.vcov is not None for e in estimates) else []
+    fields = [{name: getattr(estimate, name) for name in names} for estimate in estimates]
+    chosen, picked = _best(fields, [own[criterion] for own in criteria])
+    failed = ~all_finite(picked["beta"]) & is_ok(picked["status"])
+    picked["status"] = jnp.where(failed, Status.VARIANCE_FAILED, picked["status"])
+    table = jax.tree.map(lambda *values: jnp.stack(values), *criteria)
+    return {"vcov": None, "se": None, **picked, "chosen": chosen, "criteria": table}
+
+
+def _account(
+    fields: dict[str, PyTree], betas: Array, problem: Problem, n_clusters: Array
+) -> dict[str, PyTree]:
+    """Replace the chosen candidate's variance by that of the post-selection jackknife."""
+    model, beta = problem.model, fields["beta"]
+    changes = changes_per_copy(model.shares, beta, betas)
+    vcov = jackknife_variance(model.weights, changes, n_clusters)
+    estimable = jnp.atleast_2d(model.equation.estimable()).all(0)
+    se = jnp.where(estimable, model.target.on(model).se(beta, vcov, -changes), jnp.nan)
+    failed = ~all_finite(vcov) & is_ok(fields["status"])
+    status = jnp.where(failed, Status.VARIANCE_FAILED, fields["status"])
+    without = leave_one_out(model, beta, changes)
+    return fields | {"vcov": vcov, "se": se, "status": status, "leave_one_out": without}

@@ -1,1 +1,0 @@
-"""Standard errors: the jackknife of the paper's Algorithm 2, and the sandwiches at a fixed γ."""

@@ -1,0 +1,197 @@
+"""Where to start descending: a scan of the box, in the model made linear at the unweighted fit."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..algorithms.problem import Problem
+from ..clusters.blocks import thinned
+from ..covariances.space import Space
+from ..equations.linearised import linearised, without_summaries
+from ..equations.restricted import Estimable
+from ..numerics.arrays import Coordinates, Scalar, Vector
+from ..numerics.linalg import epsilon
+from ..numerics.trees import replace, select
+from .newton import descend
+from .objectives import EQML, Adaptive, Likelihood, Stabilized, problem_of
+
+# Scores this close are a tie, which independence wins.
+TIE = 1e-9
+# How far a linearised value may lie above the true one.
+_LINEARISATION_ERROR = 0.02
+_SAMPLING_ERROR = 0.01
+_FEW_CLUSTERS = 64
+_MANY_CLUSTERS = 10_000
+_LIKELIHOOD_STEPS = 50
+# Where a Newton step costs far more than a point of the scan, the best cell gets this many more.
+_FINE_POINTS = 7
+
+Scores = Float[Array, " k"]
+
+
+class Starts(NamedTuple):
+    """Starting points in order of promise, each with a guess at β.
+
+    A start is used only if the `lower_bound` on its basin is below the best value found so far.
+    `varies` says that a scan has shown the objective not to be constant.
+    """
+
+    z: Float[Array, "k q"]
+    beta: Float[Array, "k p"]
+    lower_bound: Scores
+    varies: Bool[Array, ""]
+
+    def only(self, z: Coordinates, beta: Vector) -> "Starts":
+        """One start in arrays of the same shapes, so that a compiled search can be reused."""
+        bound = jnp.full_like(self.lower_bound, jnp.inf).at[0].set(-jnp.inf)
+        z, beta = jnp.broadcast_to(z, self.z.shape), jnp.broadcast_to(beta, self.beta.shape)
+        return Starts(z, beta, bound, self.varies)
+
+
+def given_start(space: Space) -> Coordinates:
+    """The user's value, or independence if that is invalid for these data."""
+    return jnp.where(jnp.isfinite(space.start), space.start, space.origin)
+
+
+def single_start(problem: Problem) -> Starts:
+    """Only the user's value."""
+    z, beta = given_start(problem.space), problem.model.unweighted.beta
+    return Starts(z[None], beta[None], jnp.full(1, -jnp.inf, z.dtype), jnp.array(False))
+
+
+def scan_starts(problem: Problem) -> Starts:
+    """Independence, the user's value, the likelihood's estimate and the best points of a scan."""
+    model, space, objective = problem.model, problem.space, problem.objective
+    many = model.clusters.n_clusters > _MANY_CLUSTERS
+    error = 0.0 if model.linear or problem.reads_unweighted else _LINEARISATION_ERROR
+    fine = _FINE_POINTS if many or not model.linear else 0
+    if many and space.size == 1 and not isinstance(model.equation, Estimable):
+        sample = replace(model.clusters.with_buckets(thinned), position=None)
+        model = replace(model, equation=without_summaries(model.equation), clusters=sample)
+        model = replace(model, shares=jnp.minimum(model.weights, 1))
+    linear = problem_of(linearised(model, space.template), space, objective)
+    if space.size > 1:
+        return _scan_box(linear, many)
+    starts = _scan_line(linear, error, fine)
+    if not many:
+        return starts
+    # A sample's values cannot be compared with those of all the clusters, only with each other.
+    bound = starts.lower_bound.at[3:].set(jnp.inf)
+    close = bound <= bound.min() + _SAMPLING_ERROR
+    return starts._replace(lower_bound=jnp.where(close, -jnp.inf, jnp.inf).astype(bound.dtype))
+
+
+def _score(problem: Problem, z: Coordinates) -> tuple[Scalar, Scalar, Vector]:
+    """The objective, the likelihood's objective and β̃ at z; infinity stands for failure."""
+    fit = problem.fit(z)
+    seen = fit if problem.rule == "profiled" else problem.fit(z, problem.model.unweighted.beta)
+    values = (problem.objective.value(seen).astype(z.dtype), fit.deviance)
+    value, deviance = (jnp.where(jnp.isfinite(a), a, jnp.inf) for a in values)
+    return value, deviance, fit.beta
+
+
+def _scan_line(problem: Problem, error: float, fine: int) -> Starts:
+    """One parameter: a grid, whose local minima are refined by parabolas."""
+    space, slots = problem.space, problem.model.clusters.n_clusters
+    count = 29 if slots <= _FEW_CLUSTERS else 15
+    grid = jnp.linspace(space.lower[0], space.upper[0], count)
+    named, reach = slice(count, count + 3), 0.6 * (grid[1] - grid[0])
+
+    def after_grid(scores: Array) -> Scores:
+        centre, likeliest = (_lowest_vertex(grid, own[:count]) for own in scores)
+        centre = jnp.clip(centre, grid[0] + reach, grid[-1] - reach)
+        near = centre + reach * jnp.linspace(-1, 1, fine, dtype=grid.dtype)
+        return jnp.concatenate([grid, space.origin, given_start(space), likeliest[None], near])
+
+    def visit(state: tuple[Scores, Array], index: Array) -> tuple[tuple[Scores, Array], Vector]:
+        z = jax.lax.cond(index == count, after_grid, lambda _: state[0], state[1])
+        *own, beta = _score(problem, z[index][None])
+        return (z, state[1].at[:, index].set(jnp.stack(own))), beta
+
+    z = jnp.pad(grid, (0, 3 + fine))
+    state = (z, jnp.zeros((2, len(z)), z.dtype))
+    (z, (values, _)), betas = jax.lax.scan(visit, state, jnp.arange(len(z)))
+
+    vertices, lows, bounds = _vertices(grid, values[:count])
+    best = _smallest(lows, 3)
+    places, bound = vertices[best], jnp.concatenate([bounds[best] - error, values[named] + TIE])
+    if fine:
+        lower = (values[-fine:].min() < values[:count].min() - TIE) & (jnp.arange(3) == 0)
+        vertices, lows, _ = _vertices(z[-fine:], values[-fine:])
+        refined = (space.clip(vertices[lows.argmin()][None]), count + 3 + lows.argmin())
+        places, best = select(lower, refined, (places, best))
+    z = jnp.concatenate([places, z[named]])[:, None]
+    betas = jnp.concatenate([betas[best], betas[named]])
+    # On a flat objective, stay at independence.
+    order = (jnp.arange(6) + jnp.where(values[count] <= values.min() + TIE, 3, 0)) % 6
+    return Starts(z[order], betas[order], bound[order], _varies(values))
+
+
+def _varies(values: Scores) -> Bool[Array, ""]:
+    highest = jnp.where(jnp.isfinite(values), values, -jnp.inf).max()
+    return highest - values.min() > epsilon(values, 1 / 3)
+
+
+def _vertices(grid: Scores, values: Scores) -> tuple[Scores, Scores, Scores]:
+    """Each local minimum's place and value, and a bound on how low it goes.
+
+    The value and the bound are infinite at the other points.
+    """
+    padded = jnp.pad(values, 1, constant_values=jnp.inf)
+    left, right = padded[:-2], padded[2:]
+    bend = left + right - 2 * values
+    curved = jnp.isfinite(bend) & (bend > 0)
+    offset = jnp.where(curved, (left - right) / (2 * bend), 0)
+    lows = values - jnp.where(curved, (left - right) * offset / 4, 0)
+    lows = jnp.where((values <= left) & (values <= right), lows, jnp.inf)
+    rise = jnp.where(curved, bend / 2, jnp.minimum(left, right) - values)
+    places = grid + jnp.clip(offset, -0.5, 0.5) * (grid[1] - grid[0])
+    return places, lows, lows - jnp.where(jnp.isfinite(rise), rise, 0) / 4
+
+
+def _lowest_vertex(grid: Scores, values: Scores) -> Scalar:
+    vertices, lows, _ = _vertices(grid, values)
+    return vertices[lows.argmin()]
+
+
+def _smallest(values: Scores, count: int) -> Array:
+    """The positions of the `count` smallest values, in order."""
+    index = jnp.arange(len(values))
+    tied = (values[None, :] == values[:, None]) & (index[None, :] < index[:, None])
+    rank = ((values[None, :] < values[:, None]) | tied).sum(1)
+    return (jnp.where(rank[None, :] == index[:count, None], index[None, :], 0)).sum(1)
+
+
+def _scan_box(problem: Problem, large: bool) -> Starts:
+    """Several parameters: the best of some quasi-random points, and the named starts."""
+    space, beta = problem.space, problem.model.unweighted.beta
+    likelihood = isinstance(problem.objective, Likelihood)
+    named = [space.origin, given_start(space)]
+    if not likelihood:
+        steps = jnp.int32(_LIKELIHOOD_STEPS)
+        named.append(descend(problem_of(problem.model, space, EQML()), named[1], beta, steps).z)
+
+    cube = _quasi_random(32 if large else 64, space.size).astype(beta.dtype)
+    points = jax.vmap(lambda u: space.clip(space.origin + space.spread * u))(cube)
+    z = jnp.concatenate([jnp.stack(named), points])
+    values, _, betas = jax.lax.map(lambda z: _score(problem, z), z)
+
+    smooth = large or isinstance(problem.objective, Likelihood | Stabilized | Adaptive)
+    best = len(named) + _smallest(values[len(named) :], 2 if smooth else 6)
+    order = jnp.concatenate([jnp.arange(len(named))[::-1], best])
+    # Independence is descended from only if nothing else has beaten it, or if all is flat.
+    order = jnp.where(values[0] <= values.min() + TIE, jnp.roll(order, 1 - len(named)), order)
+    bound = jnp.where(jnp.isfinite(values), -jnp.inf, jnp.inf).astype(z.dtype).at[0].set(values[0] + TIE)
+    return Starts(z[order], betas[order], bound[order], _varies(values))
+
+
+def _quasi_random(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]:
+    """Evenly spread points of [−1, 1]^dimension, by the generalized golden-ratio recurrence."""
+    ratio = 2.0
+    for _ in range(64):
+        ratio = (1 + ratio) ** (1 / (dimension + 1))
+    steps = ratio ** -np.arange(1.0, dimension + 1)
+    return 2 * ((0.5 + np.arange(1, count + 1)[:, None] * steps) % 1) - 1
