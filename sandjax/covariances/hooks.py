@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from ..clusters import Cluster, Clusters
 from ..numerics.arrays import Columns, Dispersion, Gram, Labels, Scalar, Series
-from ..numerics.trees import merged
+from ..numerics.trees import is_traced, merged
 from . import dense
 from .axes import Axis, Survey
 from .parameters import (
@@ -111,7 +111,12 @@ class Hooks(Parametrised):
         parts = jax.tree.map(
             lambda node: node.initialize(clusters) if is_part(node) else node, self, is_leaf=is_part
         )
-        return with_dtype(parts, clusters.dtype, arrays=False)
+        cast = with_dtype(parts, clusters.dtype)
+        if jax.enable_x64.value or is_traced((self, clusters)):
+            return cast
+        # Equinox loads a saved array of either precision into a JAX array, but not into NumPy's.
+        with jax.ensure_compile_time_eval():
+            return jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, cast)
 
     def __init_subclass__(cls, **kwargs: object) -> None:
         """Withdraw inherited fast paths from a subclass that redefines what they compute."""

@@ -25,6 +25,7 @@ from ...numerics.transforms import checked, from_raw, to_log, to_raw
 from ...numerics.trees import as_float, namespace, replace
 from ..axes import Axis, Survey
 from ..base import Covariance
+from .decay import row_gaps
 from .exchangeable import RARELY_NEGATIVE
 from .lags import UNKNOWN_SPAN, at_lags, lag_matrix, lag_signs, short_powers, span_of, whole_power
 from .whitening import kalman_gram, markov_gram, markov_solve, markov_sums, previous
@@ -94,10 +95,14 @@ class AR1(Covariance):
         return r @ r + 2 * products, cluster.size + 2 * squares, cluster.size.astype(r.dtype)
 
     def initialize(self, clusters: Clusters) -> Self:
+        self = super().initialize(clusters)
         return replace(self, _span=span_of(clusters), _gapless=clusters.timing.gapless)
 
     def search_axes(self, survey: Survey) -> dict[str, Axis]:
-        return {"raw_rho": Axis(mirror=lag_signs(survey, 1)[0], stiffness=RARELY_NEGATIVE)}
+        # The box lets the nearest rows be as correlated as it would if they were one step apart.
+        nearest = 1 if self._gapless else jnp.nan_to_num(jnp.nanmin(row_gaps(survey)), nan=1)
+        end, mirror = 7 + jnp.log(nearest), lag_signs(survey, 1)[0]
+        return {"raw_rho": Axis(-end, end, mirror=mirror, stiffness=RARELY_NEGATIVE)}
 
 
 class ContinuousAR1(Covariance):
@@ -160,9 +165,9 @@ class ContinuousAR1(Covariance):
         return r @ r + 2 * signal * products, size + 2 * signal**2 * squares, size
 
     def initialize(self, clusters: Clusters) -> Self:
-        if is_set(self.raw_range):
-            return self
-        return replace(self, raw_range=_log_mean_gap(clusters))
+        if not is_set(self.raw_range):
+            self = replace(self, raw_range=_log_mean_gap(clusters))
+        return super().initialize(clusters)
 
     def search_axes(self, survey: Survey) -> dict[str, Axis]:
         gaps, weights = survey.rows(lambda c: jnp.diff(c.time, prepend=c.time[:1]))

@@ -108,7 +108,7 @@ class ARMA(Covariance):
         return kalman_gram(cluster, self._transitions(gaps), links, links[:, 0], summary)
 
     def initialize(self, clusters: Clusters) -> Self:
-        return replace(self, _span=span_of(clusters))
+        return replace(super().initialize(clusters), _span=span_of(clusters))
 
     def search_axes(self, survey: Survey) -> dict[str, Axis]:
         p, q = len(self.raw_ar), len(self.raw_ma)

@@ -11,12 +11,13 @@ from jaxtyping import Array, ArrayLike, Float
 from ...clusters import Cluster
 from ...numerics.arrays import Dispersion, Given, Labels, Parameter
 from ...numerics.batches import batched
-from ...numerics.transforms import checked, from_raw, to_log, to_raw
+from ...numerics.transforms import to_log
 from ...numerics.trees import merged
 from ..axes import Axis, Survey
 from ..base import Covariance
 from ..variance_model import VarianceModel
 from .arma import ARMA
+from .decay import DecayAxis, from_logit, row_gaps, to_logit
 from .lags import apply_powers, at_lags, lag_matrix
 from .variance import or_independence
 
@@ -55,7 +56,7 @@ class GARCH(VarianceModel):
         return jnp.log1p(jnp.expm1(self.raw_initial) * decay)
 
     def search_axes(self, survey: Survey) -> dict[str, Axis]:
-        return _PATH_AXES
+        return _path_axes(survey)
 
 
 class ARMAGARCH(ARMA):
@@ -108,16 +109,18 @@ class ARMAGARCH(ARMA):
         return stationary[:1] + jnp.expm1(self.raw_initial) * excesses
 
     def search_axes(self, survey: Survey) -> dict[str, Axis]:
-        return super().search_axes(survey) | _PATH_AXES
+        return super().search_axes(survey) | _path_axes(survey)
 
 
-_PATH_AXES = {"raw_persistence": Axis(spread=3.0), "raw_initial": Axis(spread=3.0)}
+def _path_axes(survey: Survey) -> dict[str, Axis]:
+    gap = jnp.nan_to_num(jnp.nanmedian(row_gaps(survey)), nan=1)
+    return {"raw_persistence": DecayAxis(unit=gap, spread=3.0), "raw_initial": Axis(spread=3.0)}
 
 
 def _raw_path(persistence: ArrayLike, initial: ArrayLike) -> tuple[Parameter, Parameter]:
-    return to_raw(2 * checked(persistence, "persistence", 0, 1) - 1), to_log(initial, "initial")
+    return to_logit(persistence, "persistence"), to_log(initial, "initial")
 
 
 def _natural_path(model: GARCH | ARMAGARCH) -> Dispersion:
-    persistence = float(1 + from_raw(model.raw_persistence)) / 2
+    persistence = float(from_logit(model.raw_persistence))
     return {"persistence": persistence, "initial": float(np.exp(model.raw_initial))}

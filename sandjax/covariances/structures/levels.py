@@ -104,12 +104,12 @@ class Levels(Covariance):
     def initialize(self, clusters: Clusters) -> Self:
         if feature_width(clusters, self.feature) != 1:
             raise ValueError(f"The feature {self.feature!r} must be one column of labels.")
-        if is_set(self.raw_rho):
-            return self
-        count = len(levels := self.levels or self._found(clusters))
-        raw_rho = np.zeros(1 if self.equal else count * (count - 1) // 2)
-        raw_variance = np.zeros(count - 1) if self.variances else unset()
-        return replace(self, levels=levels, raw_rho=raw_rho, raw_variance=raw_variance)
+        if not is_set(self.raw_rho):
+            count = len(levels := self.levels or self._found(clusters))
+            raw_rho = np.zeros(1 if self.equal else count * (count - 1) // 2)
+            raw_variance = np.zeros(count - 1) if self.variances else unset()
+            self = replace(self, levels=levels, raw_rho=raw_rho, raw_variance=raw_variance)
+        return super().initialize(clusters)
 
     def _found(self, clusters: Clusters) -> tuple[float, ...]:
         if is_traced(clusters):

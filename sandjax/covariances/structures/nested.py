@@ -118,7 +118,7 @@ class Nested(Covariance):
         for name in self.groups:
             if feature_width(clusters, name) != 1:
                 raise ValueError(f"The feature {name!r} must be one column of group labels.")
-        return self
+        return super().initialize(clusters)
 
     def search_axes(self, survey: Survey) -> dict[str, Axis]:
         return {"raw_sigma": DeviationAxis()}

@@ -30,14 +30,17 @@ from ...numerics.arrays import (
 )
 from ...numerics.batches import number
 from ...numerics.linalg import cross, whiten
-from ...numerics.transforms import checked, from_raw, to_raw, to_root
+from ...numerics.transforms import checked, to_root
 from ...numerics.trees import namespace, replace
 from ..axes import Axis, Survey
 from ..base import Covariance
 from ..hooks import Fault
+from .decay import DecayAxis, from_logit, to_logit
 from .deviations import DeviationAxis
 from .nested import group_sums, leaders_of
 from .rows import feature_width, first_fault
+
+_LOG_OF_NOTHING = -40.0
 
 
 class _Periods(Covariance):
@@ -67,7 +70,7 @@ class _Periods(Covariance):
         )
         self.raw_icc, self.raw_cac = (
             _root_odds(icc, "icc"),
-            to_raw(2 * checked(cac, "cac", 0, 1) - 1),
+            to_logit(cac, "cac"),
         )
         self.raw_iac = unset() if person is None else _root_odds(0.3 if iac is None else iac, "iac")
 
@@ -84,17 +87,20 @@ class _Periods(Covariance):
         return dict.fromkeys(self.features, "groups")
 
     def dispersion(self, labels: Labels = None) -> Dispersion:
-        icc, cac = _share(self.raw_icc), (1 + from_raw(self.raw_cac)) / 2
+        icc, cac = _share(self.raw_icc), from_logit(self.raw_cac)
         values = {"icc": icc, "cac": cac, "icc_between": icc * cac}
         if is_set(self.raw_iac):
             iac = _share(self.raw_iac)
             values |= {"iac": iac, "within_person": icc * cac + (1 - icc) * iac}
         return {name: number(value) for name, value in values.items()}
 
+    def _cac_and_periods(self) -> tuple[Scalar, np.ndarray]:
+        return jax.nn.sigmoid(self.raw_cac), np.asarray(self.periods)
+
     def _parts(self, dtype: np.dtype) -> tuple[Scalar, Scalar, Float[Array, "T _"]]:
         """P = σ²(I + τSSᵀ + ZUUᵀZᵀ), as σ², τ and U."""
         tau = jnp.asarray(self.raw_iac**2 if is_set(self.raw_iac) else 0, dtype)
-        cac, periods = jax.nn.sigmoid(self.raw_cac).astype(dtype), jnp.asarray(self.periods, dtype)
+        cac, periods = (jnp.asarray(a, dtype) for a in self._cac_and_periods())
         factor = self.period_factor(cac, periods) * (self.raw_icc * jnp.sqrt(1 + tau))
         return 1 / ((1 + tau) * (1 + self.raw_icc**2)), tau, factor
 
@@ -157,7 +163,7 @@ class _Periods(Covariance):
                 f"{type(self).__name__} takes each row's time as its period, and needs at most 64, "
                 "known before tracing. Give the period as the time, or list them as periods=."
             )
-        return replace(self, periods=periods)
+        return replace(super().initialize(clusters), periods=periods)
 
     def search_axes(self, survey: Survey) -> dict[str, Axis]:
         return {"raw_icc": DeviationAxis(), "raw_cac": Axis(spread=3.0), "raw_iac": DeviationAxis()}
@@ -220,6 +226,19 @@ class ExponentialDecay(_Periods):
         shocks = jnp.sqrt(-jnp.expm1(2 * jnp.diff(periods) * jnp.log(cac)))
         decay = jnp.tril(jnp.exp(jnp.abs(periods[:, None] - periods[None, :]) * jnp.log(cac)))
         return decay * jnp.pad(shocks, (1, 0), constant_values=1)[None, :]
+
+    def _gaps(self) -> np.ndarray:
+        return np.diff(self.periods) if self.periods and self.periods[1:] else np.ones(1)
+
+    def _cac_and_periods(self) -> tuple[Scalar, np.ndarray]:
+        """In units of the shortest gap. For a second or a century, cac would round to 1 or 0."""
+        gap, periods = float(self._gaps().min()), np.asarray(self.periods)
+        log_cac = gap * jax.nn.log_sigmoid(self.raw_cac)
+        return jnp.exp(jnp.maximum(log_cac, _LOG_OF_NOTHING)), (periods - periods[0]) / gap
+
+    def search_axes(self, survey: Survey) -> dict[str, Axis]:
+        axis = DecayAxis(unit=float(np.median(self._gaps())), spread=3.0)
+        return super().search_axes(survey) | {"raw_cac": axis}
 
 
 def _root_odds(share: ArrayLike, name: str) -> Parameter:

@@ -127,15 +127,15 @@ class RandomEffects(_LowRank):
     def initialize(self, clusters: Clusters) -> Self:
         implicit = self.formula == "1" and "1" not in clusters.stacks()[0].features
         width = 1 if implicit else feature_width(clusters, self.formula)
-        if is_set(self.raw_sigma):
-            if (given := len(self.factor())) != width:
-                raise ValueError(f"{self.formula!r} has {width} columns, but sigma has {given}.")
-            return self
-        # Not zero, where every gradient vanishes.
-        scale = 1.0 if implicit else _root_mean_square(clusters, self.formula)
-        sd = as_float(_START_SD / scale).reshape(-1)
-        raw = namespace(sd).diag(sd)[np.triu_indices(width)] if self.correlated else sd
-        return replace(self, raw_sigma=raw)
+        if not is_set(self.raw_sigma):
+            # Not zero, where every gradient vanishes.
+            scale = 1.0 if implicit else _root_mean_square(clusters, self.formula)
+            sd = as_float(_START_SD / scale).reshape(-1)
+            raw = namespace(sd).diag(sd)[np.triu_indices(width)] if self.correlated else sd
+            self = replace(self, raw_sigma=raw)
+        elif (given := len(self.factor())) != width:
+            raise ValueError(f"{self.formula!r} has {width} columns, but sigma has {given}.")
+        return super().initialize(clusters)
 
     def search_axes(self, survey: Survey) -> dict[str, Axis]:
         z, weights = survey.rows(self._design)

@@ -86,8 +86,11 @@ class Matern(Covariance):
 
     def initialize(self, clusters: Clusters) -> Self:
         feature_width(clusters, self.coordinates)
-        if is_set(self.raw_range):
-            return self
+        if not is_set(self.raw_range):
+            self = replace(self, raw_range=self._starting_range(clusters))
+        return super().initialize(clusters)
+
+    def _starting_range(self, clusters: Clusters) -> Parameter:
         xp, total, count = namespace(clusters), 0.0, 0.0
         for stack in clusters.stacks():
             places, real = stack.features[self.coordinates], stack.real[:, :, None]
@@ -95,9 +98,7 @@ class Matern(Covariance):
                 real.sum(1, keepdims=True), 1
             )
             total, count = total + ((places - centre) ** 2 * real).sum(), count + real.sum()
-        return replace(
-            self, raw_range=as_float(xp.log(xp.where(total > 0, total / count, 1) / 25) / 2)
-        )
+        return as_float(xp.log(xp.where(total > 0, total / count, 1) / 25) / 2)
 
     def search_axes(self, survey: Survey) -> dict[str, Axis]:
         def reach(cluster: Cluster) -> Float[Array, "n 2"]:

@@ -63,17 +63,16 @@ class LogLinearVariance(VarianceModel):
         return (self._centred(cluster) * self.coef[None, :]).sum(1)
 
     def initialize(self, clusters: Clusters) -> Self:
-        self, width = super().initialize(clusters), feature_width(clusters, self.formula)
+        width = feature_width(clusters, self.formula)
         if is_set(self.coef) and self.coef.shape != (width,):
             raise ValueError(
                 f"{self.formula!r} has {width} columns, but coef has {len(self.coef)}."
             )
-        if is_set(self._centre):
-            return self
-        centre = as_float(row_mean(clusters, lambda stack: stack.features[self.formula]))
-        return replace(
-            self, coef=np.zeros(width) if not is_set(self.coef) else self.coef, _centre=centre
-        )
+        if not is_set(self._centre):
+            centre = as_float(row_mean(clusters, lambda stack: stack.features[self.formula]))
+            coef = self.coef if is_set(self.coef) else np.zeros(width)
+            self = replace(self, coef=coef, _centre=centre)
+        return super().initialize(clusters)
 
     def search_axes(self, survey: Survey) -> dict[str, Axis]:
         return {"coef": _slope_axis(*survey.rows(self._centred))}

@@ -79,7 +79,8 @@ class Toeplitz(Covariance):
                 "told to. Give Toeplitz(lags), or use ARMA."
             )
         raw = np.zeros(reach) if not is_set(self.raw_rho) else self.raw_rho
-        return replace(self, raw_rho=raw, _reach=max(reach, len(raw)))
+        self = replace(self, raw_rho=raw, _reach=max(reach, len(raw)))
+        return super().initialize(clusters)
 
     def search_axes(self, survey: Survey) -> dict[str, Axis]:
         lags = np.arange(1, len(self.raw_rho) + 1)
@@ -138,10 +139,10 @@ class Unstructured(Covariance):
         pairs = len(times) * (len(times) - 1) // 2
         if not is_set(self.raw_rho):
             raw_variance = np.zeros(len(times) - 1) if self.variances else unset()
-            return replace(self, times=times, raw_rho=np.zeros(pairs), raw_variance=raw_variance)
+            self = replace(self, raw_rho=np.zeros(pairs), raw_variance=raw_variance)
         if len(self.raw_rho) != pairs:
             raise ValueError(f"sigma must have a row for each of the {len(times)} visits.")
-        return replace(self, times=times)
+        return replace(super().initialize(clusters), times=times)
 
     def search_axes(self, survey: Survey) -> dict[str, Axis]:
         return free.axes()
