@@ -25,6 +25,8 @@ CONTROLS = [
     "DD_educ2",
     "urbano",
 ]
+# The model has none of round 2's values of these, but the paper drops a row that lacks one.
+ALSO_COMPLETE = ["Q_index", "RAS_time", "Hfgt0", "id", "province_9", "DD_educ3"]
 METHODS = {"unweighted": "fixed", "sandwich": "sandwich", "mixed effects": "reml", "gee": "gee"}
 PAPER_SIZE = (1926, 72)
 PAPER = {
@@ -47,7 +49,7 @@ class Analysis(NamedTuple):
 def mercados(path: Path) -> Analysis:
     """The complete rows of round 2, with round 1's price and quality as lags."""
     panel = pd.read_stata(path, convert_categoricals=False)
-    columns = ["mercado", "log_P_s", "Hgt0", *CONTROLS]
+    columns = ["mercado", "log_P_s", "Hgt0", *CONTROLS, *ALSO_COMPLETE]
     if absent := sorted({"hogar_id", "round", *LAGGED, *columns} - set(panel)):
         raise ValueError(f"{path} lacks the columns {', '.join(absent)}.")
     panel = panel.dropna(subset="hogar_id")

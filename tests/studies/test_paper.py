@@ -85,11 +85,12 @@ def panel(tmp_path):
     rows = pd.DataFrame({"hogar_id": rng.permutation(216), "mercado": mercado, "Hgt0": mercado % 2})
     for name in table2.CONTROLS:
         rows[name] = rng.normal(size=216)
+    rows[table2.ALSO_COMPLETE] = 0.0
     for number in range(1, 9):
         rows[f"province_{number}"] = (mercado // 4 == number).astype(float)
     before = rows.assign(round=1, log_P_s=rng.normal(size=216), Q_index=rng.normal(size=216))
     price = before["log_P_s"] / 2 - rows["Hgt0"] + rng.normal(size=36)[mercado] / 3
-    after = rows.assign(round=2, log_P_s=price + rng.normal(size=216) / 3, Q_index=np.nan)
+    after = rows.assign(round=2, log_P_s=price + rng.normal(size=216) / 3, Q_index=0.0)
     kept = after.assign(lag_log_P_s=before["log_P_s"], lag_Q_index=before["Q_index"])
     before.loc[12, "Q_index"] = after.loc[18, "DD_educ1"] = np.nan
     both = pd.concat([before.drop(0), after.drop(6)]).sample(frac=1, random_state=0)
@@ -114,6 +115,15 @@ def test_table2_on_a_synthetic_file(panel, tmp_path, capsys):
     assert table.loc["unweighted", "variance"] == pytest.approx(35 * np.mean(changes**2), rel=1e-8)
     assert table["loss"].idxmin() == "sandwich"
     assert (np.abs(table["estimate"] + 1) < 3 * np.sqrt(table["variance"])).all()
+
+
+@pytest.mark.parametrize("name", ["Q_index", "RAS_time", "Hfgt0", "id", "province_9", "DD_educ3"])
+def test_table2_drops_a_row_that_lacks_a_column_outside_the_model(panel, name):
+    path, kept = panel
+    rows, household = pd.read_stata(path), kept["hogar_id"].iloc[0]
+    rows.loc[(rows["hogar_id"] == household) & (rows["round"] == 2), name] = np.nan
+    rows.to_stata(path)
+    assert set(table2.mercados(path).data["hogar_id"]) == set(kept["hogar_id"]) - {household}
 
 
 def test_table2_names_a_missing_column(panel, capsys):
