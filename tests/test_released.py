@@ -5,7 +5,6 @@ import json
 import pickle
 import re
 import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -103,10 +102,6 @@ def test_a_stored_study_loads_and_resumes(release, name, tmp_path):
     stored = sj.load_study(out).to_frame()
     assert stored.replicate.nunique() == 12
     generate, estimators = programs.studies()[name]
-    if name != "design" and sys.version_info[:2] != (3, 11):  # whose bytecode the study describes
-        with pytest.raises(ValueError, match="Nothing was overwritten"):
-            sj.simulate(generate, estimators, 20, 3, out=out, progress=False)
-        return
     longer = sj.simulate(generate, estimators, 20, 3, out=out, progress=False).to_frame()
     np.testing.assert_allclose(longer[["estimate", "se"]], expected, rtol=1e-6)
     np.testing.assert_array_equal(longer.query("replicate < 12").estimate, stored.estimate)

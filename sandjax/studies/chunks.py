@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Integer
 
+from .errors import StudyError
+
 
 class Outcomes(NamedTuple):
     """What one estimator gave. `se` is NaN for an estimator that reports none.
@@ -55,6 +57,15 @@ def join(parts: Sequence[Outcomes], rows: np.ndarray | slice = slice(None)) -> O
     alike = (part.widened(targets, names) for part in parts)
     joined = jax.tree.map(lambda *columns: np.concatenate(columns)[rows], *alike)
     return joined._replace(extras={name: joined.extras[name] for name in names})
+
+
+def check_targets(name: str, fits: Outcomes, replicate: int, seen: dict[str, int]) -> None:
+    """Refuse another number of estimates than has been `seen` from this estimator, and note it."""
+    if (count := fits.estimate.shape[1]) and seen.setdefault(name, count) != count:
+        raise StudyError(
+            f"Estimator {name!r} changed shape on replicate {replicate}: it gave {count} "
+            f"estimates, and before it gave {seen[name]}. Return NaN for any that it lacks."
+        )
 
 
 def missing(chunks: Iterable[Chunk], stop: int) -> list[range]:

@@ -2,23 +2,20 @@
 
 import argparse
 import sys
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
+from .command.runner import carry_out, plan
 from .errors import StudyError
-from .runner import carry_out, plan
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. The exit status is 2 for a mistake in its input, and 1 for other trouble."""
     options = _parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            _run(options)
+        _run(options)
     except (StudyError, OSError, ImportError) as error:
         if options.traceback:
             raise
@@ -50,10 +47,6 @@ def _digest(summary: pd.DataFrame) -> str:
     hidden += [] if any(summary["target"]) else ["target"]
     table = summary.drop(columns=hidden).dropna(axis=1, how="all")
     return table.to_string(index=False, float_format="{:.3g}".format)
-
-
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"sandjax: warning: {message}", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:

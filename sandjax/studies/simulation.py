@@ -1,6 +1,8 @@
 """Run a study: find what is left to do, do it here or on a cluster, and keep it."""
 
 import contextlib
+import threading
+import warnings
 from collections.abc import Generator as Stream
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,21 +10,29 @@ from typing import Any
 
 import numpy as np
 from jax.typing import DTypeLike
+from tqdm import tqdm
 
+from ..covariances import Covariance
+from ..covariances.faults import find_fault
 from ..runtime.threads import threaded_map
-from .chunks import Chunk, merge, missing, split
-from .competitors import check_targets
+from ..status import Status
+from .chunks import Chunk, Outcomes, check_targets, merge, missing, split
 from .errors import StudyError, require_integer
-from .explaining import explain_failures
-from .identity import Provenance, changed_parts, check_identity, check_replay, versions
-from .mixed import program_for
-from .program import BatchSize, Program
-from .remote import Made, Scheduler, run_remotely
-from .store import Store, make_header
+from .remote.workers import Made, Scheduler, run_remotely
+from .running.hosted import program_for
+from .running.program import BatchSize, Program
+from .running.task import Fitter, Generator, Task
+from .storage.identity import Identity, check_identity, identity_of, versions
+from .storage.store import Store, make_header
 from .study import Study
-from .task import Fitter, Generator, Task
 
 _REPLAYED = 32
+
+
+class _Meter(tqdm):
+    """tqdm's own bar would leave a thread running, and fix multiprocessing's start method."""
+
+    monitor_interval, _lock = 0, threading.RLock()
 
 
 def simulate(
@@ -93,11 +103,9 @@ def run_study(
     config: dict | None = None,
 ) -> Study:
     """`simulate`, for a program already put together. `config` is stored with the results."""
-    from tqdm import tqdm
-
     replicates = require_integer("replicates", replicates)
     chunk_size = None if chunk_size is None else require_integer("chunk_size", chunk_size)
-    identity, store = program.identity(), None if out is None else Store(out)
+    identity, store = identity_of(program), None if out is None else Store(out)
     stored = store and verify(store, program, client)
     with store.locked() if store else contextlib.nullcontext():
         if store and stored is None:  # another run may have finished since
@@ -108,52 +116,44 @@ def run_study(
         left = sum(map(len, todo := missing(chunks, replicates)))
         if left and client is None:
             program.settle_batch_size(left)
-        spans, explained = split(todo, chunk_size or program.capacity), set()
-        widths: dict[str, int] = {}
+        spans, names = split(todo, chunk_size or program.capacity), identity["names"]
+        targets, explained = {}, set()
+
+        def check(chunk: Chunk) -> None:
+            for name, fits in zip(names, chunk.outcomes, strict=True):
+                check_targets(name, fits, int(chunk.replicate[0]), targets)
+
         for chunk in chunks:
-            _check_targets(chunk, widths, list(program.task.estimators))
-        look: dict[str, Any] = {
-            "desc": _place(program, client),
-            "unit": " replicates",
-            "disable": not progress,
-        }
+            check(chunk)
+        look: dict[str, Any] = {"desc": _place(program, client), "disable": not progress}
         with (
-            tqdm(total=replicates, initial=replicates - left, **look) as bar,
+            _Meter(total=replicates, initial=replicates - left, unit=" replicates", **look) as bar,
             contextlib.closing(_run(program, spans, client)) as finished,
         ):
             for chunk, made_with in finished:
-                _check_targets(chunk, widths, list(program.task.estimators))
+                check(chunk)
                 if store:
                     store.write(chunk, header | {"versions": made_with})
                 chunks.append(chunk)
                 bar.update(len(chunk.replicate))
-                explain_failures(program, chunk, explained)
+                for name, fits in zip(names, chunk.outcomes, strict=True):
+                    if name not in explained and _explain(program, name, fits, chunk.replicate):
+                        explained.add(name)
     return Study(merge(chunks, replicates), header)
 
 
-def _place(program: Program, client: Scheduler) -> str:
-    if client is not None:
-        return "Dask workers"
-    first, count = program.devices[0], len(program.devices)
-    return f"{first.device_kind}:{first.id}" if count == 1 else f"{count} x {first.device_kind}"
-
-
-def _check_targets(chunk: Chunk, widths: dict[str, int], names: list[str]) -> None:
-    for name, fits in zip(names, chunk.outcomes, strict=True):
-        check_targets(name, fits, int(chunk.replicate[0]), widths)
-
-
-def verify(store: Store, program: Program, client: Scheduler) -> Provenance | None:
+def verify(store: Store, program: Program, client: Scheduler) -> Identity | None:
     """The identity of the stored results, if there are any. Those of another study are refused."""
     if (sample := store.sample()) is None:
         return None
-    (stored, chunk), wanted = sample, program.identity()
-    if not check_identity(stored, wanted, store.directory):
-        first = int(chunk.replicate[0])
-        span = range(first, first + min(len(chunk.replicate), _REPLAYED))
+    stored, chunk = sample
+
+    def replay() -> tuple[Chunk, Chunk]:
+        span = range(chunk.replicate[0], chunk.replicate[-1] + 1)[:_REPLAYED]
         ((again, _),) = _run(program, [span], client)
-        exact = changed_parts(stored.get("program"), wanted["program"]) is not None
-        check_replay(merge([chunk], span.stop), again, stored["names"], exact, store.directory)
+        return merge([chunk], span.stop), again
+
+    check_identity(stored, identity_of(program), replay, store.directory)
     return stored
 
 
@@ -164,3 +164,36 @@ def _run(program: Program, spans: list[range], client: Scheduler) -> Stream[Made
     alone = len(program.devices) > 1 or program.task.needs_host
     chunks = (map if alone else threaded_map)(program, spans)
     yield from ((chunk, versions()) for chunk in chunks)
+
+
+def _place(program: Program, client: Scheduler) -> str:
+    if client is not None:
+        return "Dask workers"
+    first, count = program.devices[0], len(program.devices)
+    return f"{first.device_kind}:{first.id}" if count == 1 else f"{count} x {first.device_kind}"
+
+
+def _explain(program: Program, name: str, fits: Outcomes, replicates: np.ndarray) -> bool:
+    """Warn of invalid data or covariances, or of only exceptions, and say if there were any."""
+    invalid = np.isin(fits.status, (Status.INVALID_DATA, Status.INVALID_COVARIANCE))
+    if not (invalid.any() or (fits.status == Status.RAISED).all()):
+        return False
+    first = int(replicates[invalid.argmax()])
+    if cause := _cause(program, first, name) if invalid.any() else fits.message[0]:
+        count = f"{fits.failed.sum()} of {len(fits.failed)} replicates in a chunk"
+        message = f"Estimator {name!r} failed on {count}. On replicate {first}: {cause}"
+        warnings.warn(message, stacklevel=4)
+    return True
+
+
+def _cause(program: Program, replicate: int, name: str) -> str | None:
+    try:
+        clusters = program.data(replicate)
+    except ValueError as error:
+        return str(error)
+    except Exception:  # the generator runs only under jit, or reads a sharded study's axis
+        return None
+    covariance = getattr(program.task.estimators[name], "covariance", None)
+    with program.context():
+        fault = find_fault(covariance, clusters) if isinstance(covariance, Covariance) else None
+    return fault and fault.message.replace("{cluster}", str(fault.cluster))

@@ -12,7 +12,7 @@ from ..status import Status
 from .chunks import Chunk, Outcomes, merge
 from .errors import StudyError, require_known
 from .performance import performance, rejection
-from .store import Header, Store
+from .storage.store import Header, Store
 
 
 class Study:

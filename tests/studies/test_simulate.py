@@ -167,3 +167,27 @@ def test_bad_arguments_are_named(change, message):
     simulate = functools.partial(sj.simulate, generate=toys.generate, estimators=toys.ESTIMATORS)
     with pytest.raises(ValueError, match=message):
         simulate(progress=False, **change)
+
+
+def test_a_study_leaves_the_process_as_it_found_it(config):
+    script = f"""
+import multiprocessing, random, threading, warnings
+import jax, numpy as np, sandjax as sj
+from sandjax.studies.cli import main
+
+def state():
+    threads = [thread for thread in threading.enumerate() if "tqdm" in type(thread).__module__]
+    shown = warnings.showwarning, warnings.formatwarning, list(warnings.filters)
+    draws = random.getstate(), np.random.get_state()[1].tolist()
+    return threads, shown, draws, multiprocessing.get_start_method(True), dict(jax.config.values)
+
+@sj.on_host
+def generate(rng):
+    return sj.Clusters.from_balanced(np.random.normal(size=(2, 2)), np.ones((2, 2, 1)))
+
+before = state()
+sj.simulate(generate, {{"one": sj.on_host(lambda _: 1.0)}}, 2)
+assert main(["run", {str(config)!r}, "--dry-run"]) == 0
+assert state() == before
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)

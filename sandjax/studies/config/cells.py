@@ -4,6 +4,7 @@ import dataclasses
 import fnmatch
 import itertools
 import json
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,13 +14,16 @@ import jax
 import numpy as np
 
 from ..errors import StudyError, require_integer, require_known
-from ..mixed import program_for
-from ..program import Program
-from ..task import Fitter, Task
+from ..running.description import short_hash
+from ..running.hosted import program_for
+from ..running.program import Program
+from ..running.task import Fitter, Task
 from .objects import build_estimator, build_generator
 from .reading import Settings, located
 
 _DEFAULTS = {"seed": 0, "replicates": 1000, "dtype": "float64", "level": 0.95}
+# Names that are empty or too long, and those that Windows trims or reserves.
+_UNPORTABLE = re.compile(r"|.{256,}|.*\.|(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,8 +61,16 @@ class Cell:
         return {name: arguments[v] if isinstance(v, str) else v for name, v in given.items()}
 
     def directory(self, out: Path) -> Path:
-        """Where the cell's study is stored."""
-        return out / "cells" / quote(self.label, safe=",=").replace("..", ".%2E")
+        """Where the cell's study is stored: under its label, unless some system would misread it.
+
+        macOS and Windows take names that differ only in case for one, so the later gains a hash.
+        """
+        name = quote(self.label, safe=",=").replace("..", ".%2E")
+        hashed = f"{name.replace('.', '%2E')[:200]}~{short_hash(self.label.encode())}"
+        folders = {path.name for path in (out / "cells").glob("*")}
+        clashes = name.lower() in map(str.lower, folders) or _UNPORTABLE.fullmatch(name)
+        plain = name in folders or not (clashes or hashed in folders)
+        return out / "cells" / (name if plain else hashed)
 
     def program(self) -> Program:
         """The cell's program, not yet compiled."""

@@ -16,9 +16,9 @@ from ...families import FAMILIES
 from .. import designs
 from ..errors import StudyError
 from ..host import OnHost
-from ..task import Fitter, Generator
+from ..running.task import Fitter, Generator
 from .reading import OPTIONS, SELECTOR_OPTIONS, Settings, located
-from .references import call, check_arguments, resolve
+from .references import bind, call, resolve
 
 _GENERATORS = {
     "linear": designs.Linear,
@@ -38,14 +38,14 @@ def build_generator(name: str, arguments: Settings, root: Path) -> Generator:
     if name in _GENERATORS:
         objects = {key: arguments[key] for key in arguments.keys() & {"covariance", "family"}}
         arguments = arguments | _build_options(objects, root)
-    return call(found, (), arguments) if isinstance(found, type) else _given(found, arguments)
+    return call(found, [], arguments) if isinstance(found, type) else _given(found, arguments)
 
 
 def _given(function: Any, arguments: Settings) -> Any:
     """A function of one argument, the others being these."""
     if isinstance(function, OnHost):
         return OnHost(_given(function.function, arguments))
-    check_arguments(function, ["first"], arguments)
+    _, arguments = bind(function, ["first"], arguments)
     return functools.partial(function, **arguments) if arguments else function
 
 
@@ -76,7 +76,7 @@ def _from_factory(own: Settings, options: Settings, root: Path) -> Fitter:
     wanted = {key: value for key, value in options.items() if key in named or key in own}
     arguments = _build_options(wanted, root) | own.get("arguments", {})
     return (
-        _given(factory, arguments) if isinstance(factory, OnHost) else call(factory, (), arguments)
+        _given(factory, arguments) if isinstance(factory, OnHost) else call(factory, [], arguments)
     )
 
 

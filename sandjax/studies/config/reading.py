@@ -71,7 +71,8 @@ def located(place: str) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError) as error:
-        raise StudyError(f"{place}: {error}") from error
+        message = "\n".join([str(error), *getattr(error, "__notes__", ())])
+        raise StudyError(f"{place}: {message}") from error
 
 
 def _decode(content: bytes) -> str:

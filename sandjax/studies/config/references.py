@@ -2,12 +2,21 @@
 
 import importlib
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ...covariances import Covariance
 from ..errors import StudyError, require_known
-from ..sources import load_file
+from ..remote.sources import load_file
+from .reading import located
+
+Arguments = tuple[list[Any], dict[str, Any]]
+
+_TAKES_LISTS = re.compile(r"\b(list|sequence|tuple)\b")
 
 
 def resolve(name: str, built_in: Mapping[str, Any], what: str, root: Path) -> Any:
@@ -26,21 +35,30 @@ def resolve(name: str, built_in: Mapping[str, Any], what: str, root: Path) -> An
     return getattr(module, attribute)
 
 
-def call(function: Callable[..., Any], args: Sequence[Any], keywords: Mapping[str, Any]) -> Any:
-    """Call `function`, naming any keyword that it does not take."""
-    check_arguments(function, args, keywords)
-    return function(*args, **keywords)
-
-
-def check_arguments(
-    function: Callable[..., Any], args: Sequence[Any], keywords: Mapping[str, Any]
-) -> None:
-    """Reject a call that `function` would, without making it."""
+def bind(function: Callable[..., Any], args: list[Any], keywords: Mapping[str, Any]) -> Arguments:
+    """The arguments for a call, checked without making it. Lists become the arrays asked for."""
     signature = inspect.signature(function)
-    parameters = signature.parameters.values()
-    if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in parameters):
-        require_known(keywords, signature.parameters, "argument")
-    signature.bind(*args, **keywords)
+    parameters = signature.parameters
+    if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in parameters.values()):
+        require_known(keywords, parameters, "argument")
+    given = signature.bind(*args, **keywords).arguments
+    # A covariance would not tune an array of whole numbers.
+    tuned = isinstance(function, type) and issubclass(function, Covariance)
+    arrays = {}
+    for name, value in given.items():
+        declared = str(parameters[name].annotation).lower()
+        if isinstance(value, list) and "array" in declared and not _TAKES_LISTS.search(declared):
+            whole = re.search(r"\b(u?int|bool)", declared)
+            with located(name):
+                arrays[id(value)] = np.array(value, float if tuned and not whole else None)
+    args = [arrays.get(id(value), value) for value in args]
+    return args, {name: arrays.get(id(value), value) for name, value in keywords.items()}
+
+
+def call(function: Callable[..., Any], args: list[Any], keywords: Mapping[str, Any]) -> Any:
+    """Call `function`, naming any keyword that it does not take."""
+    args, keywords = bind(function, args, keywords)
+    return function(*args, **keywords)
 
 
 def _load(path: Path) -> Any:

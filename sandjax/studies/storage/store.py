@@ -15,11 +15,11 @@ from typing import Any
 import filelock
 import numpy as np
 
-from .chunks import Chunk, Outcomes
-from .description import differences
-from .errors import StudyError
+from ..chunks import Chunk, Outcomes
+from ..errors import StudyError
+from ..running.description import differences
 from .files import write_atomically
-from .identity import Provenance, refuse, versions
+from .identity import Identity, refuse, versions
 
 FORMAT_VERSION = 2
 # What version 1 has of each estimator. It is read as having no messages and no extras.
@@ -64,7 +64,7 @@ class Store:
                 "its chunks will be checked and kept."
             ) from error
 
-    def sample(self) -> tuple[Provenance, Chunk] | None:
+    def sample(self) -> tuple[Identity, Chunk] | None:
         """The identity of the results that are stored, and the first sound chunk, if any."""
         self.header()
         for path in self._chunk_paths():
@@ -135,7 +135,7 @@ class Store:
         return sorted(self.directory.glob("chunk-*.npz"))
 
 
-def _read_chunk(path: Path, identity: Provenance | None) -> tuple[Provenance, Chunk]:
+def _read_chunk(path: Path, identity: Identity | None) -> tuple[Identity, Chunk]:
     content = io.BytesIO(path.read_bytes())
     try:
         arrays = _read_archive(content)

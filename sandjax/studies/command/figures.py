@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .files import write_atomically
+from ..storage.files import write_atomically
 
 _LABELS = {
     "bias": "bias",
@@ -25,70 +25,68 @@ _LABELS = {
 _COLOURS = ("#555555", "#0072B2", "#56B4E9", "#009E73", "#D55E00", "#CC79A7", "#E69F00")
 _MOST_PANELS = 12
 _MARKERS = "osD^vP"
+_VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def write_figure(
     summary: pd.DataFrame, measure: str, axes: Sequence[str], level: float | None, path: Path
 ) -> None:
     """Plot `measure` against the first of `axes`, with bars of two Monte Carlo errors."""
-    from matplotlib.figure import Figure
-
     table = summary.dropna(subset=measure)
     by = ["design", *axes[1:], *(["target"] if any(table["target"]) else [])]
-    panels = [rows for _, rows in table.groupby(by, sort=False)]
-    columns = min(len(panels), max(3, math.isqrt(len(panels))))
-    n_rows = math.ceil(len(panels) / columns)
-    figure = Figure(figsize=(3.7 * columns + 1.2, 2.9 * n_rows + 0.3), layout="constrained")
+    groups = [rows for _, rows in table.groupby(by, sort=False)]
+    figure, panels = _panels([_title(rows.iloc[0].to_dict(), by) for rows in groups])
     looks = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
     styles = dict(zip(summary["estimator"].unique(), looks, strict=False))
     ideal = {"bias": 0, "relative_mse": 1, "coverage": level, "variance_ratio": 1}.get(measure)
     ideal = 1 - level if measure == "rejection" and level else ideal
     legend = {}
-    for number, rows in enumerate(panels, 1):
-        panel = figure.add_subplot(n_rows, columns, number)
-        panel.set_title(_title(rows.iloc[0].to_dict(), by), fontsize=10)
+    for panel, rows in zip(panels, groups, strict=True):
         if ideal is not None:
             panel.axhline(ideal, color="0.8", linewidth=1)
         legend |= _draw(panel, rows, measure, axes[0] if axes else "design", styles)
     figure.supylabel(_LABELS[measure], fontsize=10)
-    figure.legend(legend.values(), legend.keys(), loc="outside right upper", frameon=False)
-    _save(figure, path)
+    _save(figure, legend, path)
 
 
 def write_parameters(fits: pd.DataFrame, estimators: Sequence[str], path: Path) -> None:
     """A panel for each of the first columns, with a box for each cell and estimator."""
-    from matplotlib.figure import Figure
-
     names, cells = list(fits)[:_MOST_PANELS], list(fits.index.unique(0))
-    columns, colours = (
-        min(len(names), 3),
-        dict(zip(estimators, itertools.cycle(_COLOURS), strict=False)),
-    )
-    n_rows = math.ceil(len(names) / columns)
-    figure = Figure(figsize=(3.7 * columns + 1.2, 2.9 * n_rows + 0.3), layout="constrained")
-    legend = {}
-    for number, name in enumerate(names, 1):
-        panel, known = figure.add_subplot(n_rows, columns, number), fits[name].dropna()
-        own = list(known.index.unique(1))
+    colours = dict(zip(estimators, itertools.cycle(_COLOURS), strict=False))
+    (figure, panels), legend = _panels(names), {}
+    for panel, name in zip(panels, names, strict=True):
+        own = list((known := fits[name].dropna()).index.unique(1))
+        look = {"widths": 0.6 / len(own), "whis": (5, 95), "showfliers": False}
+        look |= {"patch_artist": True, "medianprops": {"c": "k"}}
         for (cell, estimator), values in known.groupby(level=[0, 1], sort=False):  # pyright: ignore
             place = cells.index(cell) + 0.8 * ((own.index(estimator) + 0.5) / len(own) - 0.5)
-            look = {"widths": 0.6 / len(own), "whis": (5, 95), "showfliers": False}
-            drawn = panel.boxplot(
-                values, positions=[place], patch_artist=True, medianprops={"c": "k"}, **look
-            )
-            legend[estimator] = drawn["boxes"][0]
+            legend[estimator] = panel.boxplot(values, positions=[place], **look)["boxes"][0]
             legend[estimator].set_facecolor(colours[estimator])
         labels = [str(cell).replace(",", "\n") for cell in cells]
-        panel.set_xticks(range(len(cells)), labels, fontsize=8)
-        panel.set_title(name, fontsize=10, parse_math=False)
+        panel.set_xticks(range(len(cells)), labels, fontsize=8, **_VERBATIM)
+    _save(figure, legend, path)
+
+
+def _panels(titles: list[str]) -> tuple[Any, list[Any]]:
+    from matplotlib.figure import Figure
+
+    columns = min(len(titles), max(3, math.isqrt(len(titles))))
+    rows = math.ceil(len(titles) / columns)
+    figure = Figure(figsize=(3.7 * columns + 1.2, 2.9 * rows + 0.3), layout="constrained")
+    for number, title in enumerate(titles, 1):
+        panel = figure.add_subplot(rows, columns, number)
+        panel.set_title(title, fontsize=10, **_VERBATIM)
         panel.spines[["top", "right"]].set_visible(False)
-    figure.legend(legend.values(), legend.keys(), loc="outside right upper", frameon=False)
-    _save(figure, path)
+    return figure, figure.axes
 
 
-def _save(figure: Any, path: Path) -> None:
-    content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=120)
+def _save(figure: Any, legend: dict[str, Any], path: Path) -> None:
+    # The names go in afterwards, since older versions hide one that starts with an underscore.
+    blank = [" "] * len(legend)
+    key = figure.legend(legend.values(), blank, loc="outside right upper", frameon=False)
+    for text, name in zip(key.get_texts(), legend, strict=True):
+        text.set(text=name, **_VERBATIM)
+    figure.savefig(content := io.BytesIO(), format="png", dpi=120)
     write_atomically(path, content.getvalue())
 
 
@@ -118,7 +116,6 @@ def _draw(
     if ordered and 0 < 8 * numbers.min() <= numbers.max():
         panel.set_xscale("log")
         panel.minorticks_off()
-    panel.set_xticks(list(place.values()), ticks)
-    panel.set_xlabel(axis if any(ticks) else "")
-    panel.spines[["top", "right"]].set_visible(False)
+    panel.set_xticks(list(place.values()), ticks, **_VERBATIM)
+    panel.set_xlabel(axis if any(ticks) else "", **_VERBATIM)
     return lines

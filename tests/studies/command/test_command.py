@@ -2,6 +2,7 @@ import runpy
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import jax
@@ -13,7 +14,7 @@ from studies import toys
 import sandjax as sj
 from sandjax.studies.cli import main
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 
 
 def run(config, *flags):
@@ -89,6 +90,15 @@ def test_failures_are_reported_even_when_quiet(config, capsys):
 
 def test_a_missing_config_is_an_error_without_a_traceback(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["sandjax", "run", str(tmp_path / "absent.toml")])
+    monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
     with pytest.raises(SystemExit, match="2"):
         runpy.run_module("sandjax", run_name="__main__")
     assert "absent.toml" in capsys.readouterr().err
+    assert warnings.formatwarning("odd", UserWarning, "a.py", 1) == "sandjax: warning: odd\n"
+
+
+def test_a_warning_filter_set_during_a_run_is_not_undone(config):
+    with config.with_name("own_code.py").open("a") as code:
+        code.write("import warnings\nwarnings.filterwarnings('ignore', 'set meanwhile')\n")
+    assert run(config, "--dry-run") == 0
+    assert any(own[1] and own[1].pattern == "set meanwhile" for own in warnings.filters)

@@ -1,32 +1,32 @@
 """Gather the stored cells of a config into tidy tables."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from ..status import Status
-from .chunks import merge
-from .config.cells import Cell, spell
-from .config.reading import located
-from .errors import StudyError
-from .files import write_atomically
-from .performance import MEASURES
-from .store import Store
-from .study import Study
+from ...status import Status
+from ..chunks import merge
+from ..config.cells import Cell, spell
+from ..config.reading import located
+from ..errors import StudyError
+from ..performance import MEASURES
+from ..storage.files import write_atomically
+from ..storage.store import Store
+from ..study import Study
 
 _COLUMNS = ("design", "estimator", "target", "replicates", "failures", "status", "failed", "count")
+_FORMULA = re.compile(r"(?!-\d+\.?\d*(e[-+]?\d+)?\Z)\s*[-+=@]")
 
 
 def axes_of(cells: Sequence[Cell]) -> list[str]:
     """The arguments that some cell's grid varies. Each becomes a column of the tables."""
     axes = list(dict.fromkeys(axis for cell in cells for axis in cell.point))
+    results = (*_COLUMNS, *MEASURES, *["rejection"] * any(cell.null for cell in cells))
     for axis in axes:
-        if axis.removesuffix("_mcse") in (
-            *_COLUMNS,
-            *MEASURES,
-            *["rejection"] * any(cell.null for cell in cells),
-        ):
+        if axis.removesuffix("_mcse") in results:
             raise StudyError(f"grid.{axis} has the name of a column of results. Rename it.")
     return axes
 
@@ -41,7 +41,8 @@ def write_tables(cells: Sequence[Cell], out: Path) -> pd.DataFrame:
             statuses.append(_labelled(count_statuses(study), cell, axes_of(cells)))
     summary = pd.concat(summaries, ignore_index=True)
     for name, table in {"summary": summary, "statuses": pd.concat(statuses)}.items():
-        write_atomically(out / f"{name}.csv", table.to_csv(index=False).encode())
+        text = table.map(_as_text).rename(columns=_as_text).to_csv(index=False)
+        write_atomically(out / f"{name}.csv", text.encode())
     return summary
 
 
@@ -65,6 +66,11 @@ def count_statuses(study: Study) -> pd.DataFrame:
     counts = fits.groupby(["estimator", "status", "failed"], sort=False).size()
     table = counts.to_frame("count").reset_index()
     return table.assign(status=[names.get(code, str(code)) for code in table["status"]])
+
+
+def _as_text(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
 def _stored(cell: Cell, out: Path) -> Study | None:

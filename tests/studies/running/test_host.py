@@ -13,8 +13,8 @@ from studies import toys
 
 import sandjax as sj
 from sandjax.studies import designs
-from sandjax.studies.batches import fastest_batch_size
 from sandjax.studies.cli import main
+from sandjax.studies.running.batches import fastest_batch_size
 
 
 def simulate(generate, estimators, replicates=10, **options):

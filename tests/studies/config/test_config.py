@@ -9,9 +9,10 @@ import pytest
 
 import sandjax as sj
 from sandjax.studies.cli import main
-from sandjax.studies.runner import plan
+from sandjax.studies.command.runner import plan
+from sandjax.studies.storage.identity import identity_of
 
-CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))
+CONFIGS = sorted((Path(__file__).parents[3] / "configs").glob("*.toml"))
 
 
 def cells(path):
@@ -32,11 +33,11 @@ def edit(path, old, new):
     ],
 )
 def test_files_saved_on_windows_mean_the_same(config, encode):
-    expected = [(cell.settings, cell.task.identity()) for cell in cells(config)]
+    expected = [(cell.settings, identity_of(cell.program())) for cell in cells(config)]
     config.write_bytes(encode(config.read_text("utf-8")))
     code = config.with_name("own_code.py")
     code.write_bytes(codecs.BOM_UTF8 + code.read_text().replace("\n", "\r\n").encode())
-    assert [(cell.settings, cell.task.identity()) for cell in cells(config)] == expected
+    assert [(cell.settings, identity_of(cell.program())) for cell in cells(config)] == expected
 
 
 def test_a_legacy_code_page_is_not_guessed(config):
@@ -209,3 +210,15 @@ plain = { covariance = { name = "auto", serial = false }, method = "reml" }
     )
     auto, plain = cells(path)[0].task.estimators.values()
     assert (auto.method, plain.method, plain.covariance.serial) == ("adaptive", "reml", False)
+
+
+def test_a_list_becomes_the_array_that_a_field_asks_for(config):
+    edit(config, "log_range = 0.0", "log_range = [0, 1]")
+    covariance = cells(config)[0].task.estimators["damped"].covariance
+    assert eqx.tree_equal(covariance.log_range, np.array([0.0, 1.0]))
+
+
+def test_an_error_in_an_estimators_code_names_it(config, capsys):
+    edit(config, "log_range = 0.0", 'log_range = "far"')
+    assert main(["run", str(config), "--out", str(config.parent / "out"), "--quiet"]) == 2
+    assert "raised by estimator 'damped'" in capsys.readouterr().err

@@ -1,8 +1,7 @@
 """Everything that decides a study's results, and what one replicate of it computes."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,12 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree, UInt32
 
-from ..clusters import Clusters
-from ..numerics.arrays import Either
-from ..runtime.compilation import full_precision
-from .description import describe
-from .errors import StudyError, require_integer, require_known
-from .host import OnHost
+from ...clusters import Clusters
+from ...numerics.arrays import Either
+from ..errors import StudyError, require_integer, require_known
+from ..host import OnHost
 
 Generator = Callable[[Any], Clusters]
 Fitter = Callable[[Clusters], Any]
@@ -47,26 +44,10 @@ class Task:
         """Whether some part is not written in JAX."""
         return any(isinstance(part, OnHost) for part in (self.generate, *self.estimators.values()))
 
-    @contextlib.contextmanager
-    def precision(self) -> Iterator[None]:
-        """A context in which JAX's default floating-point type is the study's."""
-        with jax.enable_x64(self.dtype == "float64"), full_precision(self.dtype == "float32"):
-            yield
-
     @property
     def seed_words(self) -> UInt32[np.ndarray, "2"]:
         """The seed as `key_of` takes it."""
         return np.array(divmod(int(self.seed), 2**32), np.uint32)
-
-    def identity(self) -> dict[str, Any]:
-        """The task as JSON. What its code computes is a matter for `Program.identity`."""
-        return {
-            "seed": int(self.seed),
-            "dtype": self.dtype,
-            "generator": describe(self.generate),
-            "estimators": describe(self.estimators),
-            "names": list(self.estimators),
-        }
 
 
 def key_of(seed: UInt32[Either, "2"], replicate: ArrayLike) -> PRNGKeyArray:

@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 import subprocess
 import sys
 import warnings
@@ -15,7 +16,8 @@ from scipy import stats
 from studies import toys
 
 import sandjax as sj
-from sandjax.studies import identity
+from sandjax.studies.running.description import describe
+from sandjax.studies.storage import identity
 
 
 def scaled(read):
@@ -145,7 +147,7 @@ def test_a_study_passes_under_debug_nans():
 
 def test_a_second_run_is_kept_out_until_the_first_is_killed(tmp_path):
     script = (
-        "import sys; from sandjax.studies.store import Store\n"
+        "import sys; from sandjax.studies.storage.store import Store\n"
         "with Store(sys.argv[1]).locked(): print(flush=True); sys.stdin.read()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
@@ -168,3 +170,70 @@ def test_without_locks_a_run_stops_before_it_writes_into_anothers_study(tmp_path
     with pytest.raises(ValueError, match="another run has begun"):
         toys.run(out=tmp_path)
     assert not list(tmp_path.glob("*.npz"))
+
+
+def rarely(rng, chance=1e-6):
+    x = rng.normal(size=(12, 3))
+    return sj.Clusters.from_balanced(x + (rng.random() < chance), x[..., None])
+
+
+def seldom(rng, chance=1e-6):
+    x = rng.normal(size=(12, 3))
+    return sj.Clusters.from_balanced(x - (rng.random() < chance), x[..., None])
+
+
+@pytest.mark.parametrize("libraries", ["same", "upgraded"])
+def test_a_rare_change_on_the_host_is_noticed(libraries, tmp_path, monkeypatch):
+    mean = sj.on_host(lambda clusters: clusters.to_frame().y.mean())
+    run(sj.on_host(rarely), mean, out=tmp_path)
+    if libraries == "upgraded":
+        monkeypatch.setattr(identity, "_own_code", lambda: "another release")
+    with pytest.raises(ValueError, match=r"generator\.function\.source was"):
+        run(sj.on_host(seldom), mean, out=tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(rarely, "__defaults__", (2e-6,))
+        with pytest.raises(ValueError, match="was 1e-06 and is now 2e-06"):
+            run(sj.on_host(rarely), mean, out=tmp_path)
+    assert len(run(sj.on_host(rarely), mean, 10, out=tmp_path)) == 10
+
+
+def test_host_code_with_no_file_resumes_with_a_warning(tmp_path):
+    mean = sj.on_host(eval("lambda clusters: clusters.to_frame().y.mean()", {}))
+    run(sj.on_host(rarely), mean, out=tmp_path)
+    with pytest.warns(UserWarning, match="some of its code has no file"):
+        assert len(run(sj.on_host(rarely), mean, 10, out=tmp_path)) == 10
+
+
+def test_an_option_changed_along_with_the_libraries_is_noticed(tmp_path, monkeypatch):
+    run(toys.generate, out=tmp_path)
+    monkeypatch.setattr(identity, "_own_code", lambda: "another release")
+    other = sj.Estimator(covariance="independence", method="fixed", variance="CR0", max_steps=90)
+    with pytest.raises(ValueError, match="max_steps was None and is now 90"):
+        run(toys.generate, other, out=tmp_path)
+
+
+def test_a_description_has_nothing_that_is_private_to_the_library():
+    covariance = sj.LogLinearVariance("x", sj.AR1().hold()) + sj.Auto()
+    described = json.dumps(describe(sj.Estimator(sj.Tweedie(1.5), covariance)))
+    assert '"formula": "x"' in described and '"power"' in described
+    assert not re.search(r'"_|"raw_|span|Held', described)
+
+
+def test_a_changed_derivative_rule_is_another_study(tmp_path):
+    factor, same = [1.0], jax.custom_jvp(lambda x: x)
+    same.defjvp(lambda x, dx: (same(*x), factor[0] * dx[0]))
+
+    def slope(clusters):
+        return toys.Result(jax.grad(same)(clusters.sizes.sum() * 1.0))
+
+    assert_allclose(run(toys.generate, slope, out=tmp_path), 1)
+    factor[0] = 2.0
+    assert_allclose(run(toys.generate, slope), 2)
+    with pytest.raises(ValueError, match="different study"):
+        run(toys.generate, slope, out=tmp_path)
+
+
+def test_a_generator_that_ignores_its_key_is_pointed_out():
+    with pytest.warns(UserWarning, match="never uses its key"):
+        estimates = run(lambda key: sj.Clusters.from_balanced(np.eye(3), np.ones((3, 3, 1))))
+    assert_allclose(estimates, 1 / 3)

@@ -9,17 +9,17 @@ from pathlib import Path
 
 import pandas as pd
 
-from .config.cells import Cell, expand, select
-from .config.reading import Settings, located, read_config
-from .description import describe
-from .errors import StudyError, require_integer, require_known
+from ..config.cells import Cell, expand, select
+from ..config.reading import Settings, located, read_config
+from ..errors import StudyError, require_integer, require_known
+from ..performance import MEASURES
+from ..remote.workers import Scheduler, connect
+from ..running.description import describe
+from ..running.program import Program
+from ..simulation import run_study, verify
+from ..storage.store import Store
 from .figures import write_figure, write_parameters
-from .performance import MEASURES
-from .program import Program
-from .remote import Scheduler, connect
-from .report import axes_of, count_statuses, parameters_of, write_tables
-from .simulation import run_study, verify
-from .store import Store
+from .tables import axes_of, count_statuses, parameters_of, write_tables
 
 _FIGURES = ["relative_mse", "coverage", "variance_ratio"]
 _QUICK_REPLICATES = 32

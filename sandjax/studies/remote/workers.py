@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 
-from ..runtime.settings import applied, current_settings, portable
-from .chunks import Chunk
-from .description import differences
-from .errors import StudyError
-from .identity import changed_parts, versions
-from .mixed import program_for
-from .program import BatchSize, Program
+from ...runtime.settings import applied, current_settings, portable
+from ..chunks import Chunk
+from ..errors import StudyError
+from ..running.description import differences
+from ..running.hosted import program_for
+from ..running.program import BatchSize, Program
+from ..storage.identity import changed_parts, summarise, versions
 from .sources import Source, load_source, sources_named_in
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def run_remotely(program: Program, spans: list[range], client: Any) -> Generator
     from .pickling import dumps
 
     task = dumps(program.task)
-    context = pickle.dumps((portable(current_settings()), program.summary()))
+    context = pickle.dumps((portable(current_settings()), summarise(program)))
     sources, others = tuple(sources_named_in(task)), set()
     parcel = _Parcel(uuid.uuid4().hex, task, sources, program.requested_batch_size, context)
     with connect(client) as client:
@@ -88,7 +88,7 @@ def _unpack(parcel: _Parcel) -> Program:
         for source in parcel.sources:
             load_source(source)
         program = program_for(pickle.loads(parcel.task), parcel.batch_size)
-    if changed := changed_parts(pickle.loads(parcel.context)[1], program.summary()):
+    if changed := changed_parts(pickle.loads(parcel.context)[1], summarise(program)):
         raise StudyError(
             f"On a worker, {changed[0]}. Give the workers the same files and modules, or pass "
             "those values to the function as arguments."

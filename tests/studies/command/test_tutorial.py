@@ -9,7 +9,7 @@ import pytest
 import sandjax as sj
 from sandjax.studies.cli import main
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 FOLDER = ROOT / "examples" / "stepped_wedge"
 
 

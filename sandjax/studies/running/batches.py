@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 
-from ..families import Family, Gaussian
+from ...families import Family, Gaussian
 from .task import Task
 
 # The most replicates in a batch, and the most numbers in their data.

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..clusters import Clusters
-from ..covariances import Covariance
-from ..covariances.reporting import natural_scale
-from ..estimation import Selection
-from ..numerics.arrays import Either
-from ..numerics.batches import flatten
-from ..status import Status
-from .chunks import Outcomes
-from .errors import StudyError
+from ...clusters import Clusters
+from ...covariances import Covariance
+from ...covariances.reporting import natural_scale
+from ...estimation import Selection
+from ...numerics.arrays import Either
+from ...numerics.batches import flatten
+from ...status import Status
+from ..chunks import Outcomes
+from ..errors import StudyError
 from .task import Fitter, in_working_precision
 
 _COLUMNS = (

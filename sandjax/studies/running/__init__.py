@@ -1,0 +1,1 @@
+"""Trace a study's generator and estimators, compile them, and run replicates."""

@@ -1,0 +1,156 @@
+"""Whether stored results belong to the study that is about to run.
+
+A design is what it computes, and with the same libraries its traces show that exactly. With other
+libraries, or through a callback, they do not. Then its description must not have changed, and it
+must give some of the stored replicates again.
+"""
+
+import functools
+import itertools
+import json
+import platform
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+
+from ...runtime.fingerprints import fingerprint
+from ..chunks import Chunk
+from ..errors import StudyError
+from ..running.description import describe, differences, short_hash
+from ..running.program import Program
+from ..running.tracing import Part
+
+Identity = dict[str, Any]
+Replay = Callable[[], tuple[Chunk, Chunk]]
+
+_CAUSES = "perhaps through a file, a global or a SciPy object"
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+
+
+def versions() -> dict[str, str | None]:
+    """Those of Python and of the libraries that a study's numbers pass through."""
+    packages = ("sandjax", "jax", "jaxlib", "equinox", "numpy")
+    return {"python": platform.python_version()} | {name: _version(name) for name in packages}
+
+
+def identity_of(program: Program) -> Identity:
+    """All that is stored to tell this study from others."""
+    task = program.task
+    return {
+        "seed": int(task.seed),
+        "dtype": task.dtype,
+        "generator": describe(task.generate),
+        "estimators": describe(task.estimators),
+        "names": list(task.estimators),
+        "program": summarise(program),
+    }
+
+
+def summarise(program: Program) -> Identity:
+    """What the parts compute, as JSON, with what it takes to compare that."""
+    libraries = _own_code(), platform.python_version(), *map(_version, ("jax", "equinox", "optax"))
+    callbacks = any(part.fingerprint.unseen for part in program.parts.values())
+    return {
+        "libraries": short_hash(repr(libraries).encode()),
+        "threefry_partitionable": jax.threefry_partitionable.value,
+        "callbacks": program.task.needs_host or callbacks,
+        "parts": {name: _summarise_part(part) for name, part in program.parts.items()},
+    }
+
+
+def changed_parts(old: Identity | None, new: Identity) -> list[str] | None:
+    """How two summaries differ, or None if they cannot be compared."""
+    if old is not None and old["threefry_partitionable"] != new["threefry_partitionable"]:
+        return ["jax_threefry_partitionable, which sets the random numbers, has changed"]
+    if old is None or old["libraries"] != new["libraries"]:
+        return None
+    return [
+        f"{name} computes something else, {_CAUSES}"
+        for name, part in new["parts"].items()
+        if name not in old["parts"] or not _same_part(old["parts"][name], part)
+    ]
+
+
+def check_identity(stored: Identity, wanted: Identity, replay: Replay, path: Path) -> None:
+    """Refuse another study. `replay` gives some stored replicates, and the same computed now."""
+    old, new = ({key: own[key] for key in own if key != "program"} for own in (stored, wanted))
+    changed = changed_parts(stored.get("program"), wanted["program"])
+    # Other releases describe things by other fields.
+    described = list(differences(old, new, shared_only=changed is None))
+    if changed or any(old[key] != new[key] for key in ("seed", "dtype", "names")):
+        refuse(path, described or changed or [])
+    if changed is not None and not wanted["program"]["callbacks"]:
+        return
+    # Other libraries may end a few searches elsewhere.
+    tolerated = 1 / 8 if changed is None else 0
+    if changes := described or list(_disagreements(*replay(), stored["names"], tolerated)):
+        refuse(path, changes)
+    if '"source": null' in json.dumps(new):
+        warnings.warn(
+            f"The study in {path} gives some of its replicates again, but a change that affects "
+            "only others would be missed, since some of its code has no file. Put that in one.",
+            stacklevel=5,
+        )
+
+
+def refuse(path: Path, changes: Iterable[str]) -> NoReturn:
+    """Raise the error for results of another study, with the first few changes."""
+    raise StudyError(
+        f"{path} holds results of a different study: {'; '.join(itertools.islice(changes, 5))}. "
+        "Undo the change, or use another directory. Nothing was overwritten."
+    )
+
+
+def _disagreements(stored: Chunk, again: Chunk, names: list[str], share: float) -> Iterator[str]:
+    """The estimators that differ on more than this share of the replicates."""
+    for name, old, new in zip(names, stored.outcomes, again.outcomes, strict=True):
+        targets = max(old.estimate.shape[1], new.estimate.shape[1])
+        old, new = old.widened(targets, ()), new.widened(targets, ())
+        if old.estimate.shape != new.estimate.shape:
+            yield f"estimator {name!r} has another number of targets"
+            continue
+        a, b = (np.hstack([fits.estimate, fits.se]) for fits in (old, new))
+        tolerance = 1e-6 if a.dtype == np.float64 else 1e-3
+        scale = np.median(np.abs(np.nan_to_num(a)), axis=0)
+        close = np.isclose(a, b, tolerance, tolerance * scale, equal_nan=True).all(1)
+        if (differs := (old.failed != new.failed) | ~(old.failed | close)).mean() > share:
+            count = f"{differs.sum()} of {len(differs)} stored replicates"
+            yield f"estimator {name!r} now gives other results on {count}, {_CAUSES}"
+
+
+def _summarise_part(part: Part) -> Identity:
+    """A hash of the operations, and a sum of the constants that rounding hardly moves.
+
+    A hash of the constants would differ between processors, wherever NumPy had computed them.
+    """
+    arrays = fingerprint(part.arrays)
+    constants = [*part.fingerprint.constants, *arrays.constants]
+    values = np.concatenate([np.zeros(0), *(a.ravel() for a in constants)], dtype=np.float64)
+    spread = np.arcsinh(1e4 * np.nan_to_num(values, nan=np.e).clip(-1e300, 1e300))
+    total = spread @ np.exp(1j * _GOLDEN_ANGLE * np.arange(len(values)))
+    operations = short_hash((part.fingerprint.operations + arrays.operations).encode())
+    return {"operations": operations, "count": len(values), "sum": [total.real, total.imag]}
+
+
+def _same_part(old: Identity, new: Identity) -> bool:
+    close = np.allclose(old["sum"], new["sum"], rtol=0, atol=1e-10 * np.sqrt(new["count"]))
+    return old["operations"] == new["operations"] and close
+
+
+@functools.cache
+def _own_code() -> str:
+    files = sorted(Path(__file__).parents[2].rglob("*.py"))
+    return short_hash(b"".join(path.read_bytes() for path in files))
+
+
+@functools.cache
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:  # a source checkout that is not installed
+        return None
