@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..clusters import Cluster, Clusters
 from ..numerics.arrays import Columns, Dispersion, Gram, Labels, Scalar, Series
-from ..numerics.trees import merged
+from ..numerics.trees import is_traced, merged
 from . import dense
 from .axes import Axis, Survey
 from .parameters import (
@@ -107,8 +107,12 @@ class Hooks(Parametrised):
 
         An override calls this one, which also initializes the parts, and leaves set values alone.
         """
-        parts = map_parts(lambda part: part.initialize(clusters), self)
-        return with_dtype(parts, clusters.dtype, arrays=False)
+        cast = with_dtype(map_parts(lambda part: part.initialize(clusters), self), clusters.dtype)
+        if jax.enable_x64.value or is_traced((self, clusters)):
+            return cast
+        # Equinox loads a saved array of either precision into a JAX array, but not into NumPy's.
+        with jax.ensure_compile_time_eval():
+            return jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, cast)
 
     def for_targets(self, clusters: Clusters, contrasts: Float[Array, "k p"]) -> Self:
         """A copy that suits these targets, made before `initialize`. It runs under jit."""

@@ -114,13 +114,13 @@ def frozen(covariance: C) -> C:
     return jax.tree.unflatten(jax.tree.structure(covariance), values)
 
 
-def with_dtype(covariance: C, dtype: np.dtype, arrays: bool = True) -> C:
-    """Make every Python number an array, which jit does not freeze, and cast the `arrays` too."""
+def with_dtype(covariance: C, dtype: np.dtype) -> C:
+    """Make every Python number an array, which jit does not freeze, and cast it."""
 
     def cast(leaf: Any) -> Any:
         if is_covariance(leaf):
-            return with_dtype(leaf, dtype, arrays)
-        if not is_parameter(leaf) or (eqx.is_array(leaf) and not arrays):
+            return with_dtype(leaf, dtype)
+        if not is_parameter(leaf):
             return leaf
         if is_traced(leaf):
             return leaf.astype(dtype)
