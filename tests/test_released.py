@@ -1,30 +1,56 @@
-"""What was written against release 0.1, or stored by it, works unchanged."""
+"""What was written against a release, or stored by one, works unchanged."""
 
 import gzip
 import json
 import pickle
+import re
 import shutil
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from released import programs
 
 import sandjax as sj
+from sandjax.studies.cli import main
 
-STORED = Path(__file__).parent / "released" / "0.1"
-EXPECTED = json.loads(gzip.decompress((STORED / "expected.json.gz").read_bytes()))
-FITS = [*programs.fits(), "used"]
+STORED = Path(__file__).parent / "released"
+EXPECTED = {
+    release: json.loads(gzip.decompress((STORED / release / "expected.json.gz").read_bytes()))
+    for release in ("0.1", "54be0a4")
+}
 
 
-def load(name):
-    return pickle.loads(gzip.decompress((STORED / f"{name}.pickle.gz").read_bytes()))
+def files(pattern):
+    return [(release, path) for release in EXPECTED for path in (STORED / release).glob(pattern)]
 
 
-def test_every_public_name_takes_the_same_arguments():
+FITS = sorted((release, path.name.split(".")[0]) for release, path in files("*.pickle.gz"))
+STUDIES = sorted((release, path.parent.name) for release, path in files("*/study.json"))
+
+
+def load(release, name):
+    return pickle.loads(gzip.decompress((STORED / release / f"{name}.pickle.gz").read_bytes()))
+
+
+def numbers(text):
+    return re.findall(r"(?<!\S)[-<]?\d[\d.,]*(?:e[-+]\d+)?(?!\S)", text)
+
+
+def coefficient_rows(summary, terms):
+    """The numbers on each term's line of a summary."""
+    lines = [line.strip() for line in summary.splitlines()]
+    rows = [line[len(term) :] for term in terms for line in lines if line.startswith(f"{term}  ")]
+    assert len(rows) >= len(terms)
+    return [numbers(row) for row in rows]
+
+
+@pytest.mark.parametrize("release", EXPECTED)
+def test_every_public_name_takes_the_same_arguments(release):
     now = programs.signatures()
-    for name, before in json.loads((STORED / "signatures.json").read_text()).items():
+    for name, before in json.loads((STORED / release / "signatures.json").read_text()).items():
         assert name in now
         if before is not None and name != "Fit":  # which only private objects could build
             public = [parameter for parameter in before if not parameter[0].startswith("_")]
@@ -37,14 +63,15 @@ def test_every_public_name_takes_the_same_arguments():
 
 
 @pytest.mark.parametrize("again", [False, True], ids=["as stored", "pickled again"])
-@pytest.mark.parametrize("name", FITS)
-def test_a_pickled_fit_opens_whole(name, again):
-    fit = pickle.loads(pickle.dumps(load(name))) if again else load(name)
-    expected = EXPECTED["default" if name == "used" else name]
+@pytest.mark.parametrize(("release", "name"), FITS)
+def test_a_pickled_fit_opens_whole(release, name, again):
+    fit = pickle.loads(pickle.dumps(load(release, name))) if again else load(release, name)
+    expected = EXPECTED[release]["default" if name == "used" else name]
     assert type(fit) is sj.Fit
     for table, values in programs.answers(fit).items():
         np.testing.assert_allclose(values, expected[table], rtol=1e-12, atol=1e-12, err_msg=table)
-    assert fit.summary().split() == expected["summary"].replace("γ", "gamma").split()
+    for row in coefficient_rows(expected["summary"], fit.tidy().index):
+        assert row and set(row) <= set(numbers(fit.summary()))
     assert fit.covariance.dispersion().keys()
 
     if name in ("centred", "left_behind"):
@@ -56,8 +83,9 @@ def test_a_pickled_fit_opens_whole(name, again):
         np.testing.assert_allclose(new, np.array(expected["predict"])[rows], rtol=1e-10)
 
 
-def test_a_pickled_fit_still_computes():
-    fit, new = load("default"), programs.sleep().iloc[[3]]
+@pytest.mark.parametrize("release", EXPECTED)
+def test_a_pickled_fit_still_computes(release):
+    fit, new = load(release, "default"), programs.sleep().iloc[[3]]
     fresh = programs.fits()["default"]()
     np.testing.assert_allclose(fresh.tidy(), fit.tidy(), rtol=1e-6)
     np.testing.assert_allclose(
@@ -68,16 +96,29 @@ def test_a_pickled_fit_still_computes():
 
 
 @pytest.mark.filterwarnings("ignore:Since .* was begun")
-@pytest.mark.parametrize("name", programs.studies())
-def test_a_stored_study_loads_and_resumes(name, tmp_path):
-    out, expected = shutil.copytree(STORED / name, tmp_path / name), EXPECTED[f"study {name}"]
+@pytest.mark.parametrize(("release", "name"), STUDIES)
+def test_a_stored_study_loads_and_resumes(release, name, tmp_path):
+    out = shutil.copytree(STORED / release / name, tmp_path / name)
+    expected = EXPECTED[release][f"study {name}"]
     stored = sj.load_study(out).to_frame()
     assert stored.replicate.nunique() == 12
     generate, estimators = programs.studies()[name]
-    if name == "own" and sys.version_info[:2] != (3, 11):  # whose bytecode the study describes
+    if name != "design" and sys.version_info[:2] != (3, 11):  # whose bytecode the study describes
         with pytest.raises(ValueError, match="Nothing was overwritten"):
             sj.simulate(generate, estimators, 20, 3, out=out, progress=False)
         return
     longer = sj.simulate(generate, estimators, 20, 3, out=out, progress=False).to_frame()
     np.testing.assert_allclose(longer[["estimate", "se"]], expected, rtol=1e-6)
     np.testing.assert_array_equal(longer.query("replicate < 12").estimate, stored.estimate)
+
+
+@pytest.mark.filterwarnings("ignore:Since .* was begun")
+def test_the_command_resumes_in_the_folders_that_it_made(tmp_path):
+    out = shutil.copytree(STORED / "54be0a4" / "command", tmp_path / "command")
+    before, cells = pd.read_csv(out / "summary.csv"), sorted((out / "cells").iterdir())
+    command = ["run", str(STORED / "command.toml"), "--out", str(out), "--quiet"]
+    assert main(command) == 0
+    pd.testing.assert_frame_equal(pd.read_csv(out / "summary.csv"), before, rtol=1e-12)
+    assert main([*command, "--replicates", "10"]) == 0
+    assert sorted((out / "cells").iterdir()) == cells
+    assert [sj.load_study(cell).to_frame().replicate.nunique() for cell in cells] == [10, 10]

@@ -1,4 +1,7 @@
-"""What a user of the release ran. `record.py` stores the results, and the tests open them."""
+"""What users of the releases ran. `record.py` stores the results, and the tests open them.
+
+A release's folder holds the programs that it could run, so add to these and change none.
+"""
 
 import inspect
 import math  # noqa: F401 (a formula uses it)
@@ -36,6 +39,9 @@ def sleep():
     data["dose (mg)"] = 2 + np.sin(data.index)
     data["arm"] = pd.Categorical.from_codes(data.Subject % 3, ["low", "mid", "high"])
     data["half"] = np.where(data.Days < 3, "early", "late")
+    data["east"], data["north"] = np.cos(data.index), np.sin(2.0 * data.index)
+    data["period"], data["person"] = data.Days // 3, data.Days % 3
+    data["week"] = 2 * data.period
     data["slow"] = np.where(data.Reaction > 280, "yes", "no")
     return data.assign(Reaction=data.Reaction.mask(data.index == 5), w=1 + data.Days % 2)
 
@@ -54,6 +60,8 @@ def fits():
 
     transforms = "bs(Days, df=4) + scale(`dose (mg)`) + C(arm, Treatment('mid')) + half:center(w)"
     unstructured = sj.Unstructured(variances=True).hold("variance")
+    risk_ratio = sj.AverageEffect("half", kind="ratio")
+    cohort = sj.NestedExchangeable(person="person")
     return {
         "default": fit(method="sandwich", variance="jackknife", target="Days", covariance="ar1"),
         "transforms": fit(f"Reaction ~ {transforms}", variance="CR2", weights="w"),
@@ -70,6 +78,15 @@ def fits():
         "serial": fit(covariance=sj.GARCH(correlation=sj.Toeplitz()) + sj.MultiplicativeEffect()),
         "held": fit(covariance=sj.PowerVariance(unstructured), family="gamma"),
         "chosen": chosen,
+        "auto": fit(covariance="auto", method="sandwich", target="Days"),
+        "adaptive": fit(method="adaptive", variance="jackknife", target="Days"),
+        "absorbed": fit(absorb="1", covariance="ar1", method="reml", variance="CR2"),
+        "split": fit("Reaction ~ within(east) + between(east) + Days", target="within(east)"),
+        "average": fit("slow ~ half + Days", family="binomial", target=risk_ratio),
+        "spatial": fit(covariance=sj.Matern("east + north", nugget=True), method="eqml"),
+        "periods": fit(covariance=cohort, time="period", method="eqml"),
+        "decay": fit(covariance=sj.ExponentialDecay(0.3, 0.6), time="week"),
+        "levels": fit(covariance=sj.Levels("person", [0, 1, 2]) * sj.AR1(0.4), time="period"),
     }
 
 
@@ -93,6 +110,13 @@ def generate(key):
     return sj.Clusters.from_balanced(x + noise + shared[:, :1], x[..., None], features=features)
 
 
+@sj.on_host
+def least_squares(clusters):
+    rows = clusters.to_frame()
+    slope = rows.x0 @ rows.y / (rows.x0 @ rows.x0)
+    return {"target": slope, "se": np.std(rows.y - slope * rows.x0) / np.linalg.norm(rows.x0)}
+
+
 def studies():
     """Generators and estimators by name."""
     wrapped = sj.LogLinearVariance("x", sj.ContinuousAR1().hold())
@@ -105,6 +129,10 @@ def studies():
             },
         ),
         "design": (designs.Linear(10, 3.0), {"ar1": sj.Estimator(covariance="ar1")}),
+        "host": (
+            generate,
+            {"peer": least_squares, "gee": sj.Estimator(method="gee", variance="CR3")},
+        ),
     }
 
 

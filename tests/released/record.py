@@ -12,6 +12,7 @@ from pathlib import Path
 from released import programs
 
 import sandjax as sj
+from sandjax.studies.cli import main
 
 
 def record(folder):
@@ -29,6 +30,10 @@ def record(folder):
         sj.simulate(generate, estimators, 12, 3, out=folder / name, chunk_size=8, progress=False)
         longer = sj.simulate(generate, estimators, 20, 3, progress=False).to_frame()
         expected[f"study {name}"] = longer[["estimate", "se"]].to_numpy().tolist()
+    config, out = Path(__file__).with_name("command.toml"), folder / "command"
+    main(["run", str(config), "--out", str(out), "--quiet"])
+    for lock in folder.rglob("*.lock"):
+        lock.unlink()
     (folder / "expected.json.gz").write_bytes(gzip.compress(json.dumps(expected).encode(), mtime=0))
 
 
