@@ -15,7 +15,7 @@ from formulaic.utils.code import sanitize_variable_names
 
 from ..frontend import Fit
 from ..frontend.formulas.design import Design
-from ..frontend.formulas.expressions import Memory, calls_in
+from ..frontend.formulas.evaluation import Memory, calls_in
 from ..frontend.formulas.syntax import Parsed, read_factor
 from ..frontend.handover import Handover
 from ..frontend.inputs.sample import Sample

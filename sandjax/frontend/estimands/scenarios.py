@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..errors import InputError, unknown
-from ..formulas.factors import inputs_of
+from ..formulas.scope import inputs_of
 from ..frames.dtypes import conform, plain, wide
 from ..inputs.sample import Sample
 

@@ -15,7 +15,7 @@ from .. import limits
 from ..errors import InputError
 from ..frames.dtypes import is_text, match_levels, plain
 from ..frames.text import check_factor
-from .operations import absent
+from .missing import absent
 
 # Columns that no formula can name: each row's cluster as a code, −1 for none, and its weight.
 CODES, SHARES = "\0cluster", "\0share"
@@ -36,7 +36,7 @@ def within(values: Columns, means: Columns) -> Columns:
 CLUSTERWISE = {"between": between, "within": within}
 
 
-def by_cluster(name: str, data: Any, names: dict[str, Any], state: dict[str, Any]) -> Any:
+def by_cluster(name: str, names: dict[str, Any], state: dict[str, Any], data: Any) -> Any:
     """One of the two functions, of a column, a factor or a transform's several columns."""
     if CODES not in names:
         raise InputError(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from .. import limits
 from ..errors import InputError, listing, quote
 from ..frames.dtypes import conform, is_text, match_levels, plain, template_of, wide
 from ..frames.table import FINITE_REMEDY, Table, refuse_dates, refuse_rows
@@ -16,11 +17,10 @@ from ..frames.text import check_factor
 from ..portable import Portable
 from .clusterwise import CODES, SHARES
 from .encoding import count_columns, encode
-from .expressions import Memory
-from .factors import Inputs, Values, cluster_functions, declared_width, evaluate, inputs_of
-from .operations import Mask, absent
+from .evaluation import Memory, Values, evaluate
+from .missing import Mask, absent
 from .probes import Probe, check_rowwise
-from .scope import Scope, resolve
+from .scope import Inputs, Scope, cluster_functions, inputs_of, resolve
 from .syntax import Parsed
 
 # Gives each row's cluster, should a term need it before the rows are chosen.
@@ -90,7 +90,7 @@ class Design:
         self, values = dataclasses.replace(self, memory=self.memory | learning), {}
         for j, factor in self.parsed.used.items():
             values[j] = self.compute(j, columns, rows)
-            if values[j].opaque and j in changed:
+            if j in changed and not factor.is_column:
                 check_rowwise(
                     factor.label,
                     lambda columns, rows, j=j: self.compute(j, columns, rows).data,
@@ -130,12 +130,11 @@ class Draft:
         self._columns = {n: wide(table.column(key)) for n, key in self.design.sources.items()}
         if codes is not None and self.design.clusterwise:
             self._columns[CODES] = pd.Series(codes())
-        borrowed = {name: value.get() for name, value in self.design.borrowed.items()}
-        widths = {
-            j: declared_width(f, self._columns, borrowed, rows) for j, f in self._factors.items()
-        }
-        count_columns(parsed, widths, {}, rows)
-        self.values = {j: self.design.compute(j, self._columns, rows) for j in self._factors}
+        self.values, width = {}, 0
+        for j in self._factors:
+            self.values[j] = own = self.design.compute(j, self._columns, rows)
+            width += own.data.shape[1] - 1 if own.data.ndim > 1 else 0
+            limits.check_design(rows, width)
 
     def missing(self) -> dict[Hashable, Mask]:
         """The rows without a value, under the column that explains them or else the term."""
@@ -179,7 +178,7 @@ class Draft:
         self._index = self._index[keep]
         for j, factor in self._factors.items():
             own = self.values[j]
-            if own.opaque:
+            if not factor.is_column:
                 self.design.probes[j] = Probe.of(inputs_of(factor, self._columns), own.data, keep)
             self.values[j] = own._replace(data=rows_of(own.data, keep))
         self.design.templates.update(

@@ -3,14 +3,13 @@
 import itertools
 import math
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic import FactorValues, ModelSpec, SimpleFormula
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
 from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Factor, Term
 from jaxtyping import Float
@@ -18,7 +17,7 @@ from jaxtyping import Float
 from .. import limits
 from ..errors import InputError, listing
 from .expansion import spell
-from .factors import Values
+from .evaluation import Values
 from .syntax import Parsed
 
 
@@ -59,13 +58,11 @@ def encode(parsed: Parsed, values: Mapping[int, Values], rows: int) -> Matrix:
     spec = ModelSpec(SimpleFormula(terms), output="numpy", na_action="ignore")  # pyright: ignore[reportArgumentType]
     context = {f"\0{j}\0": _coded(own) for j, own in values.items()}
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
+        with np.errstate(all="ignore"):
             empty = pd.DataFrame(index=pd.RangeIndex(rows))
             result: Any = PandasMaterializer(empty, context).get_model_matrix(spec)
-    except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
-        reason = str(error).split(" They are being")[0]
-        raise InputError(f"Cannot evaluate {parsed.text!r}: {reason}") from None
+    except (FormulaicError, TypeError, ValueError) as error:
+        raise InputError(f"Cannot evaluate {parsed.text!r}: {error}") from None
     names, labels = _names(parsed, result.model_spec.column_names)
     places = result.model_spec.term_indices.values()
     members = {spell(term, labels): list(at) for term, at in zip(parsed.terms, places, strict=True)}

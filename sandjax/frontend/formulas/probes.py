@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .factors import Inputs
-from .operations import Mask, absent
+from .missing import Mask, absent
+from .scope import Inputs
 
 Data = pd.Series | pd.DataFrame
 Compute = Callable[[Inputs, int], Data]

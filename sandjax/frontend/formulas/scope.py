@@ -5,24 +5,40 @@ import builtins
 import inspect
 from collections import ChainMap
 from collections.abc import Hashable, Iterator, Mapping
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS
 
-from ..errors import InputError, unknown
+from ..errors import InputError, listing, unknown
 from ..frames.table import Table
 from ..portable import Portable
-from .clusterwise import CLUSTERWISE
+from .clusterwise import CLUSTERWISE, CODES
 from .hints import function_hint
 from .syntax import Factor, Parsed
 
 Scope = Mapping[str, object]
+Inputs = Mapping[str, pd.Series]
 Role = Literal["term", "value", "factor", "function", "namespace"]
 
+
+def _categorical(data: Any, *contrasts: Any, levels: Any = None, **options: Any) -> FactorValues:
+    """formulaic's C(), which would only warn of a value outside `levels`, and code it as zeros."""
+    coded = TRANSFORMS["C"](data, *contrasts, levels=levels, **options)
+    encoder = coded.__formulaic_metadata__.encoder
+
+    def checked(values: Any, **arguments: Any) -> FactorValues:
+        if extra := [value for value in values.unique() if value not in list(levels)]:
+            raise ValueError(f"it has values outside of the nominated levels: {listing(extra)}.")
+        return encoder(values, **arguments)
+
+    return coded if levels is None else FactorValues(coded, encoder=checked)
+
+
 # formulaic's own exp10 is x¹⁰.
-FUNCTIONS: Scope = TRANSFORMS | {"exp10": lambda x: np.power(10.0, x)}
+FUNCTIONS: Scope = TRANSFORMS | {"C": _categorical, "exp10": lambda x: np.power(10.0, x)}
 # The built-ins that may be an argument. Others, such as id and type, are likelier a missing column.
 _PASSED = (int, float, str, bool, len, abs, round)
 
@@ -45,6 +61,17 @@ def caller_scope() -> Scope:
 def uses_of(factor: Factor) -> list[Use]:
     """The names in a factor, and how it uses them."""
     return list(dict.fromkeys(_uses(factor.code, "term" if factor.is_column else "value")))
+
+
+def inputs_of(factor: Factor, columns: Inputs) -> dict[str, pd.Series]:
+    """The columns that a factor reads."""
+    names = [name for name, _ in uses_of(factor)] + [CODES] * bool(cluster_functions(factor))
+    return {name: columns[name] for name in names if name in columns}
+
+
+def cluster_functions(factor: Factor) -> set[str]:
+    """Which of the names `within` and `between` a factor calls."""
+    return {name for name, role in uses_of(factor) if role == "function"} & CLUSTERWISE.keys()
 
 
 def resolve(

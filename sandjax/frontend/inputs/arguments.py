@@ -11,7 +11,7 @@ from ...clusters.timing import MOST_VISITS
 from .. import limits
 from ..errors import InputError, quote
 from ..formulas.design import Codes, Design, Draft, rows_of
-from ..formulas.operations import Mask, absent
+from ..formulas.missing import Mask, absent
 from ..formulas.scope import Scope
 from ..formulas.syntax import parse_column, parse_expression, parse_terms
 from ..frames.dtypes import plain

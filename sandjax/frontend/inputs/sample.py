@@ -14,7 +14,7 @@ from ...families import Family
 from .. import limits
 from ..errors import DataWarning, InputError, counted, listing, quote, warn
 from ..formulas.design import Design, Draft
-from ..formulas.operations import Mask
+from ..formulas.missing import Mask
 from ..formulas.scope import Scope
 from ..formulas.syntax import parse_model
 from ..frames.grouping import id_columns, positions, read_clusters, read_time, renumber

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from ...families import Family
 from ..errors import InferenceWarning, InputError, counted, quote, unknown, warn
-from ..formulas.operations import absent
+from ..formulas.missing import absent
 from ..frames.grouping import match_clusters
 from ..frames.table import Table, numbers, refuse_rows
 from ..inputs.arguments import Argument, read_again
