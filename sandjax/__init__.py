@@ -76,6 +76,7 @@ from .frontend import (
     SandjaxWarning,
     compare,
     fit,
+    to_latex,
 )
 from .runtime.compilation import enable_compilation_cache
 from .runtime.surroundings import remember_library as _remember_library
@@ -159,6 +160,7 @@ __all__ = [
     "sandwich_loss",
     "simulate",
     "solve_beta",
+    "to_latex",
     "tune",
     "working_matrices",
 ]

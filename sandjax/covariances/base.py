@@ -40,7 +40,8 @@ class Covariance(Hooks):
         untuned: the names of the fields that are constants, such as a matrix of distances.
         features: the names of the extra columns that `matrix` reads from `cluster.features`.
         feature_kinds: how `sj.fit` builds a feature: by default as the "columns" of a formula; as
-            a "design", which keeps its intercept; or as integer codes of "groups".
+            "coordinates", which must be numbers; as a "design", which keeps its intercept; or as
+            integer codes of "groups".
         time_rule: what `sj.fit` demands of a cluster's times: "integer" gaps, "distinct" times,
             or "any". None says that they are not used.
         trusted: true if this very class passes `check_covariance`, so that fits need not compile
@@ -48,6 +49,12 @@ class Covariance(Hooks):
     """
 
     def __check_init__(self) -> None:
+        for name in names_in(self.features):
+            if not isinstance(name, str):
+                raise TypeError(
+                    f"{type(self).__name__} takes its columns as one text, such as "
+                    f'"x + y" for the coordinates x and y, and not as {name!r}.'
+                )
         for name in names_in(self.untuned):
             fields = [field.name for field in dataclasses.fields(self)]
             choose(name.replace("[", ".").partition(".")[0], fields, "untuned field")

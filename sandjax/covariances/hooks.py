@@ -24,7 +24,7 @@ from .parameters import (
 )
 
 TIME_RULES = ("integer", "distinct", "any", None)
-FEATURE_KINDS = ("columns", "design", "groups")
+FEATURE_KINDS = ("columns", "coordinates", "design", "groups")
 _FAST_PATHS = ("gram_summary", "gram_and_logdet", "solve_vector", "gee_moments")
 
 

@@ -11,6 +11,7 @@ from .errors import (
 )
 from .estimands.effects import AverageEffect
 from .fitting import fit
+from .results.export import to_latex
 from .results.result import Fit
 
 __all__ = [
@@ -24,4 +25,5 @@ __all__ = [
     "SandjaxWarning",
     "compare",
     "fit",
+    "to_latex",
 ]

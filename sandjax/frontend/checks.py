@@ -1,13 +1,19 @@
 """Whether the clusters can support the model and its target."""
 
+from contextlib import suppress
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..covariances import AR1, Exchangeable, RandomEffects
+from ..clusters import Cluster, Clusters
+from ..covariances import Covariance, Independence
 from ..covariances.space import count_parameters
 from ..estimation import Estimate
 from ..families import Gaussian
 from . import limits
-from .errors import InferenceWarning, InputError, counted, listing, quote, warn
+from .errors import DataWarning, InferenceWarning, InputError, counted, listing, quote, warn
 from .estimands.effects import Averaged, AverageEffect, read_effect
 from .inputs.quantities import Affine, Nonlinear, coefficients, read_quantities
 from .inputs.sample import Sample
@@ -26,14 +32,10 @@ def check_model(sample: Sample, model: Specification, clustered: bool) -> None:
             f"There are too few clusters: the data have {count}, and method={model.method!r} "
             f"needs at least {least}. Check that cluster= names the independent units."
         )
-    covariance = model.estimator.get().covariance
     if (model.folds or 0) > count:
         raise InputError(f"folds={model.folds} is more than the {count} clusters.")
-    if not clustered and isinstance(covariance, (Exchangeable, AR1, RandomEffects)):
-        raise InputError(
-            f"{model.covariance_name} describes the rows within a cluster, but without cluster= "
-            "each row is its own. Name the column of cluster ids."
-        )
+    if not clustered:
+        _check_unclustered(sample, model)
     limits.check_work(len(sample.names), count, model.refits(count))
     if model.variance == "CR2":
         sizes = np.bincount(sample.codes)
@@ -118,6 +120,40 @@ def _alone(sample: Sample, quantities: Affine) -> str:
     if len(clusters) > 3:
         clauses.append(f"The same holds of {counted(len(clusters) - 3, 'other cluster')}.")
     return " ".join(clauses)
+
+
+def _check_unclustered(sample: Sample, model: Specification) -> None:
+    """Without clusters, a covariance can still weight the rows, but cannot correlate them."""
+    matrix = _trial_matrix(model.estimator.get().covariance, sample)
+    if not np.nan_to_num(np.triu(matrix, 1)).any():
+        return
+    message = (
+        f"{model.covariance_name} correlates the rows within a cluster, but without cluster= each "
+        "row is its own, so that has no effect. Name the column of the independent units."
+    )
+    if np.allclose(np.diag(matrix), matrix[0, 0]):
+        raise InputError(message)
+    warn(f"{message} Only its variances were used.", DataWarning)
+
+
+def _trial_matrix(covariance: Covariance, sample: Sample) -> np.ndarray:
+    """P for a few rows taken as one cluster, off the start, where a correlation may be zero."""
+    if isinstance(covariance, Independence):
+        return np.eye(1)
+    rows = np.unique(np.linspace(0, len(sample.y) - 1, 16).astype(int))
+    features = {name: values[rows] for name, values in sample.features.items()}
+    # A covariance that cannot take these rows is left for the fit to judge.
+    with jax.enable_x64(), suppress(TypeError, ValueError, IndexError):
+        clusters = Clusters.from_long(
+            sample.y[rows], sample.x[rows], 0 * rows, features=features, padding="none"
+        )
+        start = covariance.initialize(clusters)
+        moved = jax.tree.map(lambda a: a + 0.3 if eqx.is_inexact_array(a) else a, start)
+        ones, time = np.ones(len(rows)), np.arange(len(rows), dtype=float)
+        columns = {name: values.reshape(len(rows), -1) * 1.0 for name, values in features.items()}
+        fields = sample.x[rows], time, ones, ones, columns, len(rows)
+        return np.asarray(moved.matrix(Cluster(*jax.tree.map(jnp.asarray, fields))))
+    return np.eye(1)
 
 
 def _check_noise(sample: Sample) -> None:

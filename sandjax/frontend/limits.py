@@ -25,7 +25,10 @@ def check_levels(name: str, levels: int, rows: int) -> None:
         raise InputError(
             f"{name!r} is a factor with {levels:,} levels in {rows:,} rows, past the limit of "
             f"{MAX_COEFFICIENTS:,} coefficients or {MAX_DESIGN_ENTRIES:,} entries in the design. "
-            "If it identifies the clusters, pass it as cluster=; otherwise merge its levels."
+            'If its levels are the clusters, pass it as cluster=, and absorb="1" for their '
+            "effects. If they lie within the clusters, keep cluster= as it is: in a linear model, "
+            "subtract each level's mean from the response and from every column, which removes "
+            "their effects. Otherwise merge its levels."
         )
 
 

@@ -159,7 +159,9 @@ def request_for(
     for name, kind in (
         need for covariance in covariances for need in feature_kinds(covariance).items()
     ):
-        if needs.setdefault(name, kind) != kind:
+        if {needs.setdefault(name, kind), kind} == {"columns", "coordinates"}:
+            needs[name] = "coordinates"
+        elif needs[name] != kind:
             raise InputError(
                 f"Two covariances read {name!r} in different ways. Spell one of them differently, "
                 f'such as "1 + {name}" for random effects.'

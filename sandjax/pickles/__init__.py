@@ -1,7 +1,7 @@
 """A `Fit` pickles as versioned plain state, which `load_fit` reads.
 
 Pickles name `sandjax.pickles.load_fit`, so it stays here. Any change to the fields that
-`plain.py` stores takes a new version, and an entry in `_MIGRATIONS`.
+`plain.py` stores takes a new version, and an entry in `migrations.py`.
 """
 
 import copyreg
@@ -11,11 +11,10 @@ from functools import cached_property
 
 from ..frontend import Fit
 from . import legacy
+from .migrations import MIGRATIONS
 from .plain import Plain, from_plain, to_plain
 
-VERSION = 1
-# From each earlier version's state to that of the next.
-_MIGRATIONS: dict[int, Callable[[Plain], Plain]] = {}
+VERSION = len(MIGRATIONS) + 1
 
 
 def load_fit(version: int, state: Plain) -> Fit:
@@ -26,7 +25,7 @@ def load_fit(version: int, state: Plain) -> Fit:
             f"to format {VERSION}. Upgrade sandjax."
         )
     for older in range(version, VERSION):
-        state = _MIGRATIONS[older](state)
+        state = MIGRATIONS[older](state)
     outcome, attributes = from_plain(state)
     fit = Fit(outcome)
     vars(fit).update(attributes)

@@ -30,6 +30,7 @@ class _OldFit:
         handover = Handover(_sample(problem.sample), problem.dtype, problem.custom, problem.padding)
         names = ("model", "target", "estimate", "covariance", "inference", "notes")
         kept = {name: state[f"_{name}"] for name in names}
+        kept["inference"] = dataclasses.replace(kept["inference"], cr3_baseline=True)
         fit = Fit(Outcome(handover, dispersion=state["dispersion"], **kept))
         public = {name: value for name, value in state.items() if not name.startswith("_")}
         vars(self).update(vars(fit) | public)

@@ -66,6 +66,10 @@ class Matern(Covariance):
     def features(self) -> tuple[str, ...]:
         return (self.coordinates,)
 
+    @property
+    def feature_kinds(self) -> dict[str, str]:
+        return {self.coordinates: "coordinates"}
+
     @batched("raw_range", 0)
     def dispersion(self, labels: Labels = None) -> Dispersion:
         values = {"range": float(np.exp(self.raw_range))} if is_set(self.raw_range) else {}

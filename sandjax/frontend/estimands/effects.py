@@ -13,6 +13,7 @@ from ...estimation.equation.averages import ARMS, KINDS, OBSERVED, Average
 from ...families import Binomial, Family
 from ..errors import InputError, listing, quote, unknown
 from ..formulas.design import Design
+from ..frames.locking import one_at_a_time
 from ..inputs.sample import Sample
 from .scenarios import Scenarios
 
@@ -71,6 +72,7 @@ class Averaged:
         return self.average
 
 
+@one_at_a_time
 def read_effect(effect: AverageEffect, sample: Sample, family: Family) -> tuple[Averaged, Sample]:
     """The effect, and the sample with the features that it needs."""
     if effect.kind not in (None, *KINDS):
@@ -91,10 +93,10 @@ def read_effect(effect: AverageEffect, sample: Sample, family: Family) -> tuple[
         if kind != "mean":
             names = [f"{name}: {_JOINS[kind].format(value, values[0])}" for value in values[1:]]
     if not moves:
-        raise InputError(
-            f"Changing {name!r} changes no prediction. The cluster means of between() are held "
-            "fixed, so it needs a term of its own, or within()."
-        )
+        cause = "The formula treats these values alike, so choose others."
+        if sample.design.clusterwise:
+            cause = "The means of between() are held fixed, so it needs its own term, or within()."
+        raise InputError(f"Changing {name!r} changes no prediction. {cause}")
     arm, probability = np.full(len(sample.y), -1), None
     if effect.augmented and values is not None:
         arm = _arms(scenarios.observed, values, sample)

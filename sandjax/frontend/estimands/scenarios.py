@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..errors import InputError, unknown
+from ..formulas.expansion import spell
 from ..formulas.scope import inputs_of
 from ..frames.dtypes import conform, plain, wide
 from ..inputs.sample import Sample
@@ -14,6 +15,7 @@ from ..inputs.sample import Sample
 Matrix = Float[np.ndarray, "rows p"]
 
 _STEP = 1e-5
+_REFINEMENTS = 6
 
 
 class Scenarios:
@@ -67,19 +69,37 @@ class Scenarios:
                 raise self._no_slope(f"{factor.label!r} is a factor or a step")
         x, used = column.astype(np.float64), self.observed.astype(np.float64)
         step = _STEP * x.abs().clip(1e-3 * used.std(), used.std())
+        slope, error = self._differences(x, step)
+        # A smaller step is taken only where it helps, as it does for log(x) near zero.
+        for _ in range(_REFINEMENTS):
+            if not (rough := error > 1e-4 * np.abs(slope)).any():
+                break
+            finer, its_error = self._differences(x, step := step / 100)
+            better = rough & (its_error * np.abs(slope) < 0.5 * error * np.abs(finer))
+            slope, error = np.where(better, finer, slope), np.where(better, its_error, error)
+        if (error.sum(0) > 0.01 * np.abs(slope).sum(0)).any():
+            raise self._no_slope("the formula jumps at some of its values")
+        labels = [factor.label for factor in design.parsed.factors]
+        for term in design.parsed.terms:
+            changed = set(term) & set(self._changed) - set(design.clusterwise)
+            where = design.members.get(name := spell(term, labels))
+            if changed and where and not slope[:, where].any():
+                raise self._no_slope(f"{name!r} changes only in steps")
+        return slope
 
-        down, up = x - 2 * step >= used.min(), x + 2 * step <= used.max()
+    def _differences(self, x: pd.Series, step: pd.Series) -> tuple[Matrix, Matrix]:
+        """The slope from secants of two widths, and how far apart those are."""
+        down, up = x - 2 * step >= self.observed.min(), x + 2 * step <= self.observed.max()
 
         def secant(step: pd.Series) -> Matrix:
             low, high = x - step * down, x + step * up
             width = (high - low).to_numpy()[self._sample.keep, None]
-            return (self._design(high) - self._design(low)) / width
+            return (self._design(high) - self._design(low)) / np.where(width > 0, width, np.inf)
 
         fine, coarse = secant(step), secant(2 * step)
-        if (np.abs(fine - coarse).sum(0) > 0.01 * np.abs(fine).sum(0)).any():
-            raise self._no_slope("the formula jumps at some of its values")
-        # This removes the first-order error of the one-sided differences at the range's ends.
-        return 2 * fine - coarse
+        # Extrapolation removes the leading error, which is of first order at the range's ends.
+        central = (down & up).to_numpy()[self._sample.keep, None]
+        return fine + (fine - coarse) / np.where(central, 3, 1), np.abs(fine - coarse)
 
     def _no_slope(self, reason: str) -> InputError:
         return InputError(

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..handover import Handover
 from ..inputs.quantities import Affine
 from ..inputs.sample import Sample
+from ..results.inference import Inference
 from .effects import Averaged
 
 Targets = Float[np.ndarray, " k"]
@@ -51,21 +52,43 @@ def linear_without(
 
 
 def average_track(
-    effect: Averaged, handover: Handover, family: Family, theta: np.ndarray, thetas: Thetas
+    effect: Averaged,
+    handover: Handover,
+    family: Family,
+    inference: Inference,
+    thetas: Thetas,
+    variance: str | None,
 ) -> tuple[Track, Affine]:
-    """An average effect's jackknife, and its tangent in the coefficients."""
-    sample, theta, thetas = handover.sample, np.asarray(theta), np.asarray(thetas)
+    """An average effect with and without each cluster, and its tangent in the coefficients.
+
+    Leaving out a cluster moves the effect through β and through the rows that are averaged. A
+    jackknife takes the two together. Any other variance takes the first by the delta method, so
+    an effect that is a coefficient has that coefficient's standard error.
+    """
+    sample, theta, count = handover.sample, inference.theta, len(handover.sample.labels)
+    thetas = np.asarray(thetas, np.float64)[:count]
     with handover.clusters(Independence(), family) as clusters:
-        filler = np.tile(theta, (clusters.n_clusters - len(sample.labels), 1))
-        thetas = np.concatenate([thetas[: len(sample.labels)], filler])
-        found = average_without_each(effect.average, clusters, family, theta, thetas)
-    value, without, rows = (np.asarray(a, np.float64) for a in jax.device_get(found))
-    if not np.isfinite(value).all():
-        raise InputError(
-            f"The effect {effect.names[int(np.isfinite(value).argmin())]!r} is not finite. A ratio "
-            'needs positive means, and an odds ratio means below 1 too. Use kind="difference".'
-        )
-    without = np.where(sample.identification.lost(rows), np.nan, without[: len(sample.labels)])
+
+        def without_each(thetas: np.ndarray) -> list[np.ndarray]:
+            filler = np.tile(theta, (clusters.n_clusters - len(thetas), 1))
+            padded = np.concatenate([thetas, filler])
+            found = average_without_each(effect.average, clusters, family, theta, padded)
+            return [np.asarray(a, np.float64) for a in jax.device_get(found)]
+
+        value, without, rows = without_each(thetas)
+        if not np.isfinite(value).all():
+            raise InputError(
+                f"The effect {effect.names[int(np.isfinite(value).argmin())]!r} is not finite. A "
+                "ratio needs positive means, and an odds ratio means below 1 too. Use "
+                'kind="difference".'
+            )
+        without = np.where(sample.identification.lost(rows), np.nan, without[:count])
+        changes = without - value
+        if variance in ("CR0", "CR2", "CR3", "model"):
+            through_beta = (thetas - theta) @ rows.T
+            spread = jackknife_se(through_beta)
+            through_beta *= inference.se(rows) / np.where(spread > 0, spread, 1)
+            changes = through_beta + without_each(thetas[:0])[1][:count] - value
     matrix = np.linalg.solve(sample.transform.T, rows.T).T
     tangent = Affine(effect.names, matrix, value - rows @ theta)
-    return Track(value, jackknife_se(without - value), without), tangent
+    return Track(value, jackknife_se(changes), without), tangent

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from .. import limits
 from ..errors import InputError, listing, quote
 from ..frames.dtypes import conform, is_text, match_levels, plain, template_of, wide
+from ..frames.storage import is_rounded
 from ..frames.table import FINITE_REMEDY, Table, refuse_dates, refuse_rows
 from ..frames.text import check_factor
 from ..portable import Portable
@@ -172,6 +173,21 @@ class Draft:
             if not (factor.is_column and factor.label in plain_terms)
             for name, column in inputs_of(factor, self._columns).items()
         }
+
+    def rounded(self) -> list[str]:
+        """The columns that were stored as float32."""
+        return [name for name in self.design.sources if is_rounded(self._columns[name])]
+
+    def rounded_otherwise(self, design: Design, keep: Mask) -> Float[np.ndarray, "rows k"]:
+        """The design's matrix, had those columns been off by as much as their rounding allows."""
+        columns, random = dict(self._columns), np.random.default_rng(0)
+        for name in self.rounded():
+            x = columns[name]
+            error = np.spacing(x.to_numpy(np.float32)) * random.uniform(-0.5, 0.5, len(x))
+            columns[name] = (x + error).clip(x.min(), x.max())
+        values = design.evaluate(columns, len(keep), ())
+        values |= {j: design.compute(j, self._columns, len(keep)) for j in design.levels}
+        return design.matrix(values, keep, pd.RangeIndex(len(keep)))
 
     def select(self, keep: Mask) -> None:
         """Keep the rows that are used, and what it takes to check new ones against them."""

@@ -16,8 +16,8 @@ from jaxtyping import Float
 
 from .. import limits
 from ..errors import InputError, listing
-from .expansion import spell
 from .evaluation import Values
+from .expansion import spell
 from .syntax import Parsed
 
 

@@ -142,7 +142,7 @@ class _Steps(ast.NodeTransformer):
         if any(function is sized for sized in _SIZED):
             given = inspect.signature(function).bind_partial(data, *rest, **options).arguments
             sizes = [given.get(key) or 0 for key in ("df", "degree", "levels")]
-            limits.check_design(self.rows, max(*sizes, np.size(given.get("knots"))) - 1)
+            limits.check_design(self.rows, max(*sizes, np.size(given.get("knots", ()))) - 1)
         if not _is_column(data, self.rows):
             return function(data, *rest, **options)
         if data.dtype.kind in "biuf" and "_state" in options:
@@ -291,7 +291,14 @@ def _check_call(node: ast.Call, function: Any) -> None:
 
 
 def _check_operands(node: ast.expr, function: Any, columns: dict[str, Any]) -> None:
+    constants = {type(part.value) for part in ast.walk(node) if isinstance(part, ast.Constant)}
     for name, column in columns.items():
+        holds_bytes = column.dtype == object and pd.api.types.infer_dtype(column) == "bytes"
+        if holds_bytes and str in constants and getattr(function, "__name__", "") != "decode":
+            raise InputError(
+                f"{name.strip()!r} holds bytes, which never equal text. Read the file with "
+                'encoding=, or convert the column with .str.decode("utf-8").'
+            )
         # Text that an earlier step made, as in t.astype(str) + g, is meant.
         if isinstance(node, ast.BinOp) and getattr(column, "name", None) == name:
             if is_numeric_text(column):

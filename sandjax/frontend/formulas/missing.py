@@ -7,6 +7,7 @@ and has no value. A row that the code fills, or does not read, comes out the sam
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partialmethod
 from typing import Any
 
 import numpy as np
@@ -37,69 +38,56 @@ def tested_rows(run: Callable[[type[pd.Series]], Any], doubtful: Mask) -> Mask:
         usual = next(results)
         if reversing is _reversing_columns:
             tested |= doubtful if usual is None else doubtful & absent(usual)
-        while usual is not None and (tested != doubtful).any():
-            if (other := next(results, usual)) is usual:
-                break
+        for other in results if usual is not None and (tested != doubtful).any() else ():
             if other is not None:
                 both = pd.concat([pd.Series(own)[doubtful] for own in (usual, other)])
                 tested[doubtful] |= np.not_equal(*pd.factorize(both)[0].reshape(2, -1))
+            if (tested == doubtful).all():
+                return tested
     return tested
+
+
+def _series_with(members: dict[str, Any]) -> type[pd.Series]:
+    """A subclass with these members, which the results of its methods have too."""
+    return type("Reversing", (pd.Series,), members | {"_constructor": property(type)})
 
 
 def _reversing_columns(reversals: Sequence[bool]) -> type[pd.Series]:
     """A Series for code that tests whole columns, as x > 0 and g.isin(["a"]) do."""
     turns = itertools.cycle(reversals)
 
-    class Reversing(pd.Series):
-        _constructor = property(lambda _: Reversing)  # pyright: ignore[reportAssignmentType]
-        # In this type, pandas itself leaves a test of missing text unanswered.
-        str = property(lambda self: pd.Series.str(self.astype("string")))  # pyright: ignore
+    def compare(self: pd.Series, name: str, /, *others: Any, **options: Any) -> Any:
+        result = getattr(pd.Series, name)(self, *others, **options)
+        if "fill_value" in options or (name == "isin" and absent(list(*others)).any()):
+            return result
+        missing = absent(self) | (absent(others[0]) if others and name != "isin" else False)
+        return result ^ (missing & next(turns)) if missing.any() else result
 
-    def comparison(name: str) -> Callable[..., Any]:
-        def compare(self: pd.Series, *others: Any, **options: Any) -> Any:
-            result = getattr(pd.Series, name)(self, *others, **options)
-            if "fill_value" in options or (name == "isin" and absent(list(*others)).any()):
-                return result
-            missing = absent(self) | (absent(*others[:1]) if others and name != "isin" else False)
-            return result ^ (missing & next(turns)) if missing.any() else result
+    def choose(self: pd.Series, name: str, /, cond: Any, *others: Any, **options: Any) -> Any:
+        if isinstance(cond, pd.Series) and cond.hasnans:
+            cond = cond.fillna(next(turns))
+        return getattr(pd.Series, name)(self, cond, *others, **options)
 
-        return compare
-
-    def choice(name: str) -> Callable[..., Any]:
-        def choose(self: pd.Series, cond: Any, *others: Any, **options: Any) -> Any:
-            if isinstance(cond, pd.Series) and cond.hasnans:
-                cond = cond.fillna(next(turns))
-            return getattr(pd.Series, name)(self, cond, *others, **options)
-
-        return choose
-
-    for name in ("isin", *_COMPARISONS, *(f"__{name}__" for name in _COMPARISONS)):
-        setattr(Reversing, name, comparison(name))
-    for name in ("where", "mask"):
-        setattr(Reversing, name, choice(name))
-    return Reversing
+    tests = ("isin", *_COMPARISONS, *(f"__{name}__" for name in _COMPARISONS))
+    members: dict[str, Any] = {name: partialmethod(compare, name) for name in tests}
+    members |= {name: partialmethod(choose, name) for name in ("where", "mask")}
+    # In this type, pandas itself leaves a test of missing text unanswered.
+    return _series_with(members | {"str": property(lambda g: pd.Series(g).astype("string").str)})
 
 
 def _reversing_elements(reversals: Sequence[bool]) -> type[pd.Series]:
     """A Series for code that takes the values out first, as np.asarray(x) and x.map(f) do."""
 
-    class Reversing(pd.Series):
-        _constructor = property(lambda _: Reversing)  # pyright: ignore[reportAssignmentType]
+    def take_out(self: pd.Series, name: str, /, *arguments: Any, **options: Any) -> Any:
+        if (missing := absent(column := pd.Series(self))).any():
+            values = column.to_numpy(object, copy=True)
+            values[missing] = [_ReversingNaN(reversals) for _ in range(missing.sum())]
+            column = pd.Series(values, self.index, object)
+        return getattr(column, name)(*arguments, **options)
 
-    def through_objects(name: str) -> Callable[..., Any]:
-        def method(self: pd.Series, *arguments: Any, **options: Any) -> Any:
-            if (missing := absent(column := pd.Series(self))).any():
-                values = column.to_numpy(object, copy=True)
-                values[missing] = [_ReversingNaN(reversals) for _ in range(missing.sum())]
-                column = pd.Series(values, self.index, object)
-            return getattr(column, name)(*arguments, **options)
-
-        return method
-
-    for name in ("__array__", "__iter__", "to_numpy", "tolist", "map", "apply", "astype"):
-        setattr(Reversing, name, through_objects(name))
-    Reversing.values = property(Reversing.to_numpy)  # pyright: ignore[reportAttributeAccessIssue]
-    return Reversing
+    exits = ("__array__", "__iter__", "to_numpy", "tolist", "map", "apply", "astype")
+    members: dict[str, Any] = {name: partialmethod(take_out, name) for name in exits}
+    return _series_with(members | {"values": property(lambda x: x.to_numpy())})
 
 
 class _ReversingNaN(float):

@@ -29,10 +29,10 @@ def _categorical(data: Any, *contrasts: Any, levels: Any = None, **options: Any)
     coded = TRANSFORMS["C"](data, *contrasts, levels=levels, **options)
     encoder = coded.__formulaic_metadata__.encoder
 
-    def checked(values: Any, **arguments: Any) -> FactorValues:
+    def checked(values: Any, *rest: Any, **named: Any) -> FactorValues:
         if extra := [value for value in values.unique() if value not in list(levels)]:
             raise ValueError(f"it has values outside of the nominated levels: {listing(extra)}.")
-        return encoder(values, **arguments)
+        return encoder(values, *rest, **named)
 
     return coded if levels is None else FactorValues(coded, encoder=checked)
 

@@ -7,9 +7,8 @@ import pandas as pd
 from pandas.api import types
 
 from ..errors import InputError, listing, quote
+from .storage import decoded
 from .text import refuse_text
-
-_REAL = {"floating", "decimal", "empty"}
 
 
 def wide(column: pd.Series) -> pd.Series:
@@ -40,8 +39,14 @@ def wide(column: pd.Series) -> pd.Series:
         return column.astype("boolean" if column.hasnans else bool)
     if kind == "integer" and not _exceeds_int64(column):
         return column.astype("Int64" if column.hasnans else np.int64)
-    if kind in _REAL or (kind == "integer" and column.dtype != np.uint64):
+    if kind == "integer" and column.dtype.kind == "u":
+        return column.astype("UInt64" if column.hasnans else np.uint64)
+    if kind in ("floating", "empty"):
         return column.astype(np.float64)
+    if kind in ("integer", "decimal"):
+        # Ids that floats would merge stay as they are, and count as labels.
+        real = column.astype(np.float64)
+        return column if real.abs().max() > 2**53 and real.nunique() < column.nunique() else real
     if kind in ("date", "datetime", "datetime64"):
         return pd.to_datetime(column)
     return pd.to_timedelta(column) if kind in ("timedelta", "timedelta64") else column
@@ -60,8 +65,10 @@ def plain(column: pd.Series) -> pd.Series:
         return column.cat.remove_unused_categories() if unused.any() else column
     if not is_text(column):
         return column
-    mixed = column.dtype == object and types.infer_dtype(column) not in ("string", "interval")
-    codes, levels = pd.factorize(column.astype(str) if mixed else column, sort=True)
+    kind = types.infer_dtype(column) if column.dtype == object else "string"
+    if kind not in ("string", "interval", "integer", "decimal"):
+        column = column.map(decoded).astype(str)
+    codes, levels = pd.factorize(column, sort=True)
     return pd.Series(pd.Categorical.from_codes(codes, levels, validate=False), name=column.name)
 
 
@@ -88,7 +95,8 @@ def conform(column: pd.Series, template: pd.Series | None) -> pd.Series:
         return column
     if is_text(column):
         raise refuse_text(column)
-    if column.dtype.kind not in "biuf" or column.dtype.kind == template.dtype.kind:
+    kinds = {column.dtype.kind, template.dtype.kind}
+    if column.dtype.kind not in "biuf" or len(kinds) == 1 or kinds == {"i", "u"}:
         return column
     values = column.astype(np.float64)
     known = values.dropna()
@@ -102,7 +110,8 @@ def conform(column: pd.Series, template: pd.Series | None) -> pd.Series:
 def match_levels(column: pd.Series, levels: pd.Index) -> pd.Series:
     """A factor with the fit's levels. Values match as Python's do, so that True is 1 and 1.0."""
     codes, values = pd.factorize(column)
-    known = {level: code for code, level in enumerate(levels)}
+    known = {decoded(level): code for code, level in enumerate(levels)}
+    values = list(map(decoded, values))
     if unseen := [value for value in values if value not in known]:
         raise InputError(
             f"{quote(column.name)} has levels that the fit did not see: {listing(unseen)}. "

@@ -11,6 +11,7 @@ from pandas.api import types
 
 from ..errors import DataWarning, InputError, listing, quote, warn
 from .dtypes import plain
+from .storage import decoded
 from .table import Table, numbers, refuse_dates, refuse_rows
 from .text import check_ids, check_spacing
 
@@ -46,18 +47,17 @@ def match_clusters(
     if not names or any(table.find(name) is None for name in names):
         remedy = f"Add the column {listing(names)}." if names else "Fit with cluster= as a column."
         raise InputError(f"{need} each new row's cluster. {remedy}")
-    ids = [pd.Index(np.asarray(table.column(name), object)) for name in names]
-    for level, (name, own) in enumerate(zip(names, ids, strict=True)):
-        kinds = {isinstance(v, str) for v in (labels.get_level_values(level)[0], *own.dropna()[:1])}
-        if len(kinds) > 1:
+    ids = [pd.Index([*map(decoded, table.column(name))], object) for name in names]
+    old = [[*map(decoded, labels.get_level_values(level))] for level in range(len(names))]
+    for name, own, fitted in zip(names, ids, old, strict=True):
+        if len({isinstance(label, str) for label in (fitted[0], *own.dropna()[:1])}) > 1:
             raise InputError(
                 f"The cluster ids in {quote(name)} are text in only one of the fit's data and the "
                 "new data. Convert them to the fit's type."
             )
-    known = {label: code for code, label in enumerate(labels)}
-    keys = ids[0] if len(ids) == 1 else zip(*ids, strict=True)
+    known = {label: code for code, label in enumerate(zip(*old, strict=True))}
     missing = np.logical_or.reduce([own.isna() for own in ids])
-    pairs = zip(keys, missing, strict=True)
+    pairs = zip(zip(*ids, strict=True), missing, strict=True)
     return np.array([-1 if gone else known.setdefault(key, len(known)) for key, gone in pairs])
 
 
@@ -120,8 +120,8 @@ def _factorize(
     except TypeError as error:
         raise InputError(f"The values of {quote(ids.name)} cannot be ids: {error}.") from None
     labels = pd.Index(np.asarray(labels), name=ids.name, tupleize_cols=False)
-    if labels.inferred_type in ("string", "mixed", "mixed-integer"):
-        text = list(map(str, labels))
+    if labels.inferred_type in ("string", "bytes", "mixed", "mixed-integer"):
+        text = [str(decoded(label)) for label in labels]
         blank = np.array([not label.strip() for label in text] + [True])
         codes = np.where(blank[codes], -1, codes)
         used = np.unique(codes[keep & (codes >= 0)])
@@ -131,10 +131,23 @@ def _factorize(
         refuse_rows(
             infinite & keep, index, f"The cluster id {quote(ids.name)} is infinite", _ID_REMEDY
         )
+        if keep.any():
+            _warn_of_rounding(labels.to_numpy(), ids)
     refuse_rows(
         (codes < 0) & keep, index, f"The cluster id {quote(ids.name)} is missing", _ID_REMEDY
     )
     return codes, labels
+
+
+def _warn_of_rounding(labels: np.ndarray, ids: pd.Series) -> None:
+    """Warn of ids so large that their type cannot tell neighbouring whole numbers apart."""
+    if (np.spacing(np.abs(labels[np.isfinite(labels)])) > 1).any():
+        warn(
+            f"The cluster ids in {quote(ids.name)} are too large for {ids.dtype} to hold exactly, "
+            "so different ids may have been rounded into one cluster. Read them from the source "
+            "as integers or as text.",
+            DataWarning,
+        )
 
 
 def _warn_of_crossing(

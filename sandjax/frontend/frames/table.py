@@ -13,6 +13,7 @@ from pandas.api import types
 from ..errors import InputError, counted, quote, unknown
 from ..types import Frame
 from .dtypes import plain
+from .storage import as_meant
 from .text import refuse_text
 
 
@@ -43,7 +44,7 @@ class Table:
             raise unknown("column", name, self.names, hint)
         if self.names.count(found) > 1:
             raise InputError(f"The data have several columns named {quote(found)}. Rename them.")
-        return _as_series(self._data[found]).rename(found)
+        return as_meant(_as_series(self._data[found])).rename(found)
 
     def argument(self, value: Any, role: str) -> pd.Series:
         """The column that an argument names, or the array that it is."""
@@ -59,7 +60,7 @@ class Table:
                 f"The Series given as {role}= has another index than the data. Make it a column, "
                 "or pass its .to_numpy() to match rows by position."
             )
-        return _as_series(value).rename(role)
+        return as_meant(_as_series(value)).rename(role)
 
 
 def numbers(column: pd.Series, labels: pd.Index) -> Float[np.ndarray, " rows"]:
@@ -140,8 +141,10 @@ def _from_polars(values: Any) -> pd.Series:
     if type(values.dtype).__name__ == "Enum":
         levels = values.dtype.categories.to_list()
         return pd.Series(pd.Categorical(values.to_list(), levels, ordered=True))
+    if str(values.dtype).endswith("Int128"):
+        return pd.Series(values.to_list(), dtype=object)
     if values.dtype.is_integer() and values.null_count():
-        return pd.Series(values.to_list(), dtype="Int64")
+        return pd.Series(pd.array(values.to_list(), dtype=str(values.dtype)))
     return pd.Series(values.to_numpy())
 
 

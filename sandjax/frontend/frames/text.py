@@ -1,16 +1,19 @@
 """Text that is probably a mistake: numbers that were not parsed, and labels that mislead."""
 
 import re
+import string
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from ..errors import DataWarning, InputError, listing, quote, warn
+from .storage import decoded
 
 _NUMBER = re.compile(r"[<>≤≥]?\s*[-+−(]?\s*[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£)]?")
 _MISSING = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "missing"}
-_MISSING |= {"<na>", "nat"}
+_MISSING |= {"<na>", "nat", "._", *(f".{letter}" for letter in string.ascii_lowercase)}
 _NEGATIVE = re.compile(r"0|0\.0|-1|n|f|false|neg|negative|absent|none|never|control|no[nt]?\b.*")
 _POSITIVE = re.compile(r"y|yes|true|pos|positive|present|case|event|success")
 _FEW_LEVELS = 10
@@ -18,13 +21,15 @@ _FEW_LEVELS = 10
 
 def check_factor(factor: pd.Series) -> None:
     """Refuse numbers read as text, and warn of the doubtful cases."""
-    levels = [str(level) for level in factor.cat.categories]
+    levels = [str(decoded(level)) for level in factor.cat.categories]
     numeric = sum(map(_is_number, levels))
     blanks = [level for level in levels if level.strip().casefold() in _MISSING]
     deliberate = f"If it is a factor, write C({_as_code(factor.name)}) in the formula."
     if len(levels) > _FEW_LEVELS and is_numeric_text(factor):
         raise InputError(f"{refuse_text(factor)} {deliberate}")
-    if numeric and numeric + len(blanks) == len(levels):
+    # Among numbers, a lone letter is how pyreadstat gives a missing code of Stata or SAS.
+    letters = sum(len(level) == 1 and level.isalpha() for level in levels)
+    if numeric > letters and numeric + letters + len(blanks) == len(levels):
         warn(f"{refuse_text(factor)} It was used as a factor. {deliberate}", DataWarning)
     elif blanks:
         warn(
@@ -39,14 +44,14 @@ def is_numeric_text(column: pd.Series) -> bool:
     """Whether most of a column's distinct values are numbers written as text."""
     if column.dtype.kind != "O":
         return False
-    levels = pd.Series(column).dropna().unique()
+    levels = [decoded(level) for level in pd.Series(column).dropna().unique()]
     text = any(isinstance(level, str) for level in levels)
     return text and sum(_is_number(str(level)) for level in levels) > len(levels) / 2
 
 
 def refuse_text(factor: pd.Series) -> InputError:
     """The error for text where numbers are needed, which shows the values that do not parse."""
-    levels = pd.Series(sorted(map(str, factor.dropna().unique())))
+    levels = pd.Series(sorted(str(decoded(level)) for level in factor.dropna().unique()))
     unparsed = levels[pd.isna(pd.to_numeric(levels, errors="coerce"))]
     return InputError(
         f"{quote(factor.name)} holds text, not numbers, such as "
@@ -98,11 +103,12 @@ def check_spacing(name: str, levels: Sequence[object]) -> None:
 
 
 def _warn_of_lookalikes(labels: Sequence[str], subject: str) -> None:
-    """Warn if two distinct labels differ only in case or spaces."""
+    """Warn if two distinct labels differ only in case, in spaces, or in what cannot be seen."""
     seen: dict[str, str] = {}
     for label in labels:
-        twin = seen.setdefault("".join(label.split()).casefold(), label)
-        if twin != label:
+        shown = label if label.isascii() else unicodedata.normalize("NFKC", label)
+        shown = shown if shown.isprintable() else "".join(filter(str.isprintable, shown))
+        if (twin := seen.setdefault(shown.replace(" ", "").casefold(), label)) != label:
             warn(
                 f"{subject} include {twin!r} and {label!r}, which differ only in case or spaces "
                 "and were kept apart. If they are the same, clean the column with "

@@ -63,6 +63,13 @@ class Argument:
         return numbers(column, labels)
 
 
+def source_name(source: Design | Hashable | None) -> str | None:
+    """An argument's column or expression as it was typed, or None for an array."""
+    if isinstance(source, Design):
+        return source.parsed.text
+    return None if source is None else str(source)
+
+
 def read_again(source: Design | Hashable, table: Table) -> pd.Series:
     """An argument's column or expression, on new data."""
     if isinstance(source, Design):
@@ -81,7 +88,7 @@ class Feature(Draft):
     """An array that a covariance asks for by name.
 
     Its kind is "design" for a formula, "columns" for a formula without the implicit intercept,
-    or "groups" for the integer codes of a column.
+    "coordinates" for columns that must be numbers, or "groups" for the integer codes of a column.
     """
 
     def __init__(self, name: str, kind: str, table: Table, scope: Scope, codes: Codes) -> None:
@@ -94,6 +101,10 @@ class Feature(Draft):
 
     def check_size(self, clusters: int) -> None:
         """Refuse a feature that is too wide, before it is formed."""
+        for j, factor in self.design.parsed.used.items() if self.kind == "coordinates" else ():
+            if factor.is_column:
+                own = self.values[j]
+                self.values[j] = own._replace(data=pd.Series(numbers(own.data, self._index)))  # pyright: ignore[reportArgumentType]
         width = 1 if self.kind == "groups" else self.measure()
         if self.kind == "design":
             limits.check_effects(self.name, width, clusters)
@@ -107,5 +118,5 @@ class Feature(Draft):
             return codes, list(map(str, groups)) if len(groups) <= MOST_VISITS else [self.name]
         design, matrix = self.finish()
         written = re.search(r"(^|\+)\s*1\s*($|\+)", self.name)
-        first = int(self.kind == "columns" and not written and "1" in design.members)
+        first = int(self.kind != "design" and not written and "1" in design.members)
         return matrix[:, first:], design.names[first:]

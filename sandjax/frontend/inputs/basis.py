@@ -8,6 +8,8 @@ from jaxtyping import Float
 
 from ...runtime.threads import one_blas_thread
 from ..errors import InputError, counted, listing
+from ..formulas.design import Design, Draft
+from ..formulas.missing import Mask
 
 _BLOCK_ENTRIES = 4096
 COLLINEAR = 1e-11
@@ -33,6 +35,23 @@ def orthonormalise(
     transform = np.linalg.inv(triangle) * (np.sqrt(rows) / norms[:, None])
     with one_blas_thread():
         return x @ transform, transform
+
+
+def check_rounding(
+    terms: Draft, design: Design, keep: Mask, x: Float[np.ndarray, "rows p"], transform: np.ndarray
+) -> None:
+    """Refuse a column that differs from a combination of the others only by float32's rounding."""
+    amplification = np.abs(np.diag(transform)) * np.sqrt(np.einsum("ij,ij->j", x, x) / len(x))
+    if not (suspect := amplification > 1e3).any() or not (rounded := terms.rounded()):
+        return
+    # Each column of Z has a mean square of 1, of which this much is rounding error.
+    errors = (terms.rounded_otherwise(design, keep) - x) @ transform
+    if (noise := suspect & (np.mean(errors**2, axis=0) > 0.01)).any():
+        raise InputError(
+            f"The columns are collinear: {design.names[noise.argmax()]!r} is a linear combination "
+            "of those before it and any absorbed effects, but for the rounding error of "
+            f"{listing(rounded)}, stored as float32. Remove one of the columns."
+        )
 
 
 def triangle_of(x: Float[np.ndarray, "rows p"]) -> Float[np.ndarray, "p p"]:

@@ -18,11 +18,12 @@ from ..formulas.missing import Mask
 from ..formulas.scope import Scope
 from ..formulas.syntax import parse_model
 from ..frames.grouping import id_columns, positions, read_clusters, read_time, renumber
+from ..frames.locking import one_at_a_time
 from ..frames.table import Table, numbers, refuse_rows
 from ..types import ClusterIds, Column, Frame
 from .absorbed import Absorption, absorb, check_request
-from .arguments import Argument, Feature
-from .basis import orthonormalise
+from .arguments import Argument, Feature, source_name
+from .basis import check_rounding, orthonormalise
 from .identification import Identification, identify
 from .response import read_response
 
@@ -56,6 +57,7 @@ class Sample:
         id_columns: the columns of the cluster ids, unless they came as an array.
         inputs: the formula's columns in every row, less those that `x` holds as they are.
         absorption: any absorbed effects, which are then swept out of `z` but not out of `x`.
+        weights_name: the weights' column or expression, unless they came as an array.
     """
 
     formula: str
@@ -83,6 +85,7 @@ class Sample:
     id_columns: tuple[Hashable, ...] = ()
     inputs: dict[str, pd.Series] | None = None
     absorption: Absorption | None = None
+    weights_name: str | None = None
 
     @property
     def names(self) -> list[str]:
@@ -111,6 +114,7 @@ class Sample:
         return self.z @ theta if (base := self.base) is None else self.z @ theta + base
 
 
+@one_at_a_time
 def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
     """Check the data and turn them into arrays."""
     table, clustered = Table(data), request.cluster is not None
@@ -166,6 +170,7 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
             own.finish(), (design, x), centred, codes, prior
         )
     z, transform = orthonormalise(swept, design.names)
+    check_rounding(terms, design, keep, x, transform)
     arrays = {feature.name: feature.array() for feature in features}
     return Sample(
         formula=request.formula,
@@ -193,6 +198,7 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
         id_columns=id_columns(table, request.cluster),
         inputs=terms.inputs(design),
         absorption=absorption,
+        weights_name=weights and source_name(weights.source),
     )
 
 

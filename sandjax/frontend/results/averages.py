@@ -4,12 +4,15 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ..errors import InferenceWarning, listing, warn
 from ..estimands.effects import Averaged, AverageEffect, read_effect
 from ..estimands.tracks import Track, average_track
-from .inference import tabulate
+from ..inputs.quantities import Affine
+from .inference import interval, tabulate
 from .outcome import Outcome
+from .rowwise import mean_range
 
 
 def average_effect(outcome: Outcome, effect: AverageEffect, level: float) -> pd.DataFrame:
@@ -17,8 +20,10 @@ def average_effect(outcome: Outcome, effect: AverageEffect, level: float) -> pd.
     family, estimate = outcome.model.family.get(), outcome.estimate
     averaged, sample = read_effect(effect, outcome.sample, family)
     handover = dataclasses.replace(outcome.handover, sample=sample)
-    coefficients = np.asarray(estimate.beta), np.asarray(estimate.leave_one_out)
-    track = average_track(averaged, handover, family, *coefficients)[0]
+    thetas = np.asarray(estimate.leave_one_out)
+    track, tangent = average_track(
+        averaged, handover, family, outcome.inference, thetas, estimate.variance
+    )
     if estimate.variance is not None and (blank := ~np.isfinite(track.se)).any():
         warn(
             f"There is no standard error for {listing(np.array(averaged.names)[blank])}, which "
@@ -26,11 +31,45 @@ def average_effect(outcome: Outcome, effect: AverageEffect, level: float) -> pd.
             "one cluster alone identifies.",
             InferenceWarning,
         )
-    return effect_table(outcome, averaged, track, level)
+    return _effect_table(outcome, averaged, track, tangent, level)
 
 
-def effect_table(outcome: Outcome, effect: Averaged, track: Track, level: float) -> pd.DataFrame:
-    """The columns of `tidy`. A ratio is tested against 1, on the log scale."""
+def target_table(outcome: Outcome, level: float, exponentiate: bool) -> pd.DataFrame:
+    """The columns of `tidy` for the fit's target. An average effect stays on its own scale."""
+    if isinstance(effect := outcome.goal, Averaged):
+        return _effect_table(outcome, effect, outcome.both_tracks()[0], outcome.target, level)
+    return outcome.inference.table(outcome.target, level, exponentiate)
+
+
+def _effect_table(
+    outcome: Outcome, effect: Averaged, track: Track, tangent: Affine, level: float
+) -> pd.DataFrame:
+    """A ratio is tested against 1, on the log scale."""
+    inference, rows = outcome.inference, tangent.in_basis(outcome.sample.transform)
     se = track.se * (np.nan if outcome.estimate.variance is None else 1)
-    df = np.where(np.isfinite(se), outcome.inference.residual_df, np.nan)
-    return tabulate(effect.names, track.value, se, df, level, effect.is_ratio)
+    # The coefficients' share of the variance has their degrees of freedom, which CR2 lowers.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = np.minimum((inference.se(rows) / se) ** 2, 1)
+    usual = inference.residual_df
+    df = usual / (1 + share * (usual / inference.df(rows) - 1))
+    table = tabulate(effect.names, track.value, se, df, level, effect.is_ratio)
+    if effect.average.kind == "mean":
+        bounds = mean_range(outcome.model.family.get())
+        table["lower"], table["upper"] = _bounded_interval(track.value, se, df, level, *bounds)
+    return table
+
+
+def _bounded_interval(
+    mean: np.ndarray, se: np.ndarray, df: np.ndarray, level: float, least: float, most: float
+) -> np.ndarray:
+    """Formed on the logit scale for a risk, and on the log scale for a positive mean."""
+    plain = np.clip(interval(mean, se, df, level), least, most)
+    if least < 0:
+        return plain
+    with np.errstate(all="ignore"):
+        if most == 1:
+            logits = interval(special.logit(mean), se / (mean * (1 - mean)), df, level)
+            ends = special.expit(logits)
+        else:
+            ends = np.exp(interval(np.log(mean), se / mean, df, level))
+    return np.where((least < mean) & (mean < most), ends, plain)

@@ -1,12 +1,33 @@
-"""The attributes through which the package maketables reads a fit."""
+"""Tables for a paper, through the package maketables."""
 
-from typing import ClassVar
+import copy
+from typing import Any, ClassVar
 
 import pandas as pd
 
 from .record import Record
 
 _COLUMNS = {"estimate": "b", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
+_LATEX = str.maketrans(
+    {character: f"\\{character}" for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+)
+
+
+def to_latex(table: Any, **options: Any) -> str:
+    """A table of the package maketables as LaTeX, in which names such as `log_sales` stay text.
+
+    The table's own `make` takes its labels and cells for LaTeX. The options are passed on to it,
+    and the caption and notes are left as they are.
+    """
+
+    def escape(value: object) -> object:
+        return value.translate(_LATEX) if isinstance(value, str) else value
+
+    escaped = copy.copy(table)
+    escaped.df = table.df.rename(index=escape, columns=escape).map(escape)
+    return escaped.make(type="tex", **options)
 
 
 class Exported(Record):
@@ -34,11 +55,11 @@ class Exported(Record):
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        """Such as "state + state:year"."""
+        """Such as "state+state:year". maketables does not find a term that has spaces around it."""
         if (absorption := self._sample.absorption) is None:
             return None
         terms = (term.replace("+", "plus") for term in absorption.design.members)
-        return " + ".join(self._ids + ("" if term == "1" else f":{term}") for term in terms)
+        return "+".join(self._ids + ("" if term == "1" else f":{term}") for term in terms)
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str | None]:

@@ -27,7 +27,12 @@ class WaldTest(NamedTuple):
 
 @dataclass(frozen=True)
 class Inference:
-    """An estimate θ in the orthonormal basis, where variances of contrasts lose no digits."""
+    """An estimate θ in the orthonormal basis, where variances of contrasts lose no digits.
+
+    Attributes:
+        cr3_baseline: whether the unweighted fit has CR3 beside any variance but a jackknife, as
+            in fits that earlier releases pickled.
+    """
 
     theta: Float[np.ndarray, " p"]
     covariance: Float[np.ndarray, "p p"]
@@ -35,6 +40,7 @@ class Inference:
     identification: Identification
     residual_df: float
     adjustment: Adjustment | None = None
+    cr3_baseline: bool = False
 
     @property
     def beta(self) -> Float[np.ndarray, " p"]:

@@ -127,7 +127,9 @@ class Outcome:
         if isinstance(goal := self.goal, Averaged):
             assert thetas is not None
             family = self.model.family.get()
-            return average_track(goal, self.handover, family, inference.theta, thetas)
+            return average_track(
+                goal, self.handover, family, inference, thetas, self.estimate.variance
+            )
         tangent = goal.linearise(inference.beta)
         without = None if thetas is None else linear_without(tangent, self.sample, thetas)
         se = inference.se(tangent.in_basis(inference.transform))

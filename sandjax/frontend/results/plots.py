@@ -30,7 +30,10 @@ def loss(curve: Profile, ax: "Axes | None") -> "Axes":
     ax.set_ylim(low - margin, high + margin)
     ax.set_xlabel(curve.name, parse_math=False)
     ax.set_ylabel("sandwich loss")
-    ax.legend(frameon=False)
+    # An objective of the user's gives its name, which a leading underscore must not hide.
+    legend = ax.legend(ax.lines[-len(marks) :], list(curve.choices), frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
     return ax
 
 

@@ -11,13 +11,14 @@ from ...families import Family
 from ..errors import InferenceWarning, InputError, counted, quote, unknown, warn
 from ..formulas.missing import absent
 from ..frames.grouping import match_clusters
+from ..frames.locking import one_at_a_time
 from ..frames.table import Table, numbers, refuse_rows
 from ..inputs.arguments import Argument, read_again
 from ..inputs.sample import Sample
 from ..types import Column, Frame
 from .inference import Inference, interval
 from .outcome import Outcome
-from .rowwise import moments
+from .rowwise import mean_range, moments
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Rows:
         return table.reindex(np.arange(len(self.keep))).set_axis(self.index)
 
 
+@one_at_a_time
 def read_rows(outcome: Outcome, data: "Frame | None", offset: "Column | None") -> Rows:
     """Code new data with the fit's levels and knots; None stands for the fit's own rows."""
     sample, absorption = outcome.sample, outcome.sample.absorption
@@ -117,6 +119,7 @@ def on_scale(
         lower = np.where((eta < 0) & (ends[0] >= 0), -np.inf, lower)
     elif family.link.name == "sqrt":
         lower = np.where(ends[0] * ends[1] < 0, 0, lower)
+    lower, upper = np.where(outside, [lower, upper], np.clip([lower, upper], *mean_range(family)))
     return {"estimate": mean, "se": np.abs(slope) * se, "lower": lower, "upper": upper}
 
 

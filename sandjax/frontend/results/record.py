@@ -10,10 +10,9 @@ from ...covariances import Covariance
 from ...families import Family
 from ...numerics.arrays import Dispersion
 from ...status import Status
-from ..estimands.effects import Averaged
 from ..estimands.tracks import linear_without
 from ..inputs.quantities import coefficients
-from .averages import effect_table
+from .averages import target_table
 from .outcome import Outcome
 
 
@@ -77,11 +76,8 @@ class Record:
     @cached_property
     def target(self) -> pd.DataFrame:
         """The target's rows of `tidy`, and the unweighted fit's estimate and standard error."""
-        outcome, plain = self._outcome, self._outcome.natural_tracks()[1]
-        if isinstance(goal := outcome.goal, Averaged):
-            table = effect_table(outcome, goal, outcome.both_tracks()[0], 0.95)
-        else:
-            table = self._inference.table(outcome.target, 0.95, exponentiate=False)
+        table = target_table(self._outcome, 0.95, exponentiate=False)
+        plain = self._outcome.natural_tracks()[1]
         if plain is None:
             return table
         return table.assign(unweighted_estimate=plain.value, unweighted_se=plain.se)

@@ -1,5 +1,7 @@
 """What a fit's summary says."""
 
+from numbers import Real
+
 import numpy as np
 import pandas as pd
 
@@ -9,8 +11,12 @@ from ...numerics.arrays import Dispersion
 from ...numerics.batches import flatten
 from ...status import Status
 from ..errors import counted, quote
+from ..estimands.effects import Averaged
 from ..estimands.shift import shift_table
+from ..inputs.arguments import source_name
 from ..inputs.sample import Sample
+from ..specification import Specification
+from .averages import target_table
 from .layout import Block, Cells, Facts, Summary, lay_out, number
 from .outcome import Outcome
 from .record import Record
@@ -21,10 +27,14 @@ _TITLES = {
     "adaptive": "Adaptive sandwich regression",
 }
 _MOST_VALUES = 10
+_TUNED = (
+    "This is a weighting, tuned for the target. It is not an estimate of the ICC or of any "
+    'correlation or variance: for those, use method="reml" or "gee".'
+)
 _EDGE = "Tuning ended on the edge of gamma's range."
-_UNPAID = "Tuning did not lower the variance below the unweighted estimator's."
-_STABILIZED = 'The fit is valid, but method="stabilized" is often more accurate in such cases.'
-_CROWDED = (
+_NO_GAIN = "Tuning did not lower the variance below the unweighted estimator's."
+_STABILIZED = 'In such cases method="stabilized" is often more accurate.'
+_TOO_MANY = (
     "With {clusters:,} clusters, {parameters} parameters are too many for this loss, which then "
     'often does worse than no weighting. Use method="adaptive", or covariance="auto".'
 )
@@ -37,10 +47,15 @@ def summarise(
     """The model, the coefficients, the target beside the unweighted fit, and any notes."""
     blocks: list[Block] = [
         Facts(_model_facts(fit, outcome)),
-        _coefficients(table, level, exponentiate),
-        *_targets(fit, outcome),
-        *(f"Note: {note}" for note in (*_notes(fit), *_crowding(outcome), *outcome.notes)),
+        _estimates("", table, level, exponentiate),
     ]
+    if not set(outcome.target.names) <= set(table.index):
+        exponentiate &= not isinstance(outcome.goal, Averaged)
+        target = target_table(outcome, level, exponentiate)
+        blocks.append(_estimates("Target", target, level, exponentiate))
+    blocks += _beside_unweighted(fit, outcome)
+    notes = [*_tuning_notes(fit, outcome), *_overfitting_notes(outcome), *outcome.notes]
+    blocks += [f"Note: {note}" for note in notes]
     title = _TITLES.get(fit.method, "Estimating equations")
     return lay_out(f"{title}: {fit.formula}", blocks)
 
@@ -49,21 +64,36 @@ def _model_facts(fit: Record, outcome: Outcome) -> list[tuple[str, str]]:
     sample, model = outcome.sample, outcome.model
     loglik = "" if fit.loglik is None else f", log-likelihood {fit.loglik:.2f}"
     folds = "" if model.folds is None else f", cross-fitted over {model.folds} folds"
-    held = (
-        ", with gamma held fixed" if fit.dispersion and model.ignores_tuning(fit.variance) else ""
-    )
+    ignored = fit.dispersion and model.ignores_tuning(fit.variance)
+    held = ", which treats gamma as known" if ignored else ""
+    weights = sample.weights is not None and (sample.weights_name or "unnamed values")
+    offset = sample.offset is not None and (source_name(sample.offset_source) or "unnamed values")
     facts = [
-        ("Family", f"{model.family_name}, {model.link_name} link, scale {number(fit.scale)}"),
+        ("Family", f"{_family(model)}, {model.link_name} link, scale {number(fit.scale)}"),
         ("Response", sample.event and f"{sample.response} = {sample.event} counts as 1"),
         ("Data", _data(sample)),
         ("Dropped", _dropped(sample)),
+        ("Weights", weights),
+        ("Offset", offset),
         ("Time", sample.time_name),
         ("Absorbed", _absorbed(sample)),
         *(_findings(outcome) or _covariance(model.covariance_name, fit.dispersion)),
+        ("", fit.dispersion and model.tunes_for_target and _TUNED),
         ("Method", f"{fit.method}{folds}, loss {number(fit.loss, 6)}{loglik}"),
         ("Variance", f"{fit.variance or 'not computed'}{held}"),
     ]
     return [(name, value) for name, value in facts if value]
+
+
+def _family(model: Specification) -> str:
+    """Its name, and any parameters, which are given and not estimated."""
+    values = (item for family in model.family.contents for item in vars(family).items())
+    given = [
+        f"{name} = {float(value):g}"
+        for name, value in values
+        if isinstance(value, Real) or getattr(value, "shape", None) == ()
+    ]
+    return model.family_name + (f" with {' and '.join(given)} (given)" if given else "")
 
 
 def _data(sample: Sample) -> str:
@@ -112,7 +142,7 @@ def _covariance(label: str, dispersion: Dispersion) -> list[tuple[str, str]]:
     return [("Covariance", label), *(("", value) for value in values)]
 
 
-def _coefficients(table: pd.DataFrame, level: float, exponentiate: bool) -> Cells:
+def _estimates(title: str, table: pd.DataFrame, level: float, exponentiate: bool) -> Cells:
     tail = 50 * (1 - level)
     first = "exp(estimate)" if exponentiate else "estimate"
     rows = [
@@ -128,14 +158,14 @@ def _coefficients(table: pd.DataFrame, level: float, exponentiate: bool) -> Cell
         ]
         for name, estimate, se, t, df, p, lower, upper in table.itertuples()
     ]
-    return Cells(["", first, "se", "t", "df", "p", f"{tail:.4g}%", f"{100 - tail:.4g}%"], rows)
+    return Cells([title, first, "se", "t", "df", "p", f"{tail:.4g}%", f"{100 - tail:.4g}%"], rows)
 
 
 def _p_value(p: float) -> str:
     return "-" if np.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}"
 
 
-def _targets(fit: Record, outcome: Outcome) -> list[Block]:
+def _beside_unweighted(fit: Record, outcome: Outcome) -> list[Block]:
     if fit.variance is None:
         return []
     table, plain = fit.target, outcome.both_tracks()[1]
@@ -145,29 +175,30 @@ def _targets(fit: Record, outcome: Outcome) -> list[Block]:
         columns.append(("shift p", map(_p_value, shift_table(outcome)["p_value"])))
     columns.append(("variance", map(number, table["se"] ** 2)))
     if plain is not None:
-        name = "unweighted" if _comparable(fit) else "unweighted CR3"
+        name = "unweighted" if _comparable(outcome) else "unweighted CR3"
         columns.append((name, map(number, table["unweighted_se"] ** 2)))
         columns.append(("ratio", map(number, (table["se"] / table["unweighted_se"]) ** 2)))
     header, cells = zip(("Target", map(str, table.index)), *columns, strict=True)
     return [Cells(header, list(zip(*cells, strict=True)))]
 
 
-def _comparable(fit: Record) -> bool:
+def _comparable(outcome: Outcome) -> bool:
     """Whether the unweighted fit's variance is of the same kind as the fit's own."""
-    return fit.variance not in ("CR0", "CR2", "model")
+    other_kind = outcome.estimate.variance in ("CR0", "CR2", "model")
+    return not (other_kind and outcome.inference.cr3_baseline)
 
 
-def _did_not_pay(fit: Record) -> bool:
+def _gained_nothing(fit: Record, outcome: Outcome) -> bool:
     table = fit.target
-    if "unweighted_se" not in table or fit.status is Status.FLAT:
+    if "unweighted_se" not in table or fit.status is Status.FLAT or not _comparable(outcome):
         return False
     return bool(np.log(table["se"] / table["unweighted_se"]).mean() >= 0)
 
 
-def _notes(fit: Record) -> list[str]:
+def _tuning_notes(fit: Record, outcome: Outcome) -> list[str]:
     notes = []
     if fit.method == "sandwich":
-        reasons = [_EDGE] * (fit.status is Status.EDGE) + [_UNPAID] * _did_not_pay(fit)
+        reasons = [_EDGE] * (fit.status is Status.EDGE) + [_NO_GAIN] * _gained_nothing(fit, outcome)
         notes += [" ".join([*reasons, _STABILIZED])] if reasons else []
     elif fit.status is Status.EDGE:
         notes.append(_EDGE)
@@ -176,9 +207,9 @@ def _notes(fit: Record) -> list[str]:
     return notes
 
 
-def _crowding(outcome: Outcome) -> list[str]:
+def _overfitting_notes(outcome: Outcome) -> list[str]:
     parameters = sum(map(count_parameters, outcome.covariance.contents))
     clusters = len(outcome.sample.labels)
     noisy = outcome.model.method in ("sandwich", "stabilized", "asymptotic")
-    crowded = noisy and parameters > 1 and clusters < _CLUSTERS_PER_PARAMETER * parameters
-    return [_CROWDED.format(clusters=clusters, parameters=parameters)] * crowded
+    too_many = noisy and parameters > 1 and clusters < _CLUSTERS_PER_PARAMETER * parameters
+    return [_TOO_MANY.format(clusters=clusters, parameters=parameters)] * too_many

@@ -93,11 +93,9 @@ class Fit(Exported):
 
         The hypothesis is anything that `contrast` takes. A term's name stands for all its columns.
         """
-        members, names = self._sample.design.members, self._sample.names
         texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
         if isinstance(texts, (list, tuple)) and all(isinstance(text, str) for text in texts):
-            terms = {term: [names[j] for j in where] for term, where in members.items()}
-            hypothesis = [part for text in texts for part in terms.get(str(text), [str(text)])]
+            hypothesis = [part for text in texts for part in self._columns_of(str(text))]
         linear = self._linear(hypothesis)
         if np.shape(value) not in ((), linear.constant.shape) or not np.isfinite(value).all():
             raise InputError(f"value= must be a finite number, or {len(linear.names)} of them.")
@@ -125,8 +123,9 @@ class Fit(Exported):
     ) -> pd.DataFrame:
         """The columns of `tidy` for a variable's effect on the mean, averaged over the data.
 
-        The arguments are those of `AverageEffect`, or one of those itself. The jackknife drops each
-        cluster from the average as well as from the fit. A ratio is tested against 1.
+        The arguments are those of `AverageEffect`, or one of those itself. The standard error is of
+        the fit's own kind, and allows for the sampling of the covariates too. A ratio is tested
+        against 1.
         """
         effect = AverageEffect(
             str(variable),
@@ -297,6 +296,17 @@ class Fit(Exported):
     def plot_correlation(self, ax: "Axes | None" = None) -> "Axes":
         """The working correlation and that of the Pearson residuals, by distance in time."""
         return plots.correlation(correlogram(self._outcome), self._sample.time_name, ax)
+
+    def _columns_of(self, text: str) -> list[str]:
+        """The coefficients of a term, whatever the order of its factors; or else the text."""
+
+        def factors(term: str) -> list[str]:
+            return sorted("".join(term.replace('"', "'").split()).split(":"))
+
+        members, names = self._sample.design.members, self._sample.names
+        if text not in members and text not in names:
+            text = next((term for term in members if factors(term) == factors(text)), text)
+        return [names[j] for j in members[text]] if text in members else [text]
 
     def _linear(self, quantities: Quantities) -> Affine:
         return read_quantities(quantities, self._sample.names).linearise(self._inference.beta)

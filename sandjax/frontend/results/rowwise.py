@@ -23,6 +23,12 @@ def moments(family: Family, eta: Float[np.ndarray, " rows"]) -> Float[np.ndarray
     return np.concatenate([np.asarray(chunk) for chunk in chunks], axis=1)[:, : len(eta)]
 
 
+def mean_range(family: Family) -> tuple[float, float]:
+    """The least and the greatest mean: 0 and 1 for a risk, 0 and infinity for a count."""
+    negative, large = np.asarray(family.supports(np.array([-1.0, 2.0])))
+    return -np.inf if negative else 0.0, np.inf if large else 1.0
+
+
 @stage
 def _moments(family: Family, eta: Float[Array, " rows"], _: Hashable) -> Float[Array, "3 rows"]:
     mean, slope = with_slope(family.link.inverse, eta)

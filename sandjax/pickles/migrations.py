@@ -1,0 +1,27 @@
+"""From each earlier format's plain state to that of the next."""
+
+from collections.abc import Callable
+
+from .plain import Plain
+
+Fields = dict[str, Plain]
+
+
+def change_fields(state: Plain, cls: str, change: Callable[[Fields], Fields]) -> Plain:
+    """The state, with the fields of every object of the named class changed."""
+    if type(state) is not tuple:
+        return state
+    tag, *parts = (change_fields(part, cls, change) for part in state)
+    if tag == "object" and parts[0] == cls:
+        _, *items = parts[1]
+        fields = change(dict(zip(items[::2], items[1::2], strict=True)))
+        parts[1] = ("dict", *(part for item in fields.items() for part in item))
+    return (tag, *parts)
+
+
+def _from_1(state: Plain) -> Plain:
+    state = change_fields(state, "Sample", lambda fields: fields | {"weights_name": None})
+    return change_fields(state, "Inference", lambda fields: fields | {"cr3_baseline": True})
+
+
+MIGRATIONS: dict[int, Callable[[Plain], Plain]] = {1: _from_1}
