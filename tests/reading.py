@@ -3,9 +3,19 @@
 import numpy as np
 import pandas as pd
 
+import sandjax as sj
 from sandjax.frontend.formulas.design import Draft
 from sandjax.frontend.formulas.syntax import parse_terms
 from sandjax.frontend.frames.table import Table
+from sandjax.frontend.inputs.sample import Request, read_sample
+
+
+def read(formula, data, scope=None, **changes):
+    """The sample that a fit would use."""
+    usual = dict.fromkeys(("time", "weights", "offset", "absorb"))
+    usual |= {"cluster": "id", "family": sj.Gaussian(), "needs": {}, "timings": frozenset()}
+    request = Request(formula, refits=lambda _: False, **usual | changes)
+    return read_sample(data, request, {"pd": pd} | (scope or {}))
 
 
 def design_of(terms, data, **scope):

@@ -1,9 +1,11 @@
 """Bad input gets a message in the user's terms."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from reading import read
 
 import sandjax as sj
 
@@ -125,23 +127,23 @@ def test_a_variable_of_the_callers_is_not_a_column(panel):
 
 
 @pytest.mark.parametrize("twin", ["P3", "p3 "])
-def test_lookalike_ids(twin, run, panel):
+def test_lookalike_ids(twin, panel):
     data = panel.assign(id=("p" + panel.id.astype(str)).mask(panel.index == 17, twin))
     with pytest.warns(sj.DataWarning, match="differ only in case or spaces") as caught:
-        assert run(data).n_clusters == 25
+        assert len(read("y ~ x", data).labels) == 25
     assert repr(twin) in str(caught[0].message)
-    assert caught[0].filename.endswith("conftest.py")
+    assert caught[0].filename.endswith("reading.py")
 
 
 @pytest.mark.parametrize(
     ("levels", "message"),
     [(["1,5", "2,5", "n/a"], "used as a factor"), (["a", "b", "n/a"], "not treated as missing")],
 )
-def test_doubtful_factor(levels, message, run, panel):
+def test_doubtful_factor(levels, message, panel):
     data = panel.assign(g=panel.g.map(dict(zip("abc", levels, strict=True))))
     with pytest.warns(sj.DataWarning, match=message):
-        doubtful = run(data)
-    np.testing.assert_allclose(run(data, "y ~ x + C(g)").coef, doubtful.coef)
+        doubtful = read("y ~ x + g", data)
+    np.testing.assert_array_equal(read("y ~ x + C(g)", data).x, doubtful.x)
 
 
 def test_sizes_past_the_limits():
@@ -152,6 +154,8 @@ def test_sizes_past_the_limits():
     )
     with pytest.raises(sj.InputError, match="9,000 levels"):
         sj.fit("y ~ C(row)", data.assign(row=rows), cluster="id")
+    with pytest.raises(sj.InputError, match="within the clusters, keep cluster="):
+        sj.fit("y ~ a", data.assign(county=rows // 6), cluster="b", absorb="C(county)")
     with pytest.raises(sj.InputError, match="1,800 levels"):
         sj.fit("y ~ C(a):C(b)", data, cluster="id")
     with pytest.raises(sj.InputError, match="clusters × coefficients²"):
@@ -162,3 +166,41 @@ def test_sizes_past_the_limits():
         sj.fit("y ~ a", data, cluster=np.maximum(rows - 4999, 0) // 1000, covariance="toeplitz")
     with pytest.raises(sj.InputError, match="cluster 0 has 3,000 rows"):
         sj.fit("y ~ a", data, cluster="id", variance="CR2")
+
+
+class Damped(sj.Covariance):
+    log_range: float = 0.0
+
+    def matrix(self, cluster):
+        return jnp.exp(-jnp.abs(cluster.time[:, None] - cluster.time[None, :]) / 2**self.log_range)
+
+
+@pytest.mark.parametrize(
+    "covariance",
+    [
+        "exchangeable",
+        sj.RandomEffects("1"),
+        sj.Exponential("x + t"),
+        Damped(),
+        pytest.param(sj.Toeplitz(), marks=pytest.mark.slow),
+        pytest.param(sj.Nested("g") + sj.ContinuousAR1(), marks=pytest.mark.slow),
+    ],
+)
+def test_a_correlation_needs_clusters(covariance, panel):
+    with pytest.raises(sj.InputError, match="without cluster= each row is its own"):
+        sj.fit("y ~ x", panel, covariance=covariance)
+
+
+@pytest.mark.slow
+def test_a_variance_model_needs_no_clusters(panel):
+    options = {"method": "eqml", "variance": None}
+    alone = sj.fit("y ~ x", panel, covariance=sj.LogLinearVariance("x"), **options)
+    with pytest.warns(sj.DataWarning, match="Only its variances were used"):
+        both = sj.fit("y ~ x", panel, covariance=sj.LogLinearVariance("x", sj.AR1()), **options)
+    np.testing.assert_allclose(both.coef, alone.coef, rtol=1e-6)
+
+
+@pytest.mark.parametrize("cls", [sj.Exponential, sj.RandomEffects, sj.LogLinearVariance])
+def test_a_list_of_columns_gets_the_form_to_use(cls):
+    with pytest.raises(TypeError, match=r'"x \+ y"'):
+        cls(["x", "t"])

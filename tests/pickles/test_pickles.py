@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import gzip
 import json
 import pickle
 import pickletools
@@ -96,3 +97,10 @@ def test_changing_a_stored_class_takes_a_new_version():
     path = Path(programs.__file__).with_name(f"fit-format-{pickles.VERSION}.json")
     promised, now = json.loads(path.read_text()), stored_fields()
     assert {name: now.get(name) for name in promised} == promised
+
+
+@pytest.mark.parametrize("release", ["0.1", "54be0a4"])
+def test_an_older_fits_unweighted_variance_is_still_called_cr3(release):
+    path = Path(programs.__file__).parent / release / "mixed.pickle.gz"
+    fit = pickle.loads(gzip.decompress(path.read_bytes()))
+    assert "unweighted CR3" in pickle.loads(pickle.dumps(fit)).summary()

@@ -28,7 +28,7 @@ def trial(panel):
 
 
 def test_means_are_emmeans(women):
-    expected = json.loads((Path(__file__).parents[1] / "reference" / "effects.json").read_text())
+    expected = json.loads((Path(__file__).parents[2] / "reference" / "effects.json").read_text())
     formula = "use ~ urban * age + livch + I(age**2)"
     result = sj.fit(formula, women, cluster="district", variance="CR3", **PLAIN)
     for name, means in expected.items():
@@ -153,3 +153,47 @@ def test_bad_requests_are_explained(trial, variable, options, message):
     result = sj.fit("b ~ x + arm + I(t > 2)", trial, cluster="id", **PLAIN)
     with pytest.raises(sj.InputError, match=message):
         result.average_effect(variable, **options)
+
+
+@pytest.mark.parametrize("variance", ["CR0", "CR2", "CR3", "model"])
+def test_an_effect_that_is_a_coefficient_has_its_inference(trial, variance):
+    options = {"covariance": "independence", "method": "fixed", "variance": variance}
+    result = sj.fit("y ~ x + arm + t", trial, cluster="id", **options)
+    for name in ("arm", "x"):
+        assert_allclose(result.average_effect(name).iloc[0], result.tidy().loc[name], rtol=1e-7)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_means_interval_stays_in_its_range(trial, family):
+    data = trial.assign(b=trial.b * ((trial.arm == 0) | trial.id.isin([3, 6])))
+    result = sj.fit("b ~ arm", data, cluster="id", **PLAIN | {"family": family, "variance": "CR0"})
+    means, expected = result.average_effect("arm", kind="mean"), result.predict({"arm": [0, 1]})
+    assert (means.estimate - 2 * means.se).min() < 0
+    assert_allclose(means[expected.columns], expected, rtol=1e-9)
+
+
+def test_a_risk_is_at_most_one_under_any_link(trial):
+    data = trial.assign(b=np.maximum(trial.b, (trial.arm == 1) & (trial.id > 0)))
+    options = PLAIN | {"family": sj.Binomial("log"), "variance": "CR0"}
+    result = sj.fit("b ~ arm", data, cluster="id", **options)
+    assert result.predict({"arm": [1]}, scale="link").upper.item() > 0
+    assert result.predict({"arm": [1]}).upper.item() == 1
+    assert result.average_effect("arm", kind="mean").upper.max() < 1
+
+
+@pytest.mark.parametrize(
+    ("term", "derivative"),
+    [("log(s)", lambda s: 1 / s), ("np.log1p(s - least)", lambda s: 1 / (1 + s - s.min()))],
+)
+def test_a_slope_over_many_decades(term, derivative, panel):
+    data = panel.assign(s=np.exp(8 + 3 * panel.x), least=lambda d: d.s.min())
+    result = sj.fit(f"y ~ {term}", data, cluster="id", **PLAIN | {"family": "gaussian"})
+    expected = result.coef.iloc[1] * derivative(data.s).mean()
+    assert result.average_effect("s").estimate.item() == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("terms", ["np.floor(x)", "x + np.floor(x)"])
+def test_steps_have_no_slope(terms, panel):
+    result = sj.fit(f"y ~ {terms}", panel, cluster="id", **PLAIN | {"family": "gaussian"})
+    with pytest.raises(sj.InputError, match=r"'np.floor\(x\)' changes only in steps.*values="):
+        result.average_effect("x")

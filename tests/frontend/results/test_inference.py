@@ -185,3 +185,9 @@ def test_influence_under_the_users_labels(run, panel, design, dense):
 def test_without_clusters_cr3_is_hc3(panel, design):
     fit = sj.fit("y ~ x + g", panel, variance="CR3")
     assert_allclose(fit.se, sm.OLS(panel.y, design).fit(cov_type="HC3").bse, rtol=1e-8)
+
+
+def test_a_term_is_found_in_any_order_and_spelling(logistic, panel):
+    fit = logistic(panel, "b ~ x:C(g, Treatment('b'))")
+    expected = fit.wald_test(np.eye(4)[1:])
+    assert fit.wald_test('C(g,Treatment("b")) : x') == expected

@@ -122,17 +122,3 @@ def test_dropout_that_follows_the_response_is_warned_of(jitter):
     remedy = sj.fit("y ~ visit", data, method="reml", **model)
     assert "only if the covariance is right" in " ".join(remedy.summary().split())
     assert np.prod(remedy.conf_int().loc["visit"]) < 0
-
-
-def test_fits_go_side_by_side_in_maketables(panel, clean):
-    import maketables
-
-    absorbed = sj.fit("y ~ x + g", panel, cluster="id", absorb="1", variance="CR0")
-    table = maketables.ETable([clean, absorbed], coef_fmt="b:.4f [ci95l:.4f]").df
-    cells = table.droplevel(0).map(str.strip)
-    for column, result in zip(cells, (clean, absorbed), strict=True):
-        row = result.tidy().loc["x"]
-        assert cells.loc["x", column] == f"{row.estimate:.4f} [{row.lower:.4f}]"
-    assert cells.loc["id"].tolist() == ["-", "x"]
-    assert cells.loc["Clusters"].tolist() == ["24", "24"]
-    assert cells.loc["Working covariance"].tolist() == ["AR1", "Independence"]

@@ -7,6 +7,7 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 import matplotlib.figure
+import matplotlib.text
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +15,8 @@ from numpy.testing import assert_allclose
 
 import sandjax as sj
 from sandjax.frontend import progress
+from sandjax.frontend.results import plots
+from sandjax.frontend.results.profile import profile
 
 
 @pytest.fixture
@@ -148,3 +151,48 @@ def test_every_message_prints_under_cp1252(clean):
         silent += [call.args[0] for call in calls if ast.unparse(call.func) == "re.compile"]
         texts = [n.value for n in nodes if isinstance(n, ast.Constant) and n not in silent]
         assert all(text.encode("cp1252") for text in texts if isinstance(text, str) and text), path
+
+
+def facts(fit):
+    return " ".join(fit.summary().split())
+
+
+def test_a_tuned_gamma_is_not_an_estimate(clean, logistic, run, panel):
+    assert "not an estimate of the ICC" in facts(clean)
+    assert "not an estimate" not in facts(logistic(panel))
+    assert "not an estimate" not in facts(run(panel, method="gee"))
+
+
+def test_the_summary_names_the_settings(logistic, panel):
+    data, family = panel.assign(w=1 + panel.t), sj.NegativeBinomial(0.5)
+    text = facts(logistic(data, family=family, weights="1 / w", offset="log(w)"))
+    assert "negative_binomial with alpha = 0.5 (given)" in text
+    assert "Weights 1 / w Offset log(w)" in text
+    text = facts(logistic(data, family=family, weights="w", offset=np.log(data.w)))
+    assert "Weights w Offset unnamed values" in text
+    assert "Weights" not in facts(logistic(data))
+
+
+def test_the_summary_gives_the_interval_of_a_target_that_is_no_coefficient(run, panel):
+    fit = run(panel, target="x + g[T.b]")
+    for options in ({}, {"level": 0.8, "exponentiate": True}):
+        line = next(s for s in fit.summary(**options).splitlines() if s.startswith("x + g[T.b]"))
+        expected = fit.contrast("x + g[T.b]", **options)[["lower", "upper"]].iloc[0]
+        assert_allclose([float(cell) for cell in line.split()[-2:]], expected, rtol=1e-3)
+
+
+def test_no_figure_reads_a_name_as_mathtext(clean):
+    bad = "_$\\oops$"
+    curve = profile(clean._outcome, (), 0)
+    curve = curve._replace(name=bad, choices={bad: curve.choices["sandwich"]})
+    band, row = curve.band(0, 23, 0.95, False), clean.shift().iloc[0].rename(bad)
+    lags = pd.DataFrame({"lag": [1], "pairs": [9], "empirical": [0.1], "working": [0.1]})
+    for draw in (
+        lambda ax: plots.loss(curve, ax),
+        lambda ax: plots.shift(curve, band, row, ax, 0.95),
+        lambda ax: plots.coefficients(clean.tidy()[:1].set_axis([bad]), ax, 0.95, False),
+        lambda ax: plots.correlation(lags, bad, ax),
+    ):
+        figure = draw(matplotlib.figure.Figure().subplots()).figure
+        figure.draw_without_rendering()
+        assert any(bad in text.get_text() for text in figure.findobj(matplotlib.text.Text))
