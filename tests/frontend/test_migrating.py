@@ -47,6 +47,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", R)
+@pytest.mark.slow
 def test_a_call_reproduces_r(name):
     formula, data, options = CALLS[name]
     fit = sj.fit(formula, data, **options)
@@ -64,6 +65,7 @@ def test_a_call_reproduces_r(name):
         assert_allclose(ours[key], theirs, rtol=tolerance, err_msg=key)
 
 
+@pytest.mark.slow
 def test_with_weights_the_two_estimates_of_rho_differ_as_the_page_says():
     formula, data, _ = CALLS["trials"]
     w = data["size"].to_numpy()
@@ -84,6 +86,7 @@ def test_with_weights_the_two_estimates_of_rho_differ_as_the_page_says():
 @pytest.mark.parametrize(
     ("cov_type", "variance"), [("robust", "CR0"), ("bias_reduced", "CR3"), ("naive", "model")]
 )
+@pytest.mark.slow
 def test_statsmodels_at_its_own_rho(cov_type, variance):
     structure = sm.cov_struct.Exchangeable()
     model = smf.gee("y ~ trt + V4", "subject", EPIL, cov_struct=structure)

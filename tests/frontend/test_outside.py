@@ -28,6 +28,7 @@ def fit(covariance, data=SLEEP, **options):
 @pytest.mark.parametrize(
     ("name", "method"), [("exchangeable", "sandwich"), ("ar1", "gee"), ("random_effects", "reml")]
 )
+@pytest.mark.slow
 def test_a_copy_gives_the_same_fit(outside, name, method):
     ours, theirs = (fit(BUILT_IN[name](module), method=method) for module in (sj, outside(name)))
     assert not type(theirs.covariance).__module__.startswith("sandjax")
@@ -46,6 +47,7 @@ def test_a_copy_finds_the_same_fault_in_the_times(outside):
         fit(outside("ar1").AR1(), SLEEP.assign(Days=SLEEP.Days // 2))
 
 
+@pytest.mark.slow
 def test_a_trusted_covariance_still_sees_the_users_own_design():
     class Fan(sj.Covariance):
         trusted = True
@@ -58,6 +60,7 @@ def test_a_trusted_covariance_still_sees_the_users_own_design():
     np.testing.assert_allclose(fit(Fan(), method="fixed").coef, expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_users_constants_are_not_tuned():
     class Damped(sj.Covariance):
         log_range: float
@@ -124,6 +127,7 @@ HOOKS = ["gram_summary", "gram_and_logdet", "solve_vector", "gee_moments", "sear
 
 
 @pytest.mark.parametrize("hook", ["", *HOOKS, "find_faults", "declarations"])
+@pytest.mark.slow
 def test_check_covariance_checks_each_hook(hook):
     rows = np.random.default_rng(0).normal(size=(6, 4, 3))
     one_size = sj.Clusters.from_balanced(rows[..., 0], rows[..., 1:])

@@ -40,6 +40,7 @@ def test_data_sets(name):
         ("contraception", "CR3"),
     ],
 )
+@pytest.mark.slow
 def test_fixed(name, variance):
     fit = fit_case(name, method="fixed", variance=variance)
     expected = CASES[name]["expected"]["fixed"]
@@ -52,12 +53,14 @@ def test_fixed(name, variance):
 @pytest.mark.parametrize(
     ("name", "method"), [("dietox", "eqml"), ("dietox", "reml"), ("sleepstudy", "reml")]
 )
+@pytest.mark.slow
 def test_likelihood(name, method):
     fit, expected = fit_case(name, method=method, variance="CR3"), CASES[name]["expected"][method]
     assert_allclose(fit.coef, expected["coef"], rtol=1e-4)
     assert fit.loglik == pytest.approx(expected["loglik"], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_bangladesh():
     fit, expected = fit_case("contraception"), CASES["contraception"]["expected"]["sandwich"]
     assert fit.dispersion["rho"] == pytest.approx(expected["rho"], rel=1e-4)

@@ -29,6 +29,7 @@ def fit(covariance, data=TRIAL, **options):
         ("exponential", sj.Exponential("east + north", nugget=True)),
     ],
 )
+@pytest.mark.slow
 def test_reml_agrees_with_r(name, covariance):
     result, expected = fit(covariance), EXPECTED[name]
     assert result.loglik == pytest.approx(expected["loglik"], abs=1e-6)
@@ -65,6 +66,7 @@ def outcomes():
     return rows.sample(frac=1, random_state=0)
 
 
+@pytest.mark.slow
 def test_a_kronecker_product_follows_the_feature():
     sigma, rows = np.array([[1, 0.6], [0.6, 2]]), outcomes()
     result = fit(sj.Levels("outcome", sigma=sigma) * sj.AR1(0.5), rows, method="fixed")

@@ -34,6 +34,7 @@ def fitted(data, formula=FORMULA):
     return sj.fit(formula, data, cluster="Subject", time="Days", method="fixed", variance="CR3")
 
 
+@pytest.mark.slow
 def test_the_state_names_one_function_and_loads_without_pyarrow(tmp_path):
     data = programs.sleep().astype({"Subject": "string[pyarrow]", "half": "string[pyarrow]"})
     fit = fitted(data.set_axis(pd.Index(range(5, 5 + len(data)), "int64[pyarrow]")))

@@ -103,6 +103,8 @@ class _Steps(ast.NodeTransformer):
         used = {name.id for name in ast.walk(node) if isinstance(name, ast.Name)}
         columns = {n: v for n, v in self.names.items() if n in used and _is_column(v, self.rows)}
         _check_operands(node, function, columns)
+        if isinstance(getattr(node, "op", None), ast.Add | ast.Sub | ast.USub):
+            columns = {n: c * 1 if c.dtype.kind == "b" else c for n, c in columns.items()}
         run = partial(_run, _compile(node), self.names)
         missing = np.logical_or.reduce([np.zeros(self.rows, bool), *map(absent, columns.values())])
         result = _despite_missing(run, columns, missing)

@@ -19,6 +19,7 @@ Mask = Bool[np.ndarray, " rows"]
 # Which tests are reversed, in rotation: none, all, and each of two that might otherwise cancel.
 _REVERSALS = ((False,), (True,), (True, False), (False, True))
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
+_LOGICAL = (np.logical_not, np.logical_and, np.logical_or, np.logical_xor, np.isinf, np.signbit)
 
 
 def absent(values: Any) -> Mask:
@@ -68,9 +69,14 @@ def _reversing_columns(reversals: Sequence[bool]) -> type[pd.Series]:
             cond = cond.fillna(next(turns))
         return getattr(pd.Series, name)(self, cond, *others, **options)
 
+    def apply(self: pd.Series, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        result = pd.Series.__array_ufunc__(self, ufunc, method, *inputs, **options)
+        return result ^ (absent(self) & next(turns)) if ufunc in _LOGICAL else result
+
     tests = ("isin", *_COMPARISONS, *(f"__{name}__" for name in _COMPARISONS))
     members: dict[str, Any] = {name: partialmethod(compare, name) for name in tests}
     members |= {name: partialmethod(choose, name) for name in ("where", "mask")}
+    members["__array_ufunc__"] = apply
     # In this type, pandas itself leaves a test of missing text unanswered.
     return _series_with(members | {"str": property(lambda g: pd.Series(g).astype("string").str)})
 

@@ -44,8 +44,11 @@ def check_rounding(
     amplification = np.abs(np.diag(transform)) * np.sqrt(np.einsum("ij,ij->j", x, x) / len(x))
     if not (suspect := amplification > 1e3).any() or not (rounded := terms.rounded()):
         return
+    try:
+        errors = (terms.rounded_otherwise(design, keep) - x) @ transform
+    except InputError:  # a term, such as a look-up, takes only the exact values
+        return
     # Each column of Z has a mean square of 1, of which this much is rounding error.
-    errors = (terms.rounded_otherwise(design, keep) - x) @ transform
     if (noise := suspect & (np.mean(errors**2, axis=0) > 0.01)).any():
         raise InputError(
             f"The columns are collinear: {design.names[noise.argmax()]!r} is a linear combination "

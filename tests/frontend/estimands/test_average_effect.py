@@ -27,6 +27,7 @@ def trial(panel):
     return panel.assign(arm=(panel.id % 3 == 0).astype(int))
 
 
+@pytest.mark.slow
 def test_means_are_emmeans(women):
     expected = json.loads((Path(__file__).parents[2] / "reference" / "effects.json").read_text())
     formula = "use ~ urban * age + livch + I(age**2)"
@@ -44,6 +45,7 @@ def test_means_are_emmeans(women):
     assert result.average_effect("age").estimate.item() == pytest.approx(average, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_slopes_and_differences_are_statsmodels(trial):
     result = sj.fit("b ~ x + arm + t", trial, cluster="id", **PLAIN)
     peer = smf.logit("b ~ x + arm + t", trial).fit(disp=0)
@@ -72,6 +74,7 @@ def by_definition(data, beta, over, augmented, probability=None):
         {"over": "rows", "augmented": True, "probability": (0.7, 0.3)},
     ],
 )
+@pytest.mark.slow
 def test_the_jackknife_drops_the_cluster_from_the_fit_and_the_average(trial, options):
     def log_ratio(data):
         beta = smf.logit("b ~ x + arm + t", data).fit(disp=0).params.to_numpy()
@@ -87,6 +90,7 @@ def test_the_jackknife_drops_the_cluster_from_the_fit_and_the_average(trial, opt
     )
 
 
+@pytest.mark.slow
 def test_large_data_get_nearly_the_same_jackknife(trial, monkeypatch):
     result = sj.fit("b ~ x + arm + t", trial, cluster="id", **PLAIN)
     exact = result.average_effect("x", values=[-1, 1]).se.item()
@@ -95,6 +99,7 @@ def test_large_data_get_nearly_the_same_jackknife(trial, monkeypatch):
     assert rough != exact and rough == pytest.approx(exact, rel=0.02)
 
 
+@pytest.mark.slow
 def test_it_can_be_the_target(trial):
     effect = sj.AverageEffect("arm", over="clusters", augmented=True)
     model = {"cluster": "id", "family": "binomial", "variance": "CR3"}
@@ -156,6 +161,7 @@ def test_bad_requests_are_explained(trial, variable, options, message):
 
 
 @pytest.mark.parametrize("variance", ["CR0", "CR2", "CR3", "model"])
+@pytest.mark.slow
 def test_an_effect_that_is_a_coefficient_has_its_inference(trial, variance):
     options = {"covariance": "independence", "method": "fixed", "variance": variance}
     result = sj.fit("y ~ x + arm + t", trial, cluster="id", **options)
@@ -164,6 +170,7 @@ def test_an_effect_that_is_a_coefficient_has_its_inference(trial, variance):
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.slow
 def test_a_means_interval_stays_in_its_range(trial, family):
     data = trial.assign(b=trial.b * ((trial.arm == 0) | trial.id.isin([3, 6])))
     result = sj.fit("b ~ arm", data, cluster="id", **PLAIN | {"family": family, "variance": "CR0"})
@@ -172,6 +179,7 @@ def test_a_means_interval_stays_in_its_range(trial, family):
     assert_allclose(means[expected.columns], expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_risk_is_at_most_one_under_any_link(trial):
     data = trial.assign(b=np.maximum(trial.b, (trial.arm == 1) & (trial.id > 0)))
     options = PLAIN | {"family": sj.Binomial("log"), "variance": "CR0"}

@@ -172,3 +172,8 @@ def test_large_ids_stay_distinct_and_exp10_is_a_power_of_ten(panel):
     data = panel.assign(big=2**60 + panel.t)
     matrix = design_of("0 + I(big % 8) + exp10(t) + I(b & (t > 1))", data)[2]
     assert_array_equal(matrix.T, [panel.t, 10**panel.t, panel.b * (panel.t > 1)])
+
+
+def test_a_sum_of_booleans_is_a_count_even_if_it_is_never_two(panel):
+    design = design_of("C((t == 1) + (t == 2))", panel)[1]
+    assert design.names[1] == "C((t == 1) + (t == 2))[T.1]"

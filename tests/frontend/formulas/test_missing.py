@@ -45,6 +45,8 @@ TESTS = {
     "isin": lambda x: x.isin([1, 2]),
     "where": lambda x: x.where(x > 0, 0),
     "assignment": assigned,
+    "logical_not": np.logical_not,
+    "isinf": np.isinf,
     "truth": lambda x: x.astype(bool),
     "asarray": lambda x: np.asarray(x) - 1 > 0,
     "values": lambda x: x.values > 0,
@@ -122,6 +124,7 @@ def test_only_the_rows_that_read_a_missing_value_are_dropped(panel):
         "I(t.where(x > 0, 0))": gaps & (data.t != 0),
         "I((x > 0) | (b == 1))": gaps & (data.b == 0),
         "I(day > '1970-01-02')": data.day.isna(),
+        "np.logical_not(x > 0)": gaps,
         "I(x.shift())": data.x.shift().isna(),
         "np.array([v > 0 for v in x])": gaps,
     }.items():

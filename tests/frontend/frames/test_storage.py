@@ -36,8 +36,9 @@ def with_age(panel, dtype):
     ],
 )
 def test_rounding_error_is_not_a_covariate(terms, absorb, dtype, panel):
+    data = with_age(panel, dtype)
     with pytest.raises(sj.InputError, match=r"collinear.*'age', stored as float32"):
-        read(f"y ~ {terms}", with_age(panel, dtype), absorb=absorb)
+        read(f"y ~ {terms}", data.assign(age=data.age.mask(data.index == 9)), absorb=absorb)
 
 
 def test_float32_columns_may_be_highly_correlated(panel):

@@ -1,6 +1,7 @@
 """Tables for a paper."""
 
 import maketables
+import pytest
 
 import sandjax as sj
 
@@ -17,6 +18,7 @@ def test_fits_go_side_by_side_in_maketables(panel, clean):
     assert cells.loc["Working covariance"].tolist() == ["AR1", "Independence"]
 
 
+@pytest.mark.slow
 def test_every_absorbed_term_is_marked_and_names_stay_text_in_latex(panel):
     data = panel.rename(columns={"id": "firm_id", "y": "log_sales", "x": "debt_ratio"})
     data["g"] = data.g.map({"a": "0", "b": "5% & $1", "c": "\\x^2"})

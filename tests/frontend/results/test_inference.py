@@ -89,6 +89,7 @@ def test_delta_method(clean):
     assert_allclose(clean.contrast(jnp.exp).se, np.exp(clean.coef) * clean.se)
 
 
+@pytest.mark.slow
 def test_a_function_as_target(run, panel, design, dense):
     def loss(rho):
         fit = dense(panel, design, rho)

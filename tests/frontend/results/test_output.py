@@ -157,9 +157,13 @@ def facts(fit):
     return " ".join(fit.summary().split())
 
 
-def test_a_tuned_gamma_is_not_an_estimate(clean, logistic, run, panel):
+def test_a_tuned_gamma_is_not_an_estimate(clean, logistic, panel):
     assert "not an estimate of the ICC" in facts(clean)
     assert "not an estimate" not in facts(logistic(panel))
+
+
+@pytest.mark.slow
+def test_an_estimated_gamma_has_no_such_caveat(run, panel):
     assert "not an estimate" not in facts(run(panel, method="gee"))
 
 
