@@ -75,6 +75,7 @@ from .frontend import (
     SandjaxWarning,
     compare,
     fit,
+    to_latex,
 )
 from .runtime.cache_key import remember_core as _remember_core
 from .runtime.executables import enable_compilation_cache
@@ -165,6 +166,7 @@ __all__ = [
     "sandwich_loss",
     "simulate",
     "solve_beta",
+    "to_latex",
     "tune",
     "working_matrices",
 ]

@@ -15,7 +15,7 @@ from formulaic.utils.code import sanitize_variable_names
 
 from ..frontend import Fit
 from ..frontend.formulas.design import Design
-from ..frontend.formulas.expressions import Memory, calls_in
+from ..frontend.formulas.evaluation import Memory, calls_in
 from ..frontend.formulas.syntax import Parsed, read_factor
 from ..frontend.handover import Handover
 from ..frontend.inputs.sample import Sample
@@ -30,6 +30,7 @@ class _OldFit:
         handover = Handover(_sample(problem.sample), problem.dtype, problem.custom, problem.padding)
         names = ("model", "target", "estimate", "covariance", "inference", "notes")
         kept = {name: state[f"_{name}"] for name in names}
+        kept["inference"] = dataclasses.replace(kept["inference"], cr3_baseline=True)
         fit = Fit(Outcome(handover, dispersion=state["dispersion"], **kept))
         public = {name: value for name, value in state.items() if not name.startswith("_")}
         vars(self).update(vars(fit) | public)
