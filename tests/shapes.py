@@ -9,7 +9,8 @@ import beartype
 import jax
 import jaxtyping
 
-PACKAGES = ["numerics", "clusters", "families", "covariances", "estimation", "sampling"]
+PACKAGES = ["numerics", "clusters", "families", "covariances", "algorithms", "equations"]
+PACKAGES += ["tuning", "estimation", "sampling"]
 
 
 def is_shape(annotation):

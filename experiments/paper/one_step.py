@@ -1,7 +1,7 @@
 """GEE and EQML stopped after one step: γ is fitted to the residuals of the unweighted fit."""
 
 import sandjax as sj
-from sandjax.estimation.loss.objectives import GEE
+from sandjax.tuning.objectives import GEE
 
 
 class OneStepGEE(GEE):

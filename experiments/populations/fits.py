@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import sandjax as sj
-from sandjax.runtime.compilation import stage
+from sandjax.runtime.compilation import cached_jit
 from sandjax.studies import designs
 
 jax.config.update("jax_enable_x64", True)
@@ -63,7 +63,7 @@ def paper_errors(method, name, replicates):
     return np.array(found) - np.array([[1], [0], [0]])
 
 
-@stage
+@cached_jit
 def _fit_each(estimator, arrays):
     def fit(own):
         features = {"x": own["x"][:, :, 1:]}
@@ -72,7 +72,7 @@ def _fit_each(estimator, arrays):
     return jax.lax.map(fit, arrays)
 
 
-@stage
+@cached_jit
 def _fit_drawn(estimator, generate, keys):
     return jax.lax.map(lambda key: _numbers(estimator(generate(key))), keys)
 

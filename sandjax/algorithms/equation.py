@@ -49,7 +49,7 @@ class Equation(eqx.Module):
         linear: true if r is linear in β and Z is free of it. No root then needs iterating.
         symmetric: true if J is Z, which saves work.
         family: for a symmetric equation, the `Family` of which r is the Pearson residual, if any.
-            Likelihoods, CR2, the model-based variance and average effects need one.
+            Likelihoods, CR2 and the model-based variance need one.
         trusted: true if this very class treats each row by itself, so that fits need not check it.
     """
 
@@ -87,7 +87,7 @@ class Equation(eqx.Module):
     def nonlinearity(self, beta: Vector, clusters: Clusters) -> Square:
         """H such that δᵀHδ is the mean squared relative change in the rows' slopes at β + δ."""
 
-        def gradients(y: Series, cluster: Cluster) -> tuple[Design, Design]:
+        def gradients(y: Series, cluster: Cluster) -> tuple[Design, ...]:
             def log_slope(beta: Vector) -> Series:
                 squares = (self.jacobian(beta, y, cluster) ** 2).sum(1)
                 return jnp.log(jnp.where(squares > 0, squares, 1)) / 2
@@ -113,7 +113,7 @@ class Equation(eqx.Module):
     ) -> tuple[Vector, Square]:
         """ψ and −∂ψ/∂β. Unless that is to be `exact`, Z and P are held, as in Fisher scoring."""
 
-        def score(moved: Vector) -> tuple[Vector, Vector]:
+        def score(moved: Vector) -> tuple[Vector, ...]:
             return (self._score(moved, jnp.where(exact, moved, beta), covariance, clusters),) * 2
 
         jacobian, psi = jax.jacfwd(score, has_aux=True)(beta)

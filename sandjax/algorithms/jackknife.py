@@ -64,7 +64,7 @@ def first_order(problem: Problem, optimum: Optimum, influence: Changes) -> First
     if not len(z):
         return FirstOrder(-influence, jnp.zeros_like(model.weights), jnp.array(True))
 
-    def gradient(z: Coordinates, weights: PerCluster) -> tuple[Coordinates, Coordinates]:
+    def gradient(z: Coordinates, weights: PerCluster) -> tuple[Coordinates, ...]:
         reweighted = replace(model, clusters=model.clusters.with_slot_weights(weights))
         return (replace(problem, model=reweighted).gradient(z, beta),) * 2
 

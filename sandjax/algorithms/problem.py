@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..covariances import Independence
 from ..covariances.space import Space
 from ..numerics.arrays import Coordinates, Scalar, Vector
-from ..numerics.trees import detach, nan_unless, replace
+from ..numerics.trees import detach, nan_unless, replace, select
 from .loss import BetaRule, Objective, WorkingFit
 from .root import Model, implicit_root
 
@@ -137,7 +137,7 @@ class Problem(eqx.Module):
 
 def _free_gradient(z: Coordinates, arguments: tuple) -> Coordinates:
     problem, beta, free, stationary = arguments
-    return jnp.where(free, problem.gradient(z, beta), z - detach(z)) * nan_unless(stationary)
+    return select(free, problem.gradient(z, beta), z - detach(z)) * nan_unless(stationary)
 
 
 def _solve(hessian: Float[Array, "q q"], vector: Coordinates, _: tuple) -> Coordinates:

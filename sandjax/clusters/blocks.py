@@ -105,7 +105,7 @@ class Stream:
 
 
 def by_blocks(values: PyTree, blocks: int) -> PyTree:
-    """With blocks along the first axis, and each one's clusters along the last, for fast reading."""
+    """With blocks along the first axis and their clusters along the last, for fast reading."""
     return jax.tree.map(
         lambda a: jnp.moveaxis(a.reshape(blocks, len(a) // blocks, *a.shape[1:]), 1, -1), values
     )

@@ -157,9 +157,10 @@ class Clusters(Packed):
         return self.by_id(self.slot_weights)
 
     def reweight(self, cluster_weights: ArrayLike) -> Self:
-        """The same data with each cluster counted ω times: 0 leaves it out, and ω may be a fraction.
+        """The same data with each cluster counted ω times, where 0 leaves it out.
 
-        The data then have Σω clusters, so weights for a bootstrap should have a mean of 1.
+        ω may be a fraction. The data then have Σω clusters, so weights for a bootstrap should
+        have a mean of 1.
         """
         xp = namespace(cluster_weights, self.position, self.occupied)
         weights = xp.asarray(cluster_weights).astype(self.dtype)
@@ -198,7 +199,7 @@ class Clusters(Packed):
         return jax.tree.map(self.by_id, results)
 
     def with_response(self, y: ArrayLike) -> Self:
-        """With a new response, shaped like `y`, or in the order of the rows given to `from_long`."""
+        """With a new response, shaped like `y` or like the one that `from_long` was given."""
         return with_response(self, namespace(y).asarray(y, self.dtype))
 
     def take(self, indices: ArrayLike) -> Self:

@@ -1,7 +1,7 @@
 """The library's own view of a data set: buckets, and the place of each cluster in them."""
 
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ..numerics.arrays import Either, Scalar
-from ..numerics.linalg import cross, weighted_sum
+from ..numerics.linalg import cross, weighted_sum, with_rank
 from ..numerics.trees import namespace, replace
 from .blocks import blockwise, join, split
 from .bucket import Bucket
@@ -56,7 +56,7 @@ class Packed(eqx.Module):
         parts = zip(self.buckets, self.split(per_slot), strict=True)
         return join(blockwise(lambda own, rest: own.map(function, *rest), *part) for part in parts)
 
-    def cross(self, function: Callable[[Rows, Cluster], tuple[Rows, Rows]]) -> Array:
+    def cross(self, function: Callable[[Rows, Cluster], tuple[Rows, ...]]) -> Array:
         """Σ ωᵢ aᵢᵀbᵢ over the real rows, where `a, b = function(y, cluster)`.
 
         `a` is a matrix with a row for each of the cluster's, and `b` is a matrix or a vector.
@@ -65,8 +65,8 @@ class Packed(eqx.Module):
         def total(bucket: Bucket) -> Array:
             a, b = (own.reshape(bucket.y.size, *own.shape[2:]) for own in bucket.map(function))
             weights = bucket.row_weights.ravel()
-            product = weighted_sum(weights * b, a) if b.ndim == 1 else cross(a, weights[:, None] * b)
-            return product[None]
+            b = with_rank(weights, b.ndim) * b
+            return (weighted_sum(b, a) if b.ndim == 1 else cross(a, b))[None]
 
         return join(blockwise(total, bucket) for bucket in self.buckets).sum(0)
 
@@ -100,7 +100,8 @@ class Packed(eqx.Module):
         """A cluster of ones with the shapes of the widest, for tracing."""
         own = replace(self.buckets[0], grid=None)
         own = jax.tree.map(lambda a: np.ones(a.shape[1:], a.dtype), own)
-        known = (own.features, np.ones((), np.int32), None, own.weights, own.offset, own.covariates)
+        size: Any = np.ones((), np.int32)
+        known = (own.features, size, None, own.weights, own.offset, own.covariates)
         return Cluster(own.x, own.y, own.y, own.y, *known)
 
     def stripped(self, keep_grid: bool) -> Self:

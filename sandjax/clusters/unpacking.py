@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ..numerics.arrays import Either
 from ..numerics.linalg import with_rank
-from ..numerics.trees import is_traced, replace
+from ..numerics.trees import is_traced, replace, select
 from .blocks import join
 from .bucket import Bucket
 from .packed import Packed
@@ -35,7 +35,7 @@ def padded(clusters: Packed, read: Callable[[Bucket], Any]) -> Array:
         places = jnp.where(real, whole.rows, real.size)
         flat = zeros.reshape(real.size, *values.shape[2:])
         return flat.at[places].set(values, mode="drop").reshape(values.shape)
-    return clusters.by_id(jnp.where(with_rank(real, values.ndim), values, zeros))
+    return clusters.by_id(select(with_rank(real, values.ndim), values, zeros))
 
 
 def with_response(clusters: P, y: Either) -> P:

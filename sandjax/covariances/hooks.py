@@ -1,7 +1,7 @@
 """What a working covariance may add to its `matrix`, and the routes that the library then takes."""
 
 from collections.abc import Iterable, Mapping
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -169,7 +169,6 @@ def uses_grid(covariance: Hooks) -> bool:
     return any(is_dense(p) or (p.time_rule and not overrides(p, "gram_summary")) for p in parts)
 
 
-def feature_kinds(covariance: Hooks) -> dict[str, str]:
-    """The features of a covariance and its parts, each with its kind."""
-    parts = descendants(covariance)
+def feature_kinds(parts: Iterable[Any]) -> dict[str, str]:
+    """The features of some covariances or equations, each with its kind."""
     return {n: p.feature_kinds.get(n, "columns") for p in parts for n in names_in(p.features)}

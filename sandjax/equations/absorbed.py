@@ -78,7 +78,7 @@ class Absorbed(Wrapper):
     def score_and_slope(
         self, beta: Vector, covariance: Covariance, clusters: Clusters, exact: Bool[Array, ""]
     ) -> tuple[Vector, Square]:
-        def score(beta: Vector) -> tuple[Vector, Vector]:
+        def score(beta: Vector) -> tuple[Vector, ...]:
             return (self.score(beta, covariance, clusters),) * 2
 
         jacobian, psi = jax.jacfwd(score, has_aux=True)(beta)

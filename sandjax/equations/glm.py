@@ -73,7 +73,7 @@ class GLM(Equation):
     def nonlinearity(self, beta: Vector, clusters: Clusters) -> Square:
         """The slope is dμ/dη, and each row counts by its information."""
 
-        def gradients(y: Series, cluster: Cluster) -> tuple[Columns, Columns]:
+        def gradients(y: Series, cluster: Cluster) -> tuple[Columns, ...]:
             eta = _predictor(beta, cluster)
             first, second = with_slope(lambda a: with_slope(self.family.link.inverse, a)[1], eta)
             slope = self._standardise(eta, y, cluster)[0]

@@ -8,8 +8,16 @@ from jaxtyping import PyTree
 from ..algorithms.equation import Equation, Gram, Terms
 from ..algorithms.root import Model
 from ..clusters import Cluster, Clusters
-from ..clusters.blocks import Stream, block_size, blockwise, by_blocks, from_blocks, join
-from ..clusters.blocks import lengthened, spare_slots
+from ..clusters.blocks import (
+    Stream,
+    block_size,
+    blockwise,
+    by_blocks,
+    from_blocks,
+    join,
+    lengthened,
+    spare_slots,
+)
 from ..clusters.bucket import Bucket
 from ..covariances import Covariance
 from ..covariances.hooks import from_summary
@@ -81,8 +89,8 @@ def _linearise(
 
     parts = [blockwise(lambda own: by_blocks(own.map(summary), 1), b) for b in clusters.buckets]
     if len(parts) > 1 and len(set(map(computation, clusters.buckets, parts))) == 1:
-        count, bucket = clusters.n_clusters, _merged(clusters)
-        whole = jax.tree.map(lambda a: lengthened(a, spare_slots(count)), join(map(from_blocks, parts)))
+        spare, bucket = spare_slots(clusters.n_clusters), _merged(clusters)
+        whole = jax.tree.map(lambda a: lengthened(a, spare), join(map(from_blocks, parts)))
         parts = [by_blocks(whole, len(bucket.y) // (block_size(bucket) or len(bucket.y)))]
     return Linearised(equation, beta, parts)
 

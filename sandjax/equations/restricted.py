@@ -72,7 +72,11 @@ class Estimable(Restricted):
 
         deleted = jnp.pad(deleted_shares(weights)[:, None, None] * grams, ((1, 0), (0, 0), (0, 0)))
         columns, targets = jax.vmap(analyse)(total[None] - deleted)
-        found = {"solved": columns[0], "solved_without": columns[1:], "targets_without": targets[1:]}
+        found = {
+            "solved": columns[0],
+            "solved_without": columns[1:],
+            "targets_without": targets[1:],
+        }
         return replace(super().reweighted(weights), **found)
 
     def inverter(self, each: int | None = None) -> Inverter:

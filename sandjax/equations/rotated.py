@@ -3,11 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Float
 
 from ..algorithms.equation import Design, Equation
 from ..clusters import Cluster, Clusters
-from ..numerics.arrays import Either, Series, Vector
+from ..numerics.arrays import Series, Square, Vector
 from ..numerics.trees import replace
 from .wrapper import of_inner
 
@@ -16,7 +15,7 @@ class Rotated(Equation):
     """`inner` sees its own β and columns, which the data hold as `covariates`."""
 
     inner: Equation
-    transform: Float[Either, "p p"]
+    transform: Square
 
     features, family, supports = map(of_inner, ("features", "family", "supports"))
     linear, symmetric = map(of_inner, ("linear", "symmetric"))

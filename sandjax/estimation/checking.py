@@ -259,7 +259,9 @@ def _made_up(covariance: Covariance, columns: int) -> Clusters:
     x = np.column_stack([np.ones(len(ids)), rng.normal(size=(len(ids), max(columns - 1, 1)))])
     features = {
         name: rng.integers(3, size=len(ids)) if kind == "groups" else rng.normal(size=len(ids))
-        for name, kind in feature_kinds(covariance).items()
+        for name, kind in feature_kinds(descendants(covariance)).items()
     }
     y = 1 / (1 + np.exp(-x[:, 1] - rng.normal(size=len(ids)) / 2))
-    return Clusters.from_long(y, x[:, -columns:], ids, time=np.concatenate(times), features=features)
+    return Clusters.from_long(
+        y, x[:, -columns:], ids, time=np.concatenate(times), features=features
+    )

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..algorithms.root import Model
-from ..clusters import Cluster
+from ..algorithms.equation import Equation
+from ..algorithms.root import deleted_shares
+from ..clusters import Cluster, Clusters
 from ..clusters.blocks import join
 from ..clusters.bucket import Bucket
 from ..covariances import Covariance
@@ -71,30 +72,30 @@ class Adjustment(NamedTuple):
         return c @ self.spread[None] @ c.mT - shared @ shared.mT, shared
 
 
-def cr2(model: Model, covariance: Covariance, beta: Vector) -> Adjustment:
+def cr2(beta: Vector, covariance: Covariance, clusters: Clusters, equation: Equation) -> Adjustment:
     """Adjust every cluster. A direction that one cluster fits exactly contributes nothing.
 
     A cluster of weight ω stands for ω/s copies of weight s, where s is what a deletion takes.
     """
-    model = model.held(beta, covariance)
-    shares = jnp.where(model.shares > 0, model.shares, 1)
-    copies, parts = model.weights / shares, model.clusters.split(shares)
+    (equation, clusters), weights = equation.held(beta, covariance, clusters), clusters.slot_weights
+    shares = jnp.where(weights > 0, deleted_shares(weights), 1)
+    copies, parts = weights / shares, clusters.split(shares)
 
     def over(function: Callable[..., T], *shared: Array) -> T:
-        pairs = zip(model.clusters.buckets, parts, strict=True)
-        return join(_over(model, covariance, beta, *pair, function, *shared) for pair in pairs)
+        pairs = zip(clusters.buckets, parts, strict=True)
+        return join(_over(equation, covariance, beta, *pair, function, *shared) for pair in pairs)
 
     information = weighted_sum(copies, over(_information))
-    factor = jnp.linalg.cholesky(restrict(information, model.equation.inverter().columns))
+    factor = jnp.linalg.cholesky(restrict(information, equation.inverter().columns))
     root = jax.scipy.linalg.solve_triangular(factor.T, jnp.eye(len(beta), dtype=factor.dtype))
     shift, spread, overlap = over(_adjusted, root)
     shift = shift / shares[:, None]
-    vcov = (model.weights[:, None] * shift).T @ shift
+    vcov = (weights[:, None] * shift).T @ shift
     return Adjustment(vcov, copies, spread, overlap)
 
 
 def _over(
-    model: Model,
+    equation: Equation,
     covariance: Covariance,
     beta: Vector,
     bucket: Bucket,
@@ -108,7 +109,7 @@ def _over(
     """
 
     def one(y: Series, cluster: Cluster, share: Scalar) -> T:
-        fitted, b = model.equation.fitted(beta, cluster), model.equation.columns(beta, y, cluster)
+        fitted, b = equation.fitted(beta, cluster), equation.columns(beta, y, cluster)
         q = cluster.root_weights[:, None] * cluster.features.get(ABSORBED, b[:, :0])
         factor, count = jnp.linalg.cholesky(padded_matrix(covariance, fitted)), q.shape[1]
         white = jax.scipy.linalg.solve_triangular(factor, jnp.hstack([q, b]), lower=True)

@@ -114,4 +114,8 @@ def _pool(problem: Problem, optima: Optimum, folds: int) -> tuple[Clusters, Cros
 
     scales = jax.lax.map(scale, (jnp.arange(folds), optima.z, optima.beta))
     covariance = CrossFitted(eqx.filter_vmap(problem.space.covariance)(optima.z), scales)
-    return clusters.with_buckets(labelled, _assign(clusters, folds)), covariance, optima.status.max()
+    return (
+        clusters.with_buckets(labelled, _assign(clusters, folds)),
+        covariance,
+        optima.status.max(),
+    )

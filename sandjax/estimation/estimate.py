@@ -151,14 +151,14 @@ def assemble(
         "n_effective": effective,
     }
     if vcov is not None:
-        numbers["se"] = jnp.where(estimable, fit.target.se(fit.beta, vcov, -changes), jnp.nan) * enough
+        numbers["se"] = fit.target.se(fit.beta, vcov, -changes) * nan_unless(estimable & ~too_few)
     equation = model.equation.inner if isinstance(model.equation, Estimable) else model.equation
     if isinstance(equation, Absorbed):
         effects = equation.effects(fit.beta, fit.covariance, model.clusters)
         numbers["absorbed"] = model.clusters.by_id(effects)
     spoilt = nan_unless(status <= Status.VARIANCE_FAILED)
     numbers: Any = {name: None if a is None else a * spoilt for name, a in numbers.items()}
-    numbers["restrained"] = jnp.any(objective.active if isinstance(objective, Restrained) else False)
+    numbers["restrained"] = jnp.any(isinstance(objective, Restrained) and objective.active)
     return Estimate(**numbers, covariance=fit.covariance, status=status, variance=variance)
 
 
@@ -213,7 +213,7 @@ def vcov_and_df(
     if variance == "CR0":
         return sum_of_squares(fit.weights, fit.score @ fit.bread.T), df
     if variance == "CR2":
-        adjustment = cr2(fit.model, fit.covariance, fit.beta)
+        adjustment = cr2(fit.beta, fit.covariance, fit.model.clusters, fit.model.equation)
         return jnp.asarray(adjustment.vcov), jnp.asarray(adjustment.df(fit.contrasts))
     if variance == "CR3":
         return sum_of_squares(fit.weights, changes), df

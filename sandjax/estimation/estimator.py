@@ -150,7 +150,9 @@ class Estimator(eqx.Module):
 def setup_of(estimator: Estimator, clusters: Clusters) -> Setup:
     """The unweighted fit, and the hash of all the user's code in the estimator."""
     equation, objective = estimator.equation, estimator.objective
-    setup = set_up(equation, estimator.covariance, clusters, estimator.target, estimator.estimable_only)
+    setup = set_up(
+        equation, estimator.covariance, clusters, estimator.target, estimator.estimable_only
+    )
     if objective is None:
         return setup._replace(covariance=setup.covariance.hold())
     search = search_hash(objective, estimator.optimizer, setup.model, setup.covariance)
@@ -219,7 +221,8 @@ def baseline_of(run: Run) -> dict[str, Array | None]:
     if variance in ("jackknife-exact", "refit") and not setup.model.equation.linear:
         betas = run.each_cluster(setup.unweighted_without, setup.model.unweighted.beta, None)
         deletions = Deletions(betas)
-    kind = "jackknife" if variance in JACKKNIVES else "CR3" if variance in (None, "model") else variance
+    kind = "jackknife" if variance in JACKKNIVES else variance
+    kind = "CR3" if kind in (None, "model") else kind
     return cached_jit(unweighted, setup.equation_code)(setup.model, kind, deletions)
 
 

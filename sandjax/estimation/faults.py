@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -15,7 +17,6 @@ from ..covariances.parameters import descendants, is_trusted
 from ..covariances.space import MOST_NEWTON_PARAMETERS, count_parameters
 from ..covariances.structures.rows import first_fault
 from ..numerics.arrays import Series
-from ..numerics.jaxprs import trace
 from ..runtime.compilation import cached_jit, memoized
 from .preparation import bind
 
@@ -129,7 +130,8 @@ def _hessian_faults(covariance: Covariance, clusters: Clusters) -> Iterator[Faul
 def _summary_size(covariance: Covariance, cluster: Cluster) -> int:
     b = np.ones((len(cluster.time), cluster.x.shape[1] + 1), cluster.time.dtype)
     fitted = cluster.with_moments(cluster.mean, cluster.variance)
-    return sum(a.size for a in trace(type(covariance).gram_summary, covariance, fitted, b).out_avals)  # pyright: ignore
+    summary = eqx.filter_eval_shape(covariance.gram_summary, fitted, b)
+    return sum(part.size for part in jax.tree.leaves(summary))
 
 
 def _matrix_faults(covariance: Covariance, clusters: Clusters) -> Iterator[Fault]:

@@ -18,15 +18,13 @@ from ..covariances.dense import padded_matrix
 from ..families import Family
 from ..numerics.arrays import Scalar, Series, Vector
 from ..numerics.linalg import with_rank
-from ..numerics.trees import all_finite, detach, namespace, nan_unless
-from ..runtime.compilation import cached_jit, usual_rules
+from ..numerics.trees import all_finite, detach, nan_unless
 from ..status import Status, first_of, is_ok
 from ..tuning.objectives import DEFAULT_METHOD
-from . import user_code
 from .estimate import Estimate
 from .estimator import Estimator
 from .padding import sees_padding
-from .preparation import as_equation, bind, fields_read, set_up, specialise
+from .preparation import as_equation, at_beta, bind, fields_read, set_up, specialise
 
 R = TypeVar("R")
 FamilyLike = Family | str | Equation
@@ -67,7 +65,7 @@ def estimating_equation(
     beta: ArrayLike, covariance: Covariance, clusters: Clusters, family: FamilyLike
 ) -> Float[Array, " p"]:
     """ψ(β, γ) = Σ ωᵢ ZᵢᵀPᵢ⁻¹rᵢ, which in a GLM is Σ ωᵢ DᵢᵀWᵢ(yᵢ − μᵢ)."""
-    return _at_beta(_score, beta, covariance, clusters, as_equation(family))
+    return at_beta(_score, beta, covariance, clusters, as_equation(family))
 
 
 def solve_beta(covariance: Covariance, clusters: Clusters, family: FamilyLike) -> Solution:
@@ -130,7 +128,8 @@ def jackknife(
     V̂ = (I − 1)/I · Σ (β̂₋ᵢ − β̂)(β̂₋ᵢ − β̂)ᵀ is the result's `vcov`, and the β̂₋ᵢ, each with γ
     tuned again, are its `leave_one_out`. It takes the options of `Estimator`, such as `steps`.
     """
-    options = {"search": "local", "target": target, "method": method, "variance": variance} | options
+    options = {"search": "local"} | options
+    options |= {"target": target, "method": method, "variance": variance}
     return Estimator(covariance=covariance, equation=as_equation(family), **options)(clusters)
 
 
@@ -160,7 +159,7 @@ def working_matrices(
         reads_mean = fields_read(*bind(covariance, clusters)) & {"mean", "variance"}
         zero = np.zeros(clusters.n_coefficients)
         beta = solve_beta(covariance, clusters, family).value if reads_mean else zero
-    return _at_beta(_matrices, beta, covariance, clusters, as_equation(family))
+    return at_beta(_matrices, beta, covariance, clusters, as_equation(family))
 
 
 def _at_root(
@@ -174,17 +173,6 @@ def _at_root(
     return setup.run(function, setup.model, setup.covariance)
 
 
-@usual_rules()
-def _at_beta(
-    function: Callable[..., R], beta: ArrayLike, covariance: Covariance, data: Clusters, own: Equation
-) -> R:
-    covariance, data = bind(covariance, data)
-    if "mean" in fields_read(covariance, data):
-        user_code.require_moments(own, covariance)
-    code = user_code.equation_hash(own, data), user_code.covariance_hash(covariance, data)
-    return cached_jit(function, code)(namespace(beta).asarray(beta, data.dtype), covariance, data, own)
-
-
 def fit_at_root(model: Model, covariance: Covariance) -> WorkingFit:
     """The fit at β̃(γ)."""
     model = specialise(model, covariance)
@@ -196,11 +184,14 @@ def fit_at_root(model: Model, covariance: Covariance) -> WorkingFit:
 
 def _status(fit: WorkingFit) -> Int[Array, ""]:
     """Whether β̃(γ) was found, and if not, why."""
-    model = fit.model
+    model, start = fit.model, fit.model.unweighted.beta
     return first_of(
         (model.status != Status.CONVERGED, model.status),
         (all_finite(fit.beta), Status.CONVERGED),
-        (~all_finite(model.score(model.unweighted.beta, fit.covariance)), Status.INVALID_COVARIANCE),
+        (
+            ~all_finite(model.score(start, fit.covariance)),
+            Status.INVALID_COVARIANCE,
+        ),
         otherwise=Status.BETA_FAILED,
     )
 
@@ -220,7 +211,8 @@ def _terms(model: Model, covariance: Covariance) -> ClusterTerms:
     spoilt = nan_unless(is_ok(status)).astype(fit.weights.dtype)
 
     def shown(values: Array) -> Array:
-        return model.clusters.by_id(jnp.where(with_rank(fit.weights > 0, values.ndim), values, 0)) * spoilt
+        present = with_rank(fit.weights > 0, values.ndim)
+        return model.clusters.by_id(jnp.where(present, values, 0)) * spoilt
 
     each = (fit.information, fit.score, fit.influence, fit.quadratic, fit.logdet)
     return ClusterTerms(fit.beta * spoilt, status, *map(shown, each))
@@ -231,7 +223,9 @@ def _score(beta: Vector, covariance: Covariance, clusters: Clusters, equation: E
     return equation.score(beta, covariance, clusters) * nan_unless(~padded)
 
 
-def _matrices(beta: Vector, covariance: Covariance, clusters: Clusters, equation: Equation) -> Array:
+def _matrices(
+    beta: Vector, covariance: Covariance, clusters: Clusters, equation: Equation
+) -> Array:
     identity = jnp.eye(clusters.buckets[0].y.shape[1], dtype=clusters.dtype)
 
     def one(y: Series, cluster: Cluster, weight: Scalar) -> Array:

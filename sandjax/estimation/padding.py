@@ -20,7 +20,13 @@ from .user_code import is_trusted_equation
 _PROBE_ROWS = 3
 
 
-def sees_padding(equation: Equation, beta: Vector, covariance: Covariance, clusters: Clusters, always: bool = False) -> Bool[Array, ""]:
+def sees_padding(
+    equation: Equation,
+    beta: Vector,
+    covariance: Covariance,
+    clusters: Clusters,
+    always: bool = False,
+) -> Bool[Array, ""]:
     """Whether marking a cluster's later rows as filler differs from cutting them off."""
 
     def weighting(covariance: Covariance, _: Series, cluster: Cluster) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..algorithms.equation import Equation, Gram
 from ..algorithms.jackknife import Index
@@ -18,13 +18,12 @@ from ..covariances.hooks import overrides, uses_grid
 from ..covariances.parameters import descendants, frozen, with_dtype
 from ..equations import GLM
 from ..equations.absorbed import ABSORBED, Absorbed
-from ..equations.averages import Average
 from ..equations.linearised import linearised
 from ..equations.restricted import Estimable
 from ..families import Family
 from ..numerics.arrays import Scalar, Square, Vector
 from ..numerics.linalg import epsilon, matvec
-from ..numerics.trees import all_finite, detach, replace
+from ..numerics.trees import all_finite, detach, namespace, replace
 from ..runtime.compilation import cached_jit, memoized, usual_rules
 from ..status import Status, first_of
 from . import user_code
@@ -36,7 +35,7 @@ NO_CLUSTER = np.int32(-1)
 
 
 class Setup(NamedTuple):
-    """A model and a covariance, with the hashes of the user's code in all of it and in the equation.
+    """A model and a covariance, with hashes of the user's code in the whole and in the equation.
 
     `arguments` are those from which `fit_unweighted` made the model.
     """
@@ -91,6 +90,24 @@ def fields_read(covariance: Covariance, clusters: Clusters) -> set[str]:
 
 
 @usual_rules()
+def at_beta(
+    function: Callable[..., R],
+    beta: ArrayLike,
+    covariance: Covariance,
+    clusters: Clusters,
+    equation: Equation,
+    *more: object,
+) -> R:
+    """Call a function of these arguments as a cached program. It needs no fit."""
+    covariance, data = bind(covariance, clusters)
+    if "mean" in fields_read(covariance, data):
+        user_code.require_moments(equation, covariance)
+    code = user_code.equation_hash(equation, data), user_code.covariance_hash(covariance, data)
+    beta = namespace(beta).asarray(beta, data.dtype)
+    return cached_jit(function, code)(beta, covariance, data, _with_effects(equation, data), *more)
+
+
+@usual_rules()
 def set_up(
     equation: Equation,
     covariance: Covariance,
@@ -99,12 +116,9 @@ def set_up(
     estimable_only: bool = False,
 ) -> Setup:
     """Fit the unweighted model, and ready the covariance and the target for it."""
-    if isinstance(target, Average):
-        require_family(equation, "An average effect", "Make a function of β the target.")
     bound, data = bind(covariance, clusters)
     equation_code = user_code.equation_hash(equation, data)
-    equation = Absorbed(equation) if ABSORBED in data.buckets[0].features else equation
-    arguments = (equation, data, estimable_only)
+    arguments = (_with_effects(equation, data), data, estimable_only)
     model = cached_jit(fit_unweighted, equation_code)(*arguments, NO_CLUSTER)
     target = as_target(target, len(model.unweighted.beta), clusters.dtype)
     model = replace(model, target=target)
@@ -146,7 +160,8 @@ def fit_unweighted(equation: Equation, clusters: Clusters, estimable_only: bool,
         root = Root(beta, inverse, model.squares(beta))
     else:
         root = model.root(Independence(), start, warm=False)
-    singular = all_finite(gram.matrix) & ~all_finite(inverse) | (fixed.rank(len(start), data) < rank)
+    singular = all_finite(gram.matrix) & ~all_finite(inverse)
+    singular |= fixed.rank(len(start), data) < rank
     status = first_of(
         (~_is_valid(data, equation), Status.INVALID_DATA),
         (singular, Status.SINGULAR),
@@ -159,7 +174,8 @@ def fit_unweighted(equation: Equation, clusters: Clusters, estimable_only: bool,
 
 def specialise(model: Model, covariance: Covariance) -> Model:
     """The model as this covariance and its target need it."""
-    padded = sees_padding(*detach((model.equation, model.unweighted.beta, covariance, model.clusters)))
+    given = model.equation, model.unweighted.beta, covariance, model.clusters
+    padded = sees_padding(*detach(given))
     valid = model.status != Status.INVALID_DATA
     status = first_of((padded & valid, Status.SEES_PADDING), otherwise=model.status)
     model = replace(model, status=status)
@@ -167,6 +183,10 @@ def specialise(model: Model, covariance: Covariance) -> Model:
         aimed = replace(model.equation, contrasts=_contrasts(model))
         model = replace(model, equation=aimed.reweighted(model.weights))
     return linearised(model, covariance) if model.linear else model
+
+
+def _with_effects(equation: Equation, clusters: Clusters) -> Equation:
+    return Absorbed(equation) if ABSORBED in clusters.buckets[0].features else equation
 
 
 def _contrasts(model: Model) -> Float[Array, "k p"]:

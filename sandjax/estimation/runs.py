@@ -52,11 +52,11 @@ class Tuner:
 
     def from_starts(self, starts: Starts, earlier: Either | None = None) -> Search:
         """After an `earlier` search whose status is a failure, Newton's method takes no step."""
-        steps, flags = self.max_steps or _MOST_STEPS, (self.max_steps is None, earlier is None)
+        steps, strict = self.max_steps or _MOST_STEPS, np.asarray(self.max_steps is None)
         if self.optimizer is None:
             xp, status = namespace(earlier), 0 if earlier is None else earlier
             steps = xp.where(xp.asarray(status) <= Status.STOPPED, steps, 0).astype(np.int32)
-        return Search(starts, steps, *map(np.asarray, flags), self.optimizer)
+        return Search(starts, steps, strict, np.asarray(earlier is None), self.optimizer)
 
 
 class Run(NamedTuple):
@@ -80,9 +80,9 @@ class Run(NamedTuple):
 
     def each_cluster(self, function: Callable, filler: PyTree, progress: Progress) -> PyTree:
         """Stack `function(i)` over the clusters that have weight, with `filler` for the others."""
-        weights = self.problem.model.shares
-        weights = namespace(weights).asarray(weights)
-        return for_each(function, np.arange(len(weights), dtype=np.int32), weights > 0, filler, progress)
+        shares = self.problem.model.shares
+        wanted = namespace(shares).asarray(shares) > 0
+        return for_each(function, np.arange(len(shares), dtype=np.int32), wanted, filler, progress)
 
 
 def tune(setup: Setup, objective: Objective, tuner: Tuner) -> Run:

@@ -91,7 +91,10 @@ class Selector(eqx.Module):
             raise ValueError("Give one or more estimators, none of them cross-fitted.")
         if criterion == "variance" and any(e.variance is None for e in self.estimators):
             raise ValueError('The criterion "variance" needs a variance from every estimator.')
-        if len({(type(e.equation), e.family.name, e.family.link.name) for e in self.estimators}) > 1:
+        if (
+            len({(type(e.equation), e.family.name, e.family.link.name) for e in self.estimators})
+            > 1
+        ):
             raise ValueError("The estimators must share their family and link, or their equation.")
         if criterion != "variance":
             require_family(self.estimators[0].equation, criterion, 'Use the criterion "variance".')
@@ -118,7 +121,9 @@ class Selector(eqx.Module):
         if self.post_selection:
             choose_without = partial(self._choose_without, runs, likelihoods)
             betas = first.each_cluster(choose_without, first.tuned.optimum.beta, progress)
-            fields = first.setup.run(_account, fields, betas, first.problem, estimates[0].n_informative)
+            fields = first.setup.run(
+                _account, fields, betas, first.problem, estimates[0].n_informative
+            )
         if baseline:
             like = self.post_selection and first.variance not in JACKKNIVES
             unweighted = baseline_of(first._replace(variance="jackknife") if like else first)

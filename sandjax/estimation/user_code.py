@@ -71,7 +71,11 @@ def equation_hash(equation: Equation, clusters: Clusters) -> Hashable:
 
         sums = beta, Independence(), clusters
         scores = equation.score(*sums), equation.score_and_slope(*sums, beta[0] > 0)
-        return scores, equation.nonlinearity(beta, clusters), [b.map(rows) for b in clusters.buckets]
+        return (
+            scores,
+            equation.nonlinearity(beta, clusters),
+            [b.map(rows) for b in clusters.buckets],
+        )
 
     if not has_user_code(equation):
         return ()
@@ -123,8 +127,8 @@ def require_moments(equation: Equation, covariance: Covariance) -> None:
     """Refuse a covariance that reads the mean, if the equation gives none."""
     if type(_own(equation)).moments is Equation.moments:
         raise ValueError(
-            f"{type(covariance).__name__} reads the fitted mean, which {name_of(equation)} does not "
-            "give. Add a method moments(beta, cluster) that returns the mean and the variance."
+            f"{type(covariance).__name__} reads the fitted mean, which {name_of(equation)} does "
+            "not give. Add a method moments(beta, cluster) that returns the mean and the variance."
         )
 
 

@@ -40,7 +40,8 @@ def check_model(sample: Sample, model: Specification, clustered: bool) -> None:
     if model.variance == "CR2":
         sizes = np.bincount(sample.codes)
         limits.check_cr2(quote(sample.labels[sizes.argmax()]), int(sizes.max()))
-    if isinstance(model.family.get(), Gaussian) and model.link_name == "identity":
+    linear = isinstance(model.family.get(), Gaussian) and model.link_name == "identity"
+    if linear and model.equation_name is None:
         _check_noise(sample)
 
 
@@ -52,7 +53,7 @@ def read_target(
     The default is every coefficient that survives each deletion of a cluster.
     """
     if isinstance(spec, AverageEffect):
-        return read_effect(spec, sample, model.family.get())
+        return read_effect(spec, sample, model.mean_family())
     if spec is not None:
         target = read_quantities(spec, sample.names)
         if isinstance(target, Affine):

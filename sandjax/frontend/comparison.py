@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike
 
+from ..algorithms.loss import Objective
 from ..covariances import Covariance
 from ..covariances.space import count_parameters
-from ..estimation import Estimate, Objective, Selection, Selector
-from ..estimation.loss.objectives import DEFAULT_METHOD
+from ..estimation import Estimate, Selection, Selector
 from ..families import Family
 from ..numerics.trees import replace
 from ..status import Status
+from ..tuning.objectives import DEFAULT_METHOD
 from .checks import check_model, read_target
 from .errors import ConvergenceWarning, InputError, warn
 from .estimands.effects import Averaged, AverageEffect

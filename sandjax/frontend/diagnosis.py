@@ -9,10 +9,18 @@ from ..status import Status
 from .errors import ConvergenceWarning, FitError, InferenceWarning, InputError, listing, quote, warn
 from .inputs.sample import Sample
 from .inputs.separation import separating_columns
+from .results.outcome import Outcome
 from .results.rowwise import moments
 
 _EXTREME = 1e-6
 _SUSPECTS = 3
+# Under this many effective clusters, a 5% test on I − 1 degrees of freedom rejects 10% or more.
+_FEW_EFFECTIVE = 4.5
+_MOST_SE_RATIO = 3.0
+_RESTRAINED = (
+    "The objective was lowest at a gamma that spoils the fit, by moving it far from the unweighted "
+    "one. So gamma was tuned again, with a penalty on that distance."
+)
 _SURVIVABLE = (Status.TUNING_FAILED, Status.VARIANCE_FAILED)
 
 
@@ -31,6 +39,32 @@ def diagnose(estimate: Estimate, sample: Sample, family: Family, nonlinear: bool
         messages.insert(0, "The optimizer never improved on its start.")
     if messages:
         warn(" ".join(messages), InferenceWarning if status.ok else ConvergenceWarning)
+    return messages + [_RESTRAINED] * bool(estimate.restrained)
+
+
+def warn_of_few_clusters(outcome: Outcome) -> list[str]:
+    """Warn of a target that rests on a few of the clusters, and return the messages."""
+    estimate, names, messages = outcome.estimate, np.array(outcome.target.names), []
+    if estimate.variance is None:
+        return messages
+    (tuned, plain), count = outcome.both_tracks(), outcome.inference.residual_df + 1
+    effective = np.where(np.isfinite(tuned.se), np.asarray(estimate.n_effective), np.inf)
+    # CR2's degrees of freedom allow for it, and another warning is of few clusters in all.
+    if (few := effective < min(_FEW_EFFECTIVE, count / 3)).any() and estimate.variance != "CR2":
+        messages.append(
+            f"Few clusters carry the information about {listing(names[few])}: the {count:,.0f} are "
+            f"worth {effective.min():.1f} equal ones. Intervals on {count - 1:,.0f} degrees of "
+            'freedom are then too short. Use variance="CR2", whose own allow for that.'
+        )
+    tunes = outcome.model.tunes_for_target and estimate.variance != "model"
+    if tunes and plain is not None and (worse := tuned.se > _MOST_SE_RATIO * plain.se).any():
+        messages.append(
+            f"Tuning made the standard error of {listing(names[worse])} over {_MOST_SE_RATIO:g} "
+            "times the unweighted one, as a single large cluster can. See fit.influence(), and "
+            'consider covariance="independence".'
+        )
+    for message in messages:
+        warn(message, InferenceWarning)
     return messages
 
 

@@ -6,14 +6,16 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ..algorithms.loss import Objective
 from ..covariances import Covariance, Exchangeable, Independence
-from ..estimation import Estimate, Objective
-from ..estimation.loss.objectives import DEFAULT_METHOD
-from ..estimation.variance.cr2 import adjust
+from ..estimation import Estimate
+from ..estimation.cr2 import cr2
+from ..estimation.preparation import at_beta
 from ..families import Family
 from ..numerics.trees import replace
+from ..tuning.objectives import DEFAULT_METHOD
 from .checks import check_model, check_target, read_target, warn_of_weak_support
-from .diagnosis import diagnose
+from .diagnosis import diagnose, warn_of_few_clusters
 from .estimands.effects import Averaged, AverageEffect
 from .estimands.shift import warn_of_bias
 from .formulas.scope import caller_scope
@@ -76,7 +78,8 @@ def fit(
             "CR3", "model", or None.
         dtype: "float64" or "float32", whatever JAX's global setting.
         progress: whether a jackknife that takes more than two seconds shows a bar.
-        **options: `steps`, `optimizer`, `max_steps`, `search` and `folds`, as for `Estimator`.
+        **options: `steps`, `optimizer`, `max_steps`, `search`, `folds` and `equation`, as for
+            `Estimator`. An equation's `features` are evaluated as formulas.
 
     Raises:
         InputError: the data, formula or options cannot be used as they are.
@@ -129,22 +132,22 @@ def conclude(
     ).tracked()
     check_target(outcome.target, sample, model)
     notes += warn_of_weak_support(sample, estimate, model)
-    notes += warn_of_bias(outcome)
+    notes += warn_of_few_clusters(outcome) + warn_of_bias(outcome)
     return Fit(outcome)
 
 
 def _inference(handover: Handover, model: Specification, estimate: Estimate) -> Inference:
     sample, adjustment = handover.sample, None
     if estimate.variance == "CR2":
-        with handover.clusters(estimate.covariance, model.family.get()) as clusters:
-            adjustment = adjust(estimate.beta, estimate.covariance, clusters, model.family.get())
-            adjustment = jax.device_get(adjustment)
+        with handover.clusters() as clusters:
+            given = estimate.beta, estimate.covariance, clusters, handover.equation(model)
+            adjustment = jax.device_get(at_beta(cr2, *given))
     vcov = np.full_like(sample.transform, np.nan) if estimate.vcov is None else estimate.vcov
     return Inference(
         theta=np.asarray(estimate.beta, dtype=np.float64),
         covariance=np.asarray(vcov, dtype=np.float64),
         transform=sample.transform,
         identification=sample.identification,
-        residual_df=len(sample.labels) - 1,
+        residual_df=int(np.nan_to_num(np.asarray(estimate.n_informative))) - 1,
         adjustment=adjustment,
     )

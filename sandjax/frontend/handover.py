@@ -9,14 +9,17 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from ..algorithms.equation import Equation
+from ..algorithms.targets import TargetLike
 from ..clusters import Clusters
-from ..covariances.faults import find_fault
 from ..covariances.parameters import is_trusted
+from ..equations import GLM
+from ..equations.rotated import Rotated
 from ..estimation import Estimate, Estimator, Selection
-from ..estimation.equation.binding import reads_x, stamped
-from ..estimation.equation.targets import TargetLike
+from ..estimation.faults import find_fault
+from ..estimation.preparation import bind, fields_read
 from ..numerics.trees import replace
-from ..runtime.rehearsal import side_by_side
+from ..runtime.compilation import usual_rules
 from ..status import Status
 from .errors import InputError, quote
 from .inputs.sample import Sample
@@ -39,13 +42,10 @@ class Handover:
     padding: str = "reusable"
 
     @contextmanager
-    def clusters(self, *code: Any) -> Iterator[Clusters]:
-        """The data for the core, with JAX set to their precision while they are in use.
-
-        `code` is the covariance and the family, for a program that takes them beside the data.
-        """
+    def clusters(self) -> Iterator[Clusters]:
+        """The data for the core, with JAX set to their precision while they are in use."""
         sample = self.sample
-        with jax.enable_x64(self.dtype == np.float64):
+        with jax.enable_x64(self.dtype == np.float64), usual_rules():
             clusters = Clusters.from_long(
                 sample.y,
                 sample.z,
@@ -58,20 +58,27 @@ class Handover:
                 padding=self.padding,
             )
             timing = dataclasses.replace(clusters.timing, given=sample.timed)
-            clusters = replace(clusters, timing=timing)
-            yield stamped(clusters, *code) if code else clusters
+            yield replace(clusters, timing=timing)
 
     def estimator(self, model: Specification, target: TargetLike) -> Estimator:
         """The model's estimator for a target in the orthonormal basis."""
         variance = model.variance_for(len(self.sample.labels))
-        fragile = self.sample.identification.fragile
-        return replace(
-            model.estimator.get(), target=target, variance=variance, estimable_only=fragile
-        )
+        estimator, fragile = model.estimator.get(), self.sample.identification.fragile
+        if model.equation_name is not None:
+            estimator = replace(estimator, _equation=self.equation(model))
+        return replace(estimator, target=target, variance=variance, estimable_only=fragile)
+
+    def equation(self, model: Specification) -> Equation:
+        """The model's equation in the orthonormal basis."""
+        if model.equation_name is None:
+            return GLM(model.family.get())
+        transform: Any = self.sample.transform.astype(self.dtype)
+        return Rotated(model.estimator.get().equation, transform)
 
     def run(self, models: Sequence[Specification], compute: Callable[[Clusters], T]) -> T:
-        """Compute a result that has a status, unpadded if padding upsets a user's covariance."""
+        """Compute a result that has a status, unpadded if padding upsets a user's code."""
         trusted = all(is_trusted(model.estimator.get().covariance) for model in models)
+        trusted &= models[0].equation_name is None
         self.shows_x |= not trusted
         if not trusted and self.padding != "none":
             with suppress(TypeError, ValueError):
@@ -85,10 +92,10 @@ class Handover:
         with self.clusters() as clusters:
             for model in models:
                 self._check(model, clusters)
-            covariances = (model.estimator.get().covariance for model in models)
+            bound = (bind(model.estimator.get().covariance, clusters) for model in models)
             try:
-                if self.shows_x or not any(reads_x(c, clusters) for c in covariances):
-                    return jax.device_get(side_by_side(lambda: compute(clusters)))
+                if self.shows_x or not any("x" in fields_read(*pair) for pair in bound):
+                    return jax.device_get(compute(clusters))
             except ValueError as error:
                 raise InputError(str(error)) from error
         self.shows_x = True

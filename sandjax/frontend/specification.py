@@ -7,14 +7,17 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ..algorithms.equation import Equation
+from ..algorithms.loss import Objective
 from ..covariances import ARMA, Covariance, Product, Sum, as_covariance
 from ..covariances.base import Held
 from ..covariances.hooks import feature_kinds
 from ..covariances.parameters import descendants, names_in
-from ..estimation import Estimator, Objective
+from ..equations import GLM
+from ..estimation import Estimator
 from ..estimation.estimator import jackknife_for
-from ..estimation.tuning.gradient_descent import Optimizer
-from ..families import Family, as_family
+from ..families import Family
+from ..tuning.gradient_descent import Optimizer
 from .errors import InputError, unknown
 from .formulas.syntax import as_code
 from .inputs.sample import Request
@@ -30,6 +33,7 @@ class Options(TypedDict, total=False):
     max_steps: int | None
     search: str
     folds: int | None
+    equation: Equation | None
 
 
 _ARGUMENTS = (
@@ -59,6 +63,23 @@ class Specification:
     method: str
     variance: str | None
     folds: int | None
+    equation_name: str | None = None
+
+    def mean_family(self) -> Family:
+        """The family, for something that needs each row's mean."""
+        if self.equation_name is not None:
+            raise InputError(
+                f"This needs a family's mean, and {self.equation_name} is only an estimating "
+                'equation. Use contrast, or predict with scale="link" for the linear predictor.'
+            )
+        return self.family.get()
+
+    def varied(self, covariance: Covariance, method: str, variance: str | None) -> "Specification":
+        """Another estimator of the same mean model."""
+        if self.equation_name is None:
+            return read_model(self.family.get(), covariance, method, variance, {})
+        options = {"equation": self.estimator.get().equation}
+        return read_model("gaussian", covariance, method, variance, options)
 
     def variance_for(self, clusters: int) -> str | None:
         """The variance, with the jackknife's kind settled from the count of real clusters."""
@@ -100,14 +121,15 @@ def read_model(
             raise InputError(f"Unknown option {name!r}. Did you mean {_FROM_PEERS[name]!r}?")
         raise unknown("option", name, [*_ARGUMENTS.split(), *Options.__annotations__])
     try:
-        family, covariance = as_family(family), as_covariance(covariance)
-        estimator = Estimator(
-            family=family, covariance=covariance, method=method, variance=variance, **options
-        )
+        covariance = as_covariance(covariance)
+        named = isinstance(family, str) and family == "gaussian"
+        given = options if named else {"family": family, **options}
+        estimator = Estimator(covariance=covariance, method=method, variance=variance, **given)
     except (TypeError, ValueError) as error:
         raise InputError(str(error)) from None
     if variance == "CR2" and estimator.folds is not None:
         raise InputError('variance="CR2" needs one gamma for all clusters. With folds=, use "CR3".')
+    family, equation = estimator.family, type(estimator.equation)
     return Specification(
         estimator=Portable("the estimator", estimator),
         family=Portable("the family", family),
@@ -117,6 +139,7 @@ def read_model(
         method=estimator.method,
         variance=variance,
         folds=estimator.folds,
+        equation_name=None if equation is GLM else equation.__name__,
     )
 
 
@@ -154,11 +177,13 @@ def request_for(
         raise InputError(
             f'The first argument is a formula such as "y ~ x", not {type(formula).__name__}.'
         )
+    if absorb is not None and (name := models[0].equation_name):
+        raise InputError(f"absorb= is for the linear model, and not for {name}. Use dummies.")
     covariances: list[Covariance] = [model.estimator.get().covariance for model in models]
+    parts = [part for covariance in covariances for part in descendants(covariance)]
     needs: dict[str, str] = {}
-    for name, kind in (
-        need for covariance in covariances for need in feature_kinds(covariance).items()
-    ):
+    readers = [*parts, models[0].estimator.get().equation]
+    for name, kind in (need for reader in readers for need in feature_kinds([reader]).items()):
         if {needs.setdefault(name, kind), kind} == {"columns", "coordinates"}:
             needs[name] = "coordinates"
         elif needs[name] != kind:
@@ -166,7 +191,7 @@ def request_for(
                 f"Two covariances read {name!r} in different ways. Spell one of them differently, "
                 f'such as "1 + {name}" for random effects.'
             )
-    timings = frozenset(p.time_rule for c in covariances for p in descendants(c) if p.time_rule)
+    timings = frozenset(part.time_rule for part in parts if part.time_rule)
     family, refits = models[0].family.get(), models[0].refits
     return Request(
         formula,

@@ -7,16 +7,17 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from ..algorithms.targets import Contrasts
 from ..clusters import Clusters
 from ..clusters.classes import in_class
 from ..covariances.hooks import uses_grid
 from ..covariances.space import count_parameters
+from ..equations.restricted import Restricted
 from ..estimation import Estimate, Estimator, Selection, Selector
-from ..estimation.equation.binding import is_automatic
-from ..estimation.variance.deletion import Progress
 from ..families import Gaussian
 from ..numerics.trees import replace
-from ..runtime.compilation import has_users_code
+from ..runtime.compilation import has_user_code
+from ..runtime.threads import Progress
 
 T = TypeVar("T", Estimate, Selection)
 
@@ -24,7 +25,7 @@ WIDTHS = (1, 9, 15, 23, 31)
 # The most multiplications that padding may add to a fit: about a second of one core's time.
 _MOST_ADDED_WORK = 3e8
 # Each field's last axes: p for the coefficients, k for the targets and i for the clusters.
-_AXES = {"beta": "p", "vcov": "pp", "target": "k", "se": "k", "df": "k"}
+_AXES = {"beta": "p", "vcov": "pp", "target": "k", "se": "k", "df": "k", "n_effective": "k"}
 _AXES |= {"leave_one_out": "ip", "leverage": "i", "absorbed": "i:"}
 
 
@@ -39,8 +40,12 @@ def fit_widened(method: Any, clusters: Clusters, progress: Progress, baseline: b
         or (roomy := _affordable(estimators, clusters, width)) is None
     ):
         return method(clusters, progress=progress, baseline=baseline)
-    padded = np.pad(target, ((0, width - len(target)), (0, width - p)))
-    wide = tuple(replace(estimator, target=padded) for estimator in estimators)
+    # The first target stands in for those that are only padding, and they count for nothing.
+    real = np.arange(width) < len(target)
+    matrix = np.pad(target, ((0, 0), (0, width - p)))[np.arange(width) * real]
+    padded = Contrasts(matrix.astype(clusters.dtype), (real / real.sum()).astype(clusters.dtype))
+    equation = Restricted(estimators[0].equation, np.arange(width) < p)
+    wide = tuple(replace(own, target=padded, _equation=equation) for own in estimators)
     method = replace(method, estimators=wide) if isinstance(method, Selector) else wide[0]
     result = method(_widened(roomy, width), progress=progress, baseline=baseline)
     slots = np.minimum(np.arange(clusters.n_clusters), roomy.n_clusters - 1)
@@ -54,7 +59,7 @@ def _affordable(estimators: Sequence[Estimator], clusters: Clusters, width: int)
     It must also be out of the sight of a user's code.
     """
     seen = clusters.buckets[0].covariates is not None
-    if seen or any(has_users_code(e.objective) or is_automatic(e.covariance) for e in estimators):
+    if seen or any(has_user_code(e.objective) for e in estimators):
         return None
     shaped = [replace(e, covariance=e.covariance.initialize(clusters)) for e in estimators]
     # Other covariances take far more than their share of time for rows that are only padding.
@@ -80,10 +85,8 @@ def _work(estimator: Estimator, deletions: int, clusters: Clusters, coefficients
 
 
 def _widened(clusters: Clusters, width: int) -> Clusters:
-    p = clusters.n_coefficients
-    extra = ((0, 0), (0, 0), (0, width - p))
-    buckets = tuple(replace(bucket, x=np.pad(bucket.x, extra)) for bucket in clusters.buckets)
-    return jax.device_put(replace(clusters, buckets=buckets, columns=np.arange(width) < p))
+    extra = ((0, 0), (0, 0), (0, width - clusters.n_coefficients))
+    return jax.device_put(clusters.with_buckets(lambda own: replace(own, x=np.pad(own.x, extra))))
 
 
 def _trimmed(result: T, kept: dict[str, slice | np.ndarray]) -> T:

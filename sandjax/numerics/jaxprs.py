@@ -131,7 +131,9 @@ class _Reader:
 
     def result(self) -> Fingerprint:
         operations = digest([" ".join(self.words).encode()])
-        return Fingerprint(operations, tuple(self.constants), tuple(self.unseen), frozenset(self.rules))
+        return Fingerprint(
+            operations, tuple(self.constants), tuple(self.unseen), frozenset(self.rules)
+        )
 
     def read(self, value: Any) -> None:
         if isinstance(value, ClosedJaxpr | Jaxpr):

@@ -51,7 +51,7 @@ _STAND_INS = {
 # Modules whose classes have moved, under the same names and with the same fields.
 _MOVED = {
     "covariances": "ar1 arma combine exchangeable garch nested random_effects variance visits",
-    "estimation": "cr2 crossfit objectives",
+    "estimation": "objectives loss.objectives tuning.crossfit",
 }
 
 

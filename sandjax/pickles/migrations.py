@@ -6,6 +6,13 @@ from .plain import Plain
 
 Fields = dict[str, Plain]
 
+_ADDED_IN_2 = {
+    "Sample": ["weights_name"],
+    "Specification": ["equation_name"],
+    "Estimator": ["_equation"],
+    "Estimate": ["n_informative", "n_effective", "restrained"],
+}
+
 
 def change_fields(state: Plain, cls: str, change: Callable[[Fields], Fields]) -> Plain:
     """The state, with the fields of every object of the named class changed."""
@@ -20,7 +27,8 @@ def change_fields(state: Plain, cls: str, change: Callable[[Fields], Fields]) ->
 
 
 def _from_1(state: Plain) -> Plain:
-    state = change_fields(state, "Sample", lambda fields: fields | {"weights_name": None})
+    for cls, names in _ADDED_IN_2.items():
+        state = change_fields(state, cls, dict.fromkeys(names).__or__)
     return change_fields(state, "Inference", lambda fields: fields | {"cr3_baseline": True})
 
 

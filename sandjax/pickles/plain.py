@@ -13,10 +13,12 @@ from typing import Any
 
 import equinox as eqx
 
+from ..algorithms.equation import Equation
+from ..algorithms.loss import Objective
 from ..covariances import Covariance
-from ..estimation import Estimate, Estimator, Objective
-from ..estimation.equation.averages import Average
-from ..estimation.variance.cr2 import Adjustment
+from ..equations.averages import Average
+from ..estimation import Estimate, Estimator
+from ..estimation.cr2 import Adjustment
 from ..families import Family, Link
 from ..frontend.estimands.effects import Averaged
 from ..frontend.estimands.tracks import Track
@@ -50,7 +52,11 @@ CLASSES: dict[str, type] = {
         *(Outcome, Handover, Sample, Design, Parsed, Probe, Identification, Specification),
         *(Affine, Inference, Adjustment, Estimate, Estimator),
         *(Absorption, Nonlinear, Averaged, Average, Track),
-        *(cls for base in (Covariance, Family, Link, Objective) for cls in _family_of(base)),
+        *(
+            cls
+            for base in (Covariance, Equation, Family, Link, Objective)
+            for cls in _family_of(base)
+        ),
     )
 }
 

@@ -61,7 +61,7 @@ def remember_core() -> None:
 
 
 def to_bytes(value: object) -> bytes | None:
-    """A value's bytes, or None if it holds code from outside the core, or would come back changed."""
+    """A value's bytes, or None if it holds code outside the core, or would come back changed."""
     with suppress(Exception):
         writer = _CorePickler(file := io.BytesIO())
         writer.fast = True  # with no memo, equal values give equal bytes
@@ -114,8 +114,10 @@ def _members(modules: set[str]) -> Members:
 
 def _source() -> str | None:
     with suppress(OSError):
-        folders = (sorted([*_ROOT.glob(f"{n}.py"), *_ROOT.glob(f"{n}/**/*.py")]) for n in sorted(_CORE))
-        files = [path.read_bytes() for folder in folders for path in folder]
+        paths = (
+            path for name in _CORE for end in (".py", "/**/*.py") for path in _ROOT.glob(name + end)
+        )
+        files = [path.read_bytes() for path in sorted(paths)]
         return hashlib.sha256(b"\0".join(files)).hexdigest() if files else None
     return None
 

@@ -90,7 +90,7 @@ def has_user_code(tree: object) -> bool:
 
 @contextlib.contextmanager
 def usual_rules() -> Iterator[None]:
-    """Suspend the checks that a user may have asked of their own code, which ours would not pass."""
+    """Suspend the strict modes that a user may want for their code, which ours would not pass."""
     with jax.numpy_dtype_promotion("standard"), jax.transfer_guard("allow"):
         yield
 

@@ -139,7 +139,9 @@ def _dump(compiled: Compiled, with_trees: bool) -> bytes | None:
 def _load(entry: bytes, lowered: Lowered | None) -> Compiled | None:
     try:
         executable, label = pickle.loads(zlib.decompress(entry))
-        trees = cache_key.from_bytes(label) if lowered is None else (lowered.in_tree, lowered.out_tree)
+        trees = (
+            cache_key.from_bytes(label) if lowered is None else (lowered.in_tree, lowered.out_tree)
+        )
         _bind_lapack()
         with _without_xla_logs():
             return serialize_executable.deserialize_and_load(executable, trees[0], trees[1])

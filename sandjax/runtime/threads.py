@@ -90,10 +90,14 @@ def for_each(
 
     Eagerly this is a loop over compiled programs, which can report progress and be interrupted.
     """
-    if not is_eager() and wanted is None:
-        return jax.lax.map(function, items)
     if not is_eager():
-        return jax.lax.map(lambda a: jax.lax.cond(a[1], function, lambda _: filler, a[0]), (items, wanted))
+
+        def unless_unwanted(pair: tuple) -> PyTree:
+            return jax.lax.cond(pair[1], function, lambda _: filler, pair[0])
+
+        if wanted is None:
+            return jax.lax.map(function, items)
+        return jax.lax.map(unless_unwanted, (items, wanted))
     items, wanted, filler = jax.device_get((items, wanted, filler))
     chosen = np.arange(len(items)) if wanted is None else np.flatnonzero(wanted)
     results = [filler] * len(items)

@@ -5,16 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
+from ..algorithms.equation import Equation
 from ..clusters import Cluster, Clusters
 from ..covariances import Covariance, as_covariance
 from ..covariances.dense import is_skew, padded_matrix
-from ..covariances.faults import find_fault
-from ..estimation.equation.binding import bind
-from ..estimation.equation.rows import moments
+from ..equations import GLM
+from ..estimation.faults import find_fault
+from ..estimation.preparation import at_beta
 from ..families import Family, as_family
 from ..numerics.arrays import Scalar, Series, Vector
 from ..numerics.trees import as_float, is_traced, nan_unless, replace
-from ..runtime.compilation import stage
 from .margins import FIXED_SCALE, margin_of
 
 
@@ -59,42 +59,39 @@ def draw(
             f"A {family.name} response has no free scale. For more variance use NegativeBinomial, "
             "or correlated rows."
         )
-    bound, data, _ = bind(covariance, clusters, family)
-    responses, invalid = _respond(key, data, beta, bound, family, scale)
+    responses, invalid = at_beta(_respond, beta, covariance, clusters, GLM(family), key, scale)
     if not is_traced(invalid) and invalid.any():
         raise ValueError(_explain(np.asarray(invalid), covariance, clusters, family))
     pairs = zip(clusters.buckets, responses, strict=True)
     return replace(clusters, buckets=tuple(replace(bucket, y=y) for bucket, y in pairs))
 
 
-@stage
 def _respond(
-    key: PRNGKeyArray,
-    clusters: Clusters,
     beta: Vector,
     covariance: Covariance,
-    family: Family,
+    clusters: Clusters,
+    equation: Equation,
+    key: PRNGKeyArray,
     scale: Scalar,
 ) -> tuple[list[Array], Bool[Array, "clusters 2"]]:
     """Each bucket's response, and for each cluster whether P, or else a margin, is invalid."""
 
-    def correlate(cluster: Cluster, noise: Series) -> tuple[Series, Series]:
+    def correlate(_: Series, cluster: Cluster, noise: Series) -> tuple[Series, Series, Series]:
+        cluster = equation.fitted(beta, cluster)
         matrix = padded_matrix(covariance, cluster)
         variances = jnp.diagonal(matrix)
         z = jnp.linalg.cholesky(matrix) @ noise / jnp.sqrt(variances)
-        return z * nan_unless(~is_skew(matrix)).astype(z.dtype), variances
+        return z * nan_unless(~is_skew(matrix)).astype(z.dtype), variances, cluster.mean
 
-    responses, invalid = [], []
+    responses, invalid, family = [], [], equation.family
     for bucket, own in zip(
         clusters.buckets, jax.random.split(key, len(clusters.buckets)), strict=True
     ):
-        fitted = moments(bucket, family, bucket.predictor(beta))
-        z, variances = bucket.map(
-            correlate, fitted, jax.random.normal(own, bucket.y.shape, beta.dtype)
-        )
+        noise = jax.random.normal(own, bucket.y.shape, beta.dtype)
+        z, variances, mean = bucket.map(correlate, noise)
         weights = jnp.ones_like(z) if bucket.weights is None else bucket.weights
         relative = 1 if isinstance(family, FIXED_SCALE) else scale * variances
-        y = margin_of(family)(z, fitted[0], relative / weights).astype(z.dtype)
+        y = margin_of(family)(z, mean, relative / weights).astype(z.dtype)
         last = jnp.take_along_axis(y, bucket.sizes[:, None] - 1, axis=1)
         responses.append(y := jnp.where(bucket.mask, y, last))
         flags = jnp.stack([jnp.isnan(z).any(1), ~jnp.isfinite(y).all(1)], axis=1)

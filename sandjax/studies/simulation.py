@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from tqdm import tqdm
 
 from ..covariances import Covariance
-from ..covariances.faults import find_fault
+from ..estimation.faults import find_fault
 from ..runtime.threads import threaded_map
 from ..status import Status
 from .chunks import Chunk, Outcomes, check_targets, merge, missing, split

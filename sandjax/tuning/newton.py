@@ -103,12 +103,16 @@ def descend(
     z = space.clip(point.z + jnp.where(last, state.step, 0))
     beta = point.beta + jnp.where(last, matvec(point.slope, z - point.z), 0)
     value = jnp.where(all_finite(point), point.value, jnp.inf)
-    return Optimum(z, beta, value, jnp.where(converged & space.on_edge(z), Status.EDGE, state.status))
+    status = jnp.where(converged & space.on_edge(z), Status.EDGE, state.status)
+    return Optimum(z, beta, value, status)
 
 
 def _initial(z: Coordinates, beta: Vector) -> _Descent:
     zeros, (p,), (q,) = lambda *shape: jnp.zeros(shape, z.dtype), beta.shape, z.shape
-    point, count = Point(z, zeros() + jnp.inf, zeros(q), zeros(q, q), beta, zeros(p, q)), jnp.int32(0)
+    point, count = (
+        Point(z, zeros() + jnp.inf, zeros(q), zeros(q, q), beta, zeros(p, q)),
+        jnp.int32(0),
+    )
     radius, lowest = zeros() + _FIRST_RADIUS, zeros(2) + jnp.inf
     return _Descent(point, zeros(q), zeros(), radius, count + RUNNING, count, count, lowest, count)
 
@@ -152,7 +156,8 @@ def _rounding(like: Array) -> float:
 
 def _steepness(space: Space, point: Point) -> Scalar:
     """The largest slope that the box lets a step follow."""
-    return jnp.abs(jnp.where(space.blocked(point.z, point.gradient, _FACE), 0, point.gradient)).max()
+    blocked = space.blocked(point.z, point.gradient, _FACE)
+    return jnp.abs(jnp.where(blocked, 0, point.gradient)).max()
 
 
 def _is_level(space: Space, point: Point, scale: Scalar | float) -> Bool[Array, ""]:

@@ -75,8 +75,8 @@ class REML(Likelihood):
     """Restricted maximum likelihood: ((N − p) log Σ rᵀP⁻¹r + Σ log det P + log det ΣM) / N."""
 
     def value(self, fit: WorkingFit) -> Scalar:
-        total = fit.terms.total
-        restriction = fit.model.equation.information_logdet(total) - fit.rank * jnp.log(total.quadratic)
+        total, equation = fit.terms.total, fit.model.equation
+        restriction = equation.information_logdet(total) - fit.rank * jnp.log(total.quadratic)
         return fit.deviance + restriction / fit.n_rows
 
     def freedom(self, fit: WorkingFit) -> Scalar:
@@ -106,8 +106,8 @@ class Adaptive(Objective):
 
 def problem_of(model: Model, space: Space, objective: Objective) -> Problem:
     """In a linear model, making it linear changes nothing, and β̃(γ) maximises a likelihood."""
-    profiled = model.linear and (objective.beta == "linearised" or isinstance(objective, Likelihood))
-    return Problem(model, space, objective, "profiled" if profiled else objective.beta)
+    same = objective.beta == "linearised" or isinstance(objective, Likelihood)
+    return Problem(model, space, objective, "profiled" if model.linear and same else objective.beta)
 
 
 def log_likelihood(objective: Likelihood, fit: WorkingFit) -> Scalar:

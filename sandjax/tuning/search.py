@@ -46,8 +46,7 @@ class Search(eqx.Module):
 
     def __call__(self, problem: Problem) -> Tuned:
         """γ̂ and β̂, which are differentiable in the data."""
-        fixed, search = detach((problem, self))
-        best, history, penalties = search._until_sound(fixed)
+        best, history, penalties = self._until_sound(detach(problem))
         problem = with_penalties(problem, penalties)
         resume = self.starts.only(best.z, best.beta)
         free = ~problem.space.on_face(best.z) & (best.status != Status.FLAT)
@@ -88,7 +87,8 @@ class Search(eqx.Module):
             steps, must_improve = int(self.max_steps), jnp.asarray(self.must_improve)
             best, history = follow(problem, self.starts.z[0], self.optimizer, steps, must_improve)
         z, solved = problem.space.canonical(best.z), len(best.z) and not problem.reads_unweighted
-        return best._replace(z=z, beta=best.beta if solved else problem.solve(z, best.beta)), history
+        beta = best.beta if solved else problem.solve(z, best.beta)
+        return best._replace(z=z, beta=beta), history
 
     def _descend_from_each(self, problem: Problem, best: Optimum) -> Optimum:
         starts, order = self.starts, jnp.arange(len(self.starts.z))
@@ -107,7 +107,8 @@ class Search(eqx.Module):
                 # A value reached away from any fixed point says nothing against one.
                 better = jnp.where(sound == is_ok(best.status), better, sound)
             best = select((index == 0) | better, found, best)
-            return best, index, failures + (~is_ok(best.status) & jnp.isfinite(found.value) & ~sound)
+            failures += ~is_ok(best.status) & jnp.isfinite(found.value) & ~sound
+            return best, index, failures
 
         state = (best, jnp.int32(-1), jnp.int32(0))
         return jax.lax.while_loop(lambda state: pending(state).any(), improve, state)[0]

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 import sandjax as sj
 from sandjax.covariances.structures import exchangeable
 from sandjax.runtime import disk, executables, programs
-from sandjax.runtime.compilation import stage
+from sandjax.runtime.compilation import cached_jit
 
 
 def mean_under(rho):
@@ -76,8 +76,14 @@ print("assemble" in seen, before == dict(jax.config.values), fit.se["Time"])
     assert first[1:] == beside[1:] == ["True", first[2]]
     assert run() == ["False", *first[1:]]
 
-    source = tmp_path / "sandjax/estimation/variance/sandwiches.py"
-    source.write_text(source.read_text("utf-8").replace("else total", "else 4 * total"), "utf-8")
+    plots = tmp_path / "sandjax/frontend/results/plots.py"
+    plots.write_text(plots.read_text("utf-8") + "# A comment.\n", "utf-8")
+    assert run()[0] == "False"
+
+    source = tmp_path / "sandjax/algorithms/jackknife.py"
+    source.write_text(
+        source.read_text("utf-8").replace("return cross(", "return 4 * cross("), "utf-8"
+    )
     assert float(run()[2]) == pytest.approx(2 * float(first[2]))
 
 
@@ -106,7 +112,10 @@ def test_a_users_hook_and_its_constants_are_part_of_the_key(afresh, compiled):
 def test_a_large_constant_is_part_of_the_key(afresh, compiled, array):
     for last, new in ((1.0, True), (2.0, True), (1.0, False)):
         table = array(np.append(np.arange(100_000.0), last))
-        assert afresh(stage(lambda j, table=table: jax.numpy.take(table, j)), np.array(-1)) == last
+        assert (
+            afresh(cached_jit(lambda j, table=table: jax.numpy.take(table, j)), np.array(-1))
+            == last
+        )
         assert bool(compiled) == new
 
 
@@ -120,13 +129,13 @@ def test_sharing_a_function_is_not_part_of_the_key_but_its_body_is(afresh, compi
         (helper(2), helper(2), 81, False),
         (square, helper(3), 729, True),
     ]:
-        assert afresh(stage(lambda x, f=first, g=second: g(f(x))), np.array(3.0)) == value
+        assert afresh(cached_jit(lambda x, f=first, g=second: g(f(x))), np.array(3.0)) == value
         assert bool(compiled) == new
 
 
 def test_a_loaded_programs_results_are_like_any_other_array(afresh, compiled):
     for new in (True, False):
-        result = afresh(stage(lambda x: 2 * x), np.ones(3))
+        result = afresh(cached_jit(lambda x: 2 * x), np.ones(3))
         assert bool(compiled) == new
         assert jax.typeof(result) == jax.typeof(np.ones(3))
 
@@ -134,7 +143,7 @@ def test_a_loaded_programs_results_are_like_any_other_array(afresh, compiled):
 def test_which_argument_is_read_is_part_of_the_key(afresh):
     for j in (0, 1):
         assert (
-            afresh(stage(lambda *pair, j=j: 2 * pair[j]), np.array(1.0), np.array(5.0))
+            afresh(cached_jit(lambda *pair, j=j: 2 * pair[j]), np.array(1.0), np.array(5.0))
             == [2, 10][j]
         )
 
@@ -158,7 +167,7 @@ def test_a_callback_is_never_stored(afresh, folder):
         def call(x, value=value):
             return jax.pure_callback(lambda x: x * value, x, x)
 
-        assert afresh(stage(call), np.array(3.0)) == 3 * value
+        assert afresh(cached_jit(call), np.array(3.0)) == 3 * value
     assert not list(folder.iterdir())
 
 

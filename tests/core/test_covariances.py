@@ -14,7 +14,7 @@ import sandjax as sj
 from sandjax.covariances import COVARIANCES, as_covariance
 from sandjax.covariances.parameters import descendants, with_dtype
 from sandjax.numerics.trees import replace
-from sandjax.runtime.compilation import stage
+from sandjax.runtime.compilation import cached_jit
 
 BUILT_IN = {
     "auto": sj.Auto(),
@@ -56,7 +56,7 @@ def example(shared, padding="compact"):
     )
 
 
-@stage
+@cached_jit
 def paths(covariance, clusters):
     """For each cluster: P, and every fast path with two derivatives beside the dense one."""
     gamma, rebuild = ravel_pytree(covariance)
@@ -74,8 +74,8 @@ def paths(covariance, clusters):
         pair = b.T @ inverse @ b, -jnp.linalg.slogdet(inverse)[1]
         return pair, pair, inverse @ r, (r @ p @ r, (p**2).sum(), jnp.trace(p))
 
-    def one(cluster, b):
-        b = jnp.where(cluster.mask[:, None], b, 0)
+    def one(y, cluster):
+        b, cluster = jnp.where(cluster.mask[:, None], cluster.x, 0), cluster.with_moments(y, y**1.5)
 
         def routes(t):
             moved = rebuild(gamma + t * jnp.cos(jnp.arange(len(gamma))))
@@ -86,12 +86,15 @@ def paths(covariance, clusters):
         return jnp.stack([value, slope, curvature])
 
     (bucket,) = clusters.buckets
-    return bucket.map(one, (bucket.y, bucket.y**1.5), bucket.x)
+    return bucket.map(one)
 
 
-@stage
+@cached_jit
 def matrices(covariance, clusters):
-    parts = [b.map(covariance.matrix, (b.y, b.y**1.5)) for b in clusters.buckets]
+    def matrix(y, cluster):
+        return covariance.matrix(cluster.with_moments(y, y**1.5))
+
+    parts = [bucket.map(matrix) for bucket in clusters.buckets]
     return [matrix for part in parts for matrix in part]
 
 

@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sandjax as sj
-from sandjax.estimation.loss.objectives import Sandwich
-from sandjax.estimation.tuning.tuner import Tuner, build_model
+from sandjax.algorithms.loss import Sandwich
+from sandjax.estimation.preparation import set_up
+from sandjax.estimation.runs import prepare
 from sandjax.studies.designs import BinomialExchangeable
 
 C = np.array([0.0, 1.0, -0.5])
@@ -119,10 +120,10 @@ def test_derivatives_with_respect_to_the_data(probit):
 def test_the_tuners_expansion_is_exact(probit):
     data, clusters = probit
     covariance = sj.ARMA(2, 1, ar=[0.3, 0.1], ma=[0.2])
-    model, covariance = build_model(covariance, clusters, data.family, C, False)
-    problem, _ = Tuner(search="local").prepare(model, covariance, Sandwich())
+    setup = set_up(sj.GLM(data.family), covariance, clusters, C)
+    problem, _ = setup.run(prepare, setup.model, setup.covariance, Sandwich(), False)
     z = problem.space.start
-    point = jax.jit(lambda z: problem.expand(z, model.pilot))(z)
+    point = jax.jit(lambda z: problem.expand(z, setup.model.unweighted.beta))(z)
 
     @jax.jit
     def loss(z):

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import sandjax as sj
 from experiments.methods.designs import Panel
-from sandjax.estimation.loss.objectives import GEE
+from sandjax.tuning.objectives import GEE
 
 C = np.array([0.0, 1.0, 0.0])
 LINEAR = dense.simulate(sj.Gaussian(), clusters=28, seed=2)

@@ -13,7 +13,7 @@ from scipy import stats
 
 import sandjax as sj
 from sandjax.runtime import programs
-from sandjax.runtime.compilation import stage
+from sandjax.runtime.compilation import cached_jit
 
 DATA = dense.simulate(sj.Gaussian())
 
@@ -82,7 +82,7 @@ def test_old_programs_are_dropped(limit, monkeypatch, nothing_kept):
     monkeypatch.setattr(programs, limit, 4)
     monkeypatch.setattr(programs, "_FATAL_MAPS", 6)
     monkeypatch.setattr(programs, "_count_maps", lambda: len(programs._programs) + 1)
-    apply, alive = stage(lambda function, x: function(x)), weakref.WeakSet()
+    apply, alive = cached_jit(lambda function, x: function(x)), weakref.WeakSet()
     for k in range(12):
         alive.add(function := lambda x, k=k: jnp.full(2, k) * x)
         assert apply(function, np.ones(2))[0] == k
@@ -93,7 +93,7 @@ def test_old_programs_are_dropped(limit, monkeypatch, nothing_kept):
 def test_a_dropped_programs_executable_is_freed(monkeypatch, nothing_kept):
     monkeypatch.setenv("SANDJAX_CACHE", "off")
     monkeypatch.setattr(programs, "MOST_PROGRAMS", 2)
-    negate, counts = stage(lambda x: -x), []
+    negate, counts = cached_jit(lambda x: -x), []
     for size in range(1, 9):
         negate(np.ones(size))
         gc.collect()

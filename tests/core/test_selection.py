@@ -66,7 +66,7 @@ def test_a_nested_covariance_is_embedded_exactly(small, large):
 
     @jax.jit
     def matrices(covariance):
-        return bucket.map(covariance.matrix, (bucket.y, bucket.y))
+        return bucket.map(lambda y, cluster: covariance.matrix(cluster.with_moments(y, y)))
 
     assert_allclose(matrices(embed(small, large)), matrices(small), atol=1e-12)
     assert embed(large, small) is None

@@ -1,12 +1,14 @@
 """Buckets of very different widths share one pass if, and only if, no row is read."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import sandjax as sj
-from sandjax.estimation.tuning.tuner import build_model
+from sandjax.equations.linearised import linearised
+from sandjax.estimation.preparation import set_up
 
 
 class Counting(sj.Exchangeable):
@@ -24,8 +26,8 @@ def test_the_terms_are_those_of_the_definition(count, kind, passes):
     ids = np.repeat(np.arange(len(sizes)), sizes)
     x, y = rng.normal(size=(len(ids), 2)), rng.normal(size=len(ids))
     clusters = sj.Clusters.from_long(y, x, ids)
-    model, covariance = build_model(kind(0.3), clusters, sj.Gaussian(), None, False)
-    assert len(model.summarised(covariance).summaries.buckets) == passes
+    setup = set_up(sj.GLM(), kind(0.3), clusters)
+    assert len(jax.eval_shape(linearised, *setup[:2]).equation.summaries) == passes
 
     rows = np.split(np.column_stack([x, y]), np.cumsum(sizes)[:-1])
     grams = np.array([b.T @ np.linalg.solve(0.7 * np.eye(len(b)) + 0.3, b) for b in rows])

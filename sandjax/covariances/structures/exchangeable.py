@@ -142,7 +142,7 @@ class _RangeAxis(Axis):
     def favours_means(self, z: Float[Array, "*shape"]) -> Bool[Array, ""]:
         # The mean's variance over a contrast's is 1 + nρ/(1 − ρ).
         ratio = ((self.size - 1) * jnp.exp(z) - 1) / self.size
-        return (1 + self.typical_size * ratio < 1 / 3).any()
+        return jnp.any(1 + self.typical_size * ratio < 1 / 3)
 
 
 def _least_rho(size: int) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ...estimation.equation.averages import ARMS, KINDS, OBSERVED, Average
+from ...equations.averages import ARMS, KINDS, OBSERVED, Average
 from ...families import Binomial, Family
 from ..errors import InputError, listing, quote, unknown
 from ..formulas.design import Design

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from ...estimation.equation.absorption import ABSORBED
+from ...equations.absorbed import ABSORBED
 from ...families import Family
 from ..inputs.sample import Sample
 from ..results.inference import two_sided

@@ -15,7 +15,6 @@ from ..errors import InferenceWarning, counted, warn
 from ..results.inference import two_sided
 from ..results.layout import number
 from ..results.outcome import Outcome
-from ..specification import read_model
 from .causes import likely_causes
 from .dropout import dropout
 from .residuals import Residuals
@@ -37,13 +36,13 @@ def _columns(outcome: Outcome) -> dict[str, np.ndarray]:
     if plain is None or plain.without is None:
         tuned, plain = _with_baseline(outcome).natural_tracks()
     assert plain is not None and plain.without is not None and tuned.without is not None
-    difference = tuned.value - plain.value
-    se = jackknife_se(tuned.without - plain.without - difference)
-    tiny = _SAME[outcome.handover.dtype.name] * jackknife_se(plain.without - plain.value)
+    difference, count = tuned.value - plain.value, outcome.inference.residual_df + 1
+    se = jackknife_se(tuned.without - plain.without - difference, count)
+    tiny = _SAME[outcome.handover.dtype.name] * jackknife_se(plain.without - plain.value, count)
     with np.errstate(divide="ignore", invalid="ignore"):
         t = np.where(np.abs(difference) <= tiny, 0 * se, difference / se)
     columns = {"tuned": tuned.value, "unweighted": plain.value, "difference": difference, "se": se}
-    return columns | {"p_value": two_sided(t, len(plain.without) - 1)}
+    return columns | {"p_value": two_sided(t, count - 1)}
 
 
 def warn_of_bias(outcome: Outcome) -> list[str]:
@@ -55,7 +54,8 @@ def warn_of_bias(outcome: Outcome) -> list[str]:
     if outcome.estimate.variance is None:
         return []
     fitted = cache(lambda: Residuals(sample, model.family.get(), outcome.inference.theta))
-    leaving = dropout(sample, fitted) if sample.timed else None
+    has_mean = model.equation_name is None
+    leaving = dropout(sample, fitted) if sample.timed and has_mean else None
     leaving = leaving if leaving is not None and leaving.p_value < LEVEL else None
     linear = isinstance(model.family.get(), Gaussian)
     unweighted = isinstance(outcome.covariance.get(), Independence)
@@ -71,7 +71,7 @@ def warn_of_bias(outcome: Outcome) -> list[str]:
         if (moved := p_values < LEVEL).any():
             worst = int(np.nanargmin(p_values))
             suspects = _suspects(outcome, worst)
-            causes = likely_causes(fitted(), suspects, dropout=leaving is not None)
+            causes = likely_causes(fitted(), suspects, leaving is not None) if has_mean else []
             excused = leaving is not None and remedied and not causes
             causes += ["dropout, which biases the unweighted estimate too"] * (leaving is not None)
             row = shift_table(outcome).iloc[worst]
@@ -83,11 +83,11 @@ def warn_of_bias(outcome: Outcome) -> list[str]:
 
 def _with_baseline(outcome: Outcome) -> Outcome:
     """For a fit that did not need the unweighted estimate, or was stored without its deletions."""
-    plain, family = outcome.estimate, outcome.model.family.get()
+    plain = outcome.estimate
     if not any(isinstance(own, Independence) for own in outcome.covariance.contents):
         variance = plain.variance if plain.variance in JACKKNIVES else "CR3"
-        model = read_model(family, Independence(), "fixed", variance, {})
-        with outcome.handover.clusters(Independence(), family) as clusters:
+        model = outcome.model.varied(Independence(), "fixed", variance)
+        with outcome.handover.clusters() as clusters:
             plain = jax.device_get(outcome.handover.estimator(model, None)(clusters))
     fields = {f"baseline_{name}": getattr(plain, name) for name in ("beta", "leave_one_out")}
     vcov = np.full_like(outcome.inference.covariance, np.nan)

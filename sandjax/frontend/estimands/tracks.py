@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...covariances import Independence
-from ...estimation.equation.averages import average_without_each
+from ...equations.averages import average_without_each
 from ...families import Family
 from ...numerics.arrays import Either
+from ...runtime.compilation import cached_jit
 from ..errors import InputError
 from ..handover import Handover
 from ..inputs.quantities import Affine
@@ -35,9 +35,9 @@ class Track:
         return Track(np.exp(self.value), np.exp(self.value) * self.se, without)
 
 
-def jackknife_se(changes: Float[np.ndarray, "clusters k"]) -> Targets:
-    """From the change that leaving out each cluster makes."""
-    return np.sqrt((changes**2).sum(axis=0) * (1 - 1 / len(changes)))
+def jackknife_se(changes: Float[np.ndarray, "clusters k"], count: float) -> Targets:
+    """From the change that leaving out each cluster makes, of which `count` carry information."""
+    return np.sqrt((changes**2).sum(axis=0) * (1 - 1 / count))
 
 
 def linear_without(
@@ -66,13 +66,15 @@ def average_track(
     an effect that is a coefficient has that coefficient's standard error.
     """
     sample, theta, count = handover.sample, inference.theta, len(handover.sample.labels)
-    thetas = np.asarray(thetas, np.float64)[:count]
-    with handover.clusters(Independence(), family) as clusters:
+    thetas, informative = np.asarray(thetas, np.float64)[:count], inference.residual_df + 1
+    with handover.clusters() as clusters:
 
         def without_each(thetas: np.ndarray) -> list[np.ndarray]:
             filler = np.tile(theta, (clusters.n_clusters - len(thetas), 1))
             padded = np.concatenate([thetas, filler])
-            found = average_without_each(effect.average, clusters, family, theta, padded)
+            found = cached_jit(average_without_each)(
+                effect.average, clusters, family, theta, padded
+            )
             return [np.asarray(a, np.float64) for a in jax.device_get(found)]
 
         value, without, rows = without_each(thetas)
@@ -86,9 +88,9 @@ def average_track(
         changes = without - value
         if variance in ("CR0", "CR2", "CR3", "model"):
             through_beta = (thetas - theta) @ rows.T
-            spread = jackknife_se(through_beta)
+            spread = jackknife_se(through_beta, informative)
             through_beta *= inference.se(rows) / np.where(spread > 0, spread, 1)
             changes = through_beta + without_each(thetas[:0])[1][:count] - value
     matrix = np.linalg.solve(sample.transform.T, rows.T).T
     tangent = Affine(effect.names, matrix, value - rows @ theta)
-    return Track(value, jackknife_se(changes), without), tangent
+    return Track(value, jackknife_se(changes, informative), without), tangent

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
 
-from ...estimation.equation.targets import Target
-from ...runtime.compilation import stage
+from ...algorithms.targets import Target, as_target
+from ...runtime.compilation import cached_jit
 from ..errors import InputError, unknown
 from ..types import Quantities
 from .linear import read_linear
@@ -45,8 +45,8 @@ class Nonlinear:
     def linearise(self, beta: Float[np.ndarray, " p"]) -> Affine:
         """The tangent at `beta`, by automatic differentiation."""
         with jax.enable_x64():
-            target = Target.of(self.function, len(beta), beta.dtype)
-            value, jacobian = map(np.asarray, _tangent(target, beta))
+            target = as_target(self.function, len(beta), beta.dtype)
+            value, jacobian = map(np.asarray, cached_jit(_tangent)(target, beta))
         if not (np.isfinite(value).all() and np.isfinite(jacobian).all()):
             raise InputError(
                 f"The function {self.names[0]!r}, or its gradient, is not finite at the estimate."
@@ -58,7 +58,6 @@ class Nonlinear:
         return lambda theta: self.function(jnp.asarray(transform, theta.dtype) @ theta)
 
 
-@stage
 def _tangent(target: Target, beta: Float[Array, " p"]) -> tuple[Array, Array]:
     return target.value(beta), target.contrasts(beta)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from ...covariances.structures.ranks import DESIGN
-from ...estimation.equation.absorption import ABSORBED
+from ...equations.absorbed import ABSORBED
 from ...families import Family
 from .. import limits
 from ..errors import DataWarning, InputError, counted, listing, quote, warn

@@ -17,7 +17,7 @@ from .rowwise import mean_range
 
 def average_effect(outcome: Outcome, effect: AverageEffect, level: float) -> pd.DataFrame:
     """The table of `Fit.average_effect`."""
-    family, estimate = outcome.model.family.get(), outcome.estimate
+    family, estimate = outcome.model.mean_family(), outcome.estimate
     averaged, sample = read_effect(effect, outcome.sample, family)
     handover = dataclasses.replace(outcome.handover, sample=sample)
     thetas = np.asarray(estimate.leave_one_out)

@@ -1,19 +1,16 @@
 """The working correlation beside the residuals', by distance in time."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from ...clusters.bucket import Bucket
+from ...algorithms.equation import Equation
+from ...clusters import Cluster, Clusters
 from ...covariances import Covariance
-from ...estimation.equation.absorption import settled
-from ...estimation.equation.rows import moments
-from ...families import Family
-from ...numerics.arrays import Vector
+from ...estimation.preparation import at_beta
+from ...numerics.arrays import Series, Vector
 from ...numerics.trees import replace
-from ...runtime.compilation import stage
 from ..errors import InputError
 from .outcome import Outcome
 
@@ -27,11 +24,9 @@ def correlogram(fit: Outcome) -> pd.DataFrame:
 
     In large data it reads the first 256 rows of evenly spaced clusters.
     """
-    covariance, family, beta = fit.one_covariance(), fit.model.family.get(), fit.estimate.beta
-    with fit.handover.clusters(covariance, family) as clusters:
-        buckets = stage(settled)(clusters, covariance, family, beta).buckets
-        parts = [_pairs(*jax.device_get(_view(b, beta, covariance, family))) for b in buckets]
-    pairs = pd.concat(parts)
+    with fit.handover.clusters() as clusters:
+        given = fit.estimate.beta, fit.one_covariance(), clusters, fit.handover.equation(fit.model)
+        pairs = pd.concat(_pairs(*own) for own in jax.device_get(at_beta(_views, *given)))
     if pairs.empty:
         raise InputError("No cluster has two rows, so there is no correlation to show.")
     lag = pairs["lag"].to_numpy()
@@ -47,20 +42,23 @@ def correlogram(fit: Outcome) -> pd.DataFrame:
     return table.loc[:, ["lag", "working", "empirical", "pairs"]].reset_index(drop=True)
 
 
-@stage
-def _view(
-    bucket: Bucket, beta: Vector, covariance: Covariance, family: Family
-) -> tuple[Array, ...]:
-    """P, the Pearson residuals, the times and the real rows, for part of a bucket."""
-    mean, variance = moments(bucket, family, bucket.predictor(beta))
-    views = replace(bucket.map(lambda cluster: cluster, (mean, variance)), grid=None)
-    count, width = len(mean), min(mean.shape[1], _MOST_ROWS)
-    stride = -(-count * width**2 // _MOST_ENTRIES)
-    whole = (views, (bucket.y - mean) / jnp.sqrt(variance), bucket.row_weights > 0)
-    views, residual, real = jax.tree.map(
-        lambda a: a[::stride, :width] if a.ndim > 1 else a[::stride], whole
-    )
-    return jax.vmap(covariance.matrix)(views), residual, views.time, real
+def _views(
+    beta: Vector, covariance: Covariance, clusters: Clusters, equation: Equation
+) -> list[tuple[Array, ...]]:
+    """P, the residuals, the times and the real rows, for part of each bucket."""
+
+    def rows(y: Series, cluster: Cluster) -> tuple[Cluster, Series]:
+        fitted = replace(equation.fitted(beta, cluster), grid=None)
+        return fitted, equation.weighted_residuals(beta, y, cluster)
+
+    parts = []
+    for bucket in equation.held(beta, covariance, clusters)[1].buckets:
+        width = min(bucket.y.shape[1], _MOST_ROWS)
+        kept = slice(None, None, -(-len(bucket.y) * width**2 // _MOST_ENTRIES)), slice(width)
+        whole = (*bucket.map(rows), bucket.row_weights > 0)
+        views, residual, real = jax.tree.map(lambda a, kept=kept: a[kept[: a.ndim]], whole)
+        parts.append((jax.vmap(covariance.matrix)(views), residual, views.time, real))
+    return parts
 
 
 def _pairs(

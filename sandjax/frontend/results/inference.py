@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
-from ...estimation.variance.cr2 import Adjustment
+from ...estimation.cr2 import Adjustment
 from ..errors import InputError, listing
 from ..inputs.identification import Identification
 from ..inputs.quantities import Affine

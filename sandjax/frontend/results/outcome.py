@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ...covariances import Covariance
+from ...equations.absorbed import ABSORBED
 from ...estimation import Estimate
-from ...estimation.equation.absorption import ABSORBED
-from ...estimation.tuning.crossfit import CrossFitted
+from ...estimation.crossfit import CrossFitted
 from ...numerics.arrays import Dispersion, Either
 from ..errors import InputError
 from ..estimands.effects import Averaged

@@ -1,6 +1,7 @@
 """One fit for each row of new data, whose linear predictor is that fit's target."""
 
 import dataclasses
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -11,10 +12,10 @@ from jaxtyping import Array, Float
 from ...clusters import Clusters
 from ...covariances.reporting import natural_scale
 from ...estimation import Estimator
-from ...estimation.estimator import VARIANCES
+from ...estimation.estimator import VARIANCES, setup_of
 from ...numerics.arrays import Vector
 from ...numerics.trees import replace
-from ...runtime.compilation import stage
+from ...runtime.compilation import cached_jit, has_user_code
 from ...runtime.threads import threaded_map
 from ...status import Status
 from ..checks import check_model
@@ -37,7 +38,7 @@ def predict_pointwise(
     variance: str | None,
 ) -> pd.DataFrame:
     """The table of `Fit.pointwise`."""
-    family = model.family.get() if wants_mean(scale) else None
+    family = model.mean_family() if wants_mean(scale) else None
     _check_rows(handover, rows)
     if variance is not None:
         if variance not in VARIANCES:
@@ -70,9 +71,11 @@ def _run(handover: Handover, estimator: Estimator, targets: Float[np.ndarray, "k
     size = -(-len(targets) // count)
     batches = np.resize(targets, (count, size, targets.shape[1])).astype(handover.dtype)
     results = []
-    data = handover.clusters(estimator.covariance, estimator.family)
-    with data as clusters, progress_bar("targets", True) as report:
-        for result in threaded_map(lambda batch: _batch(estimator, clusters, batch), list(batches)):
+    with handover.clusters() as clusters, progress_bar("targets", True) as report:
+        foreign = has_user_code(estimator) or estimator.optimizer is not None
+        code = setup_of(estimator, clusters).code if foreign else ()
+        run = partial(cached_jit(_batch, code), estimator, clusters)
+        for result in threaded_map(run, list(batches)):
             results.append(result)
             if report is not None:
                 report(len(results), count)
@@ -81,7 +84,6 @@ def _run(handover: Handover, estimator: Estimator, targets: Float[np.ndarray, "k
     return eqx.combine(joined, static[0])
 
 
-@stage
 def _batch(estimator: Estimator, clusters: Clusters, targets: Float[Array, "k p"]) -> tuple:
     def one(target: Vector) -> tuple:
         estimate = replace(estimator, target=target)(clusters)

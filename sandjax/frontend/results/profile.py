@@ -10,22 +10,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
+from ...algorithms.root import Model
+from ...algorithms.targets import TargetLike
 from ...clusters import Clusters
 from ...covariances import Covariance
-from ...covariances.axes import Survey
 from ...covariances.reporting import natural_scale
-from ...covariances.space import Space, count_parameters
-from ...estimation.equation.model import Model
-from ...estimation.equation.rows import moments
-from ...estimation.equation.targets import TargetLike
-from ...estimation.functions import solved_fit
-from ...estimation.tuning.tuner import build_model
+from ...covariances.space import count_parameters
+from ...estimation.functions import fit_at_root
+from ...estimation.preparation import set_up
+from ...estimation.runs import space_of
 from ...numerics.arrays import Vector
-from ...runtime.compilation import stage
 from ...status import Status
 from ..errors import ConvergenceWarning, InputError, counted, warn
 from ..inputs.quantities import Affine
-from ..specification import read_model
 from .inference import interval
 from .outcome import Outcome
 
@@ -59,12 +56,12 @@ def profile(fit: Outcome, methods: Sequence[str], parameter: int) -> Profile:
             f"there is no loss along parameter {parameter!r}."
         )
     target = fit.goal.in_basis(fit.sample.transform)
-    with fit.handover.clusters(fit.covariance.get(), fit.model.family.get()) as clusters:
+    with fit.handover.clusters() as clusters:
         chosen = _choices(fit, [methods] if isinstance(methods, str) else methods, clusters, target)
         covariances = [covariance for covariance, _ in chosen.values()]
-        family, fragile = fit.model.family.get(), fit.sample.identification.fragile
-        model = build_model(covariances[0], clusters, family, target, fragile)[0]
-        found = _trace(covariances, fit.estimate.beta, clusters, model, np.int32(parameter))
+        equation, fragile = fit.handover.equation(fit.model), fit.sample.identification.fragile
+        setup = set_up(equation, covariances[0], clusters, target, fragile)
+        found = setup.run(_curve, covariances, setup.model, np.int32(parameter))
         coordinate, (losses, estimates, variances), path = jax.device_get(found)
         natural = natural_scale(path, len(coordinate), fit.sample.column_names)
     name, positions = _axis(pd.DataFrame(natural), coordinate, parameter)
@@ -84,7 +81,9 @@ def _choices(
     chosen = {fit.model.method: (fit.covariance.get(), fit.loss)}
     for method in (method for method in methods if method not in chosen):
         start = fit.model.estimator.get().covariance
-        model = read_model(fit.model.family.get(), start, method, None, {})
+        if method in ("eqml", "reml") and fit.model.equation_name is not None:
+            continue
+        model = fit.model.varied(start, method, None)
         estimate = jax.device_get(fit.handover.estimator(model, target)(clusters))
         status = Status(int(estimate.status))
         if status.ok:
@@ -94,27 +93,21 @@ def _choices(
     return chosen
 
 
-@stage
-def _trace(
-    covariances: list[Covariance],
-    beta: Vector,
-    clusters: Clusters,
-    model: Model,
-    parameter: Int[Array, ""],
+def _curve(
+    covariances: list[Covariance], model: Model, parameter: Int[Array, ""]
 ) -> tuple[Float[Array, " all"], tuple[Array, Array, Array], Covariance]:
     """The coordinate and covariance at the curve's points, followed by those of the methods.
 
     Between them come the curve's losses, targets and variances.
     """
-    fitted = [moments(b, model.family, b.predictor(beta)) for b in clusters.buckets]
-    space = Space.of(covariances[0], Survey(clusters, fitted), clusters.dtype)
+    space = space_of(model, covariances[0])
     marks = jnp.stack([space.locate(covariance) for covariance in covariances])
     values = jnp.linspace(space.lower[parameter], space.upper[parameter], _POINTS)
     curve = jnp.tile(marks[0], (_POINTS, 1)).at[:, parameter].set(values)
 
     def visit(z: Vector) -> tuple[Array, Array, Array]:
-        fit = solved_fit(model, space.covariance(z))
-        return jnp.exp(fit.log_loss), fit.model.goal.value(fit.beta), fit.target_variances
+        fit = fit_at_root(model, space.covariance(z))
+        return jnp.exp(fit.log_loss), fit.target.value(fit.beta), fit.target_variances
 
     points = jnp.concatenate([curve, marks])
     return (

@@ -46,7 +46,7 @@ class Record:
     @property
     def family(self) -> Family:
         """The family, with its link."""
-        return self._outcome.model.family.get()
+        return self._outcome.model.mean_family()
 
     @property
     def covariance(self) -> Covariance:

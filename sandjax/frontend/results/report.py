@@ -5,7 +5,6 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from ...covariances import Auto
 from ...covariances.space import count_parameters
 from ...numerics.arrays import Dispersion
 from ...numerics.batches import flatten
@@ -68,8 +67,9 @@ def _model_facts(fit: Record, outcome: Outcome) -> list[tuple[str, str]]:
     held = ", which treats gamma as known" if ignored else ""
     weights = sample.weights is not None and (sample.weights_name or "unnamed values")
     offset = sample.offset is not None and (source_name(sample.offset_source) or "unnamed values")
+    mean = model.equation_name or f"{_family(model)}, {model.link_name} link"
     facts = [
-        ("Family", f"{_family(model)}, {model.link_name} link, scale {number(fit.scale)}"),
+        ("Equation" if model.equation_name else "Family", f"{mean}, scale {number(fit.scale)}"),
         ("Response", sample.event and f"{sample.response} = {sample.event} counts as 1"),
         ("Data", _data(sample)),
         ("Dropped", _dropped(sample)),
@@ -121,14 +121,12 @@ def _absorbed(sample: Sample) -> str:
 
 
 def _findings(outcome: Outcome) -> list[tuple[str, str]]:
-    """For "auto", words in place of its many parameters."""
+    """Words in place of the parameters, if the covariance has any."""
     covariance = next(iter(outcome.covariance.contents), None)
-    if not isinstance(covariance, Auto):
+    if covariance is None or (found := covariance.findings(outcome.sample.column_names)) is None:
         return []
-    found = covariance.findings(outcome.sample.column_names)
-    lead = "Auto, which found" + (
-        ":" if found else " little correlation, and nearly equal variances"
-    )
+    nothing = " little correlation, and nearly equal variances"
+    lead = f"{outcome.model.covariance_name}, which found{':' if found else nothing}"
     return [("Covariance", lead), *(("", finding) for finding in found)]
 
 
@@ -173,26 +171,37 @@ def _beside_unweighted(fit: Record, outcome: Outcome) -> list[Block]:
     if plain is not None and plain.without is not None:
         columns.append(("unweighted", map(number, table["unweighted_estimate"])))
         columns.append(("shift p", map(_p_value, shift_table(outcome)["p_value"])))
-    columns.append(("variance", map(number, table["se"] ** 2)))
+    same, variance = _comparable(outcome), _variance_to_compare(fit, outcome)
+    columns.append(("variance" if same else "CR3", map(number, variance)))
     if plain is not None:
-        name = "unweighted" if _comparable(outcome) else "unweighted CR3"
+        name = "unweighted" if same else "unweighted CR3"
         columns.append((name, map(number, table["unweighted_se"] ** 2)))
-        columns.append(("ratio", map(number, (table["se"] / table["unweighted_se"]) ** 2)))
+        columns.append(("ratio", map(number, variance / table["unweighted_se"] ** 2)))
     header, cells = zip(("Target", map(str, table.index)), *columns, strict=True)
     return [Cells(header, list(zip(*cells, strict=True)))]
 
 
 def _comparable(outcome: Outcome) -> bool:
-    """Whether the unweighted fit's variance is of the same kind as the fit's own."""
-    other_kind = outcome.estimate.variance in ("CR0", "CR2", "model")
-    return not (other_kind and outcome.inference.cr3_baseline)
+    """Whether the unweighted fit's variance is of the fit's own kind, and otherwise it is CR3."""
+    others = ("CR0", "CR2", "model") if outcome.inference.cr3_baseline else ("model",)
+    return outcome.estimate.variance not in others or outcome.estimate.baseline_beta is None
+
+
+def _variance_to_compare(fit: Record, outcome: Outcome) -> np.ndarray:
+    """The target's variance, of the kind that the unweighted fit has."""
+    tuned = outcome.natural_tracks()[0]
+    if _comparable(outcome) or tuned.without is None:
+        return fit.target["se"].to_numpy() ** 2
+    return ((tuned.without - tuned.value) ** 2).sum(0)
 
 
 def _gained_nothing(fit: Record, outcome: Outcome) -> bool:
     table = fit.target
-    if "unweighted_se" not in table or fit.status is Status.FLAT or not _comparable(outcome):
+    if "unweighted_se" not in table or fit.status is Status.FLAT:
         return False
-    return bool(np.log(table["se"] / table["unweighted_se"]).mean() >= 0)
+    return bool(
+        np.log(_variance_to_compare(fit, outcome) / table["unweighted_se"] ** 2).mean() >= 0
+    )
 
 
 def _tuning_notes(fit: Record, outcome: Outcome) -> list[str]:

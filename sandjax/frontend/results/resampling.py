@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from ...clusters import Clusters
 from ...clusters.timing import Timing
 from ...covariances import Independence
+from ...equations.averages import ARMS, OBSERVED
 from ...estimation import solve_beta
-from ...estimation.equation.averages import ARMS, OBSERVED
 from ...families import Gaussian
 from ...numerics.arrays import Either
 from ...numerics.trees import replace
@@ -65,10 +65,10 @@ def resampler(
     outcome: Outcome, count: int, beta: ArrayLike | None, features: Mapping[str, Sequence[str]]
 ) -> Resampler:
     """The population of a fit's clusters, about its unweighted estimate."""
-    sample, family = outcome.sample, outcome.model.family.get()
+    sample, family = outcome.sample, outcome.model.mean_family()
     if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 2:
         raise InputError(f"n_clusters must be a whole number from 2 up, not {count!r}.")
-    with outcome.handover.clusters(Independence(), family) as clusters:
+    with outcome.handover.clusters() as clusters:
         theta = np.asarray(solve_beta(Independence(), clusters, family).value, np.float64)
     if not np.isfinite(theta).all():
         raise FitError(

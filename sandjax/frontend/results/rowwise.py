@@ -1,15 +1,13 @@
 """A family's functions on NumPy arrays of any length, from one compiled shape."""
 
-from collections.abc import Hashable
-
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...estimation.equation.binding import family_key
+from ...estimation.user_code import family_hash
 from ...families import Family
 from ...families.base import with_slope
-from ...runtime.compilation import stage
+from ...runtime.compilation import cached_jit
 
 _CHUNK = 4096
 
@@ -18,8 +16,8 @@ def moments(family: Family, eta: Float[np.ndarray, " rows"]) -> Float[np.ndarray
     """The mean, its derivative in the linear predictor, and the variance function."""
     padded = np.concatenate([eta, np.zeros(-len(eta) % _CHUNK if len(eta) else _CHUNK)])
     with jax.enable_x64():
-        key = family_key(family)
-        chunks = [_moments(family, chunk, key) for chunk in padded.reshape(-1, _CHUNK)]
+        run = cached_jit(_moments, family_hash(family))
+        chunks = [run(family, chunk) for chunk in padded.reshape(-1, _CHUNK)]
     return np.concatenate([np.asarray(chunk) for chunk in chunks], axis=1)[:, : len(eta)]
 
 
@@ -29,7 +27,6 @@ def mean_range(family: Family) -> tuple[float, float]:
     return -np.inf if negative else 0.0, np.inf if large else 1.0
 
 
-@stage
-def _moments(family: Family, eta: Float[Array, " rows"], _: Hashable) -> Float[Array, "3 rows"]:
+def _moments(family: Family, eta: Float[Array, " rows"]) -> Float[Array, "3 rows"]:
     mean, slope = with_slope(family.link.inverse, eta)
     return jax.numpy.stack([mean, slope, family.variance(mean)])

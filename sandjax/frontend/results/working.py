@@ -9,10 +9,10 @@ import pandas as pd
 
 from ...clusters import Cluster
 from ...covariances.dense import checked_matrix
-from ...estimation.tuning.crossfit import FOLD
+from ...estimation.crossfit import FOLD
+from ...runtime.compilation import usual_rules
 from ..errors import InputError, unknown
 from .outcome import Outcome
-from .rowwise import moments
 
 
 def working_covariance(outcome: Outcome, label: Hashable, correlation: bool) -> pd.DataFrame:
@@ -24,15 +24,18 @@ def working_covariance(outcome: Outcome, label: Hashable, correlation: bool) -> 
     rows = np.flatnonzero(sample.codes == code)
     time = np.arange(len(rows)) if sample.time is None else sample.time[rows]
     rows = rows[np.argsort(time, kind="stable")]
-    eta = outcome.predictor[rows]
-    mean, _, variance = moments(outcome.model.family.get(), eta)
-    variance = variance if sample.weights is None else variance / sample.weights[rows]
+    weights, offset = (None if a is None else a[rows] for a in (sample.weights, sample.base))
+    if sample.absorption is not None:
+        offset = (outcome.predictor - sample.z @ outcome.inference.theta)[rows]
     features = {name: a[rows].reshape(len(rows), -1) for name, a in sample.features.items()}
     features |= {FOLD: np.full((len(rows), 1), code % folds)} if folds else {}
-    with jax.enable_x64():
-        given = (sample.x[rows], np.sort(time), mean, variance, features)
-        x, time, *fitted, features = jax.tree.map(lambda a: jnp.asarray(a, float), given)
-        cluster = Cluster(x, time, fitted[0], fitted[1], features, jnp.int32(len(rows)))
+    with jax.enable_x64(), usual_rules():
+        time, equation = np.sort(time) * 1.0, outcome.handover.equation(outcome.model)
+        features = {name: a * 1.0 for name, a in features.items()}
+        given = (features, np.int32(len(rows)), None, weights, offset, sample.x[rows])
+        cluster = Cluster(*jax.tree.map(jnp.asarray, (sample.z[rows], time, time, time, *given)))
+        cluster = equation.fitted(jnp.asarray(outcome.inference.theta), cluster)
+        variance = np.asarray(cluster.variance)
         covariance = jax.tree.map(_on_device, outcome.covariance.get())
         try:
             matrix = np.asarray(checked_matrix(covariance, cluster))

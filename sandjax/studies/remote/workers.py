@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 
-from ...runtime.settings import applied, current_settings, portable
+from ...runtime.jax_internals import applied, current_settings, portable
 from ..chunks import Chunk
 from ..errors import StudyError
 from ..running.description import differences

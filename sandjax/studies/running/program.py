@@ -18,9 +18,9 @@ from jaxtyping import Array, PyTree
 
 from ...clusters import Clusters
 from ...runtime.compilation import compiler_options, full_precision
-from ...runtime.executables import obtain
+from ...runtime.executables import load_or_compile
+from ...runtime.jax_internals import settings_key
 from ...runtime.programs import kept
-from ...runtime.settings import settings_key
 from ...runtime.threads import one_blas_thread
 from ..chunks import Chunk, merge, split
 from ..errors import StudyError, require_integer
@@ -163,8 +163,7 @@ class Program:
             shared, each = PartitionSpec(), PartitionSpec(_AXIS)
             mesh, specs = Mesh(np.array(self.devices), (_AXIS,)), (shared, shared, shared, each)
             run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=each, check_vma=False)
-        jitted = jax.jit(run, compiler_options=options, keep_unused=True)
-        return obtain(lambda: jitted.trace(*arguments), options)
+        return load_or_compile(run, arguments, options)
 
 
 def _default_devices() -> list[Any]:

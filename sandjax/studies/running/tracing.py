@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import PyTree
 
-from ...runtime.fingerprints import Fingerprint, fingerprint
+from ...numerics.jaxprs import Fingerprint, fingerprint
 from ..errors import StudyError
 from .description import describe, is_library, is_ours, source_of
 

@@ -18,7 +18,7 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
-from ...runtime.fingerprints import fingerprint
+from ...numerics.jaxprs import fingerprint
 from ..chunks import Chunk
 from ..errors import StudyError
 from ..running.description import describe, differences, short_hash

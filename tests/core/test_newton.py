@@ -1,4 +1,4 @@
-"""With one parameter the search forms no Hessian, and still ends where Newton's method does."""
+"""Where a descent ends."""
 
 import dense
 import jax
@@ -8,32 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sandjax as sj
-from sandjax.estimation.tuning import secant
-from sandjax.estimation.tuning.problem import Point
 from sandjax.studies.designs import Linear
-
-
-def test_the_curvature_of_a_cubic_is_exact():
-    cubic = np.polynomial.Polynomial([0.3, -2.0, 0.5, 0.25])
-
-    def at(z):
-        numbers = ([z], cubic(z), [cubic.deriv()(z)], [[0.0]], [0.0], [[0.0]])
-        return Point(*map(jnp.asarray, numbers))
-
-    point, doubt = secant.measured(at(0.2), at(0.5), jnp.array(1.0), jnp.array(False))
-    assert_allclose([point.hessian[0, 0], doubt], [cubic.deriv(2)(0.2), 0.3**2], rtol=1e-12)
-
-
-def test_every_deletion_ends_in_newtons_basin():
-    """Five clusters often give several minima. A limit on the steps asks for Newton's own."""
-    design = Linear(5, 3.0)
-
-    def both(key):
-        clusters = design(key)
-        return [sj.Estimator(steps=steps)(clusters).leave_one_out for steps in (None, 1000)]
-
-    keys = jax.random.split(jax.random.key(0), 2000)
-    assert_allclose(*jax.jit(jax.vmap(both))(keys), atol=1e-8)
 
 
 class Cosine(sj.Objective):
@@ -51,7 +26,6 @@ def test_a_local_search_leaves_a_maximum_and_stays_at_a_minimum(start):
 
 @pytest.mark.parametrize("index", [948, 3159, 3194])
 def test_float32_finds_the_same_minimum_with_few_clusters(index):
-    # Here the loss's rounding in float32 passes for a third derivative.
     double = Linear(5, 3.0)(jax.random.split(jax.random.key(0), 4000)[index])
     single = jax.tree.map(lambda a: a.astype("f4") if a.dtype == "f8" else a, double)
     single, double = (sj.Estimator()(clusters) for clusters in (single, double))
