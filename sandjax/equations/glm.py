@@ -56,7 +56,7 @@ class GLM(Equation):
             return super().initial_beta(clusters)
         link, mean = self.family.link, clusters.mean_response
 
-        def working(y: Series, cluster: Cluster) -> tuple[Columns, Columns]:
+        def working(y: Series, cluster: Cluster) -> tuple[Design, Columns]:
             eta = link((y + mean) / 2)
             eta = jnp.where(jnp.isfinite(eta), eta, link(mean))
             slope, r = self._standardise(eta, y, cluster)
