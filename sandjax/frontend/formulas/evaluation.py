@@ -75,7 +75,8 @@ class _Steps(ast.NodeTransformer):
     """Computes each step of some code, and puts a name for its result in its place."""
 
     def __init__(self, names: dict[str, Any], rows: int, states: Mapping[Any, Callable]) -> None:
-        self.names, self.rows, self.states = names | {"Q": names.__getitem__}, rows, states
+        self.names: dict[str, Any] = names | {"Q": names.__getitem__}
+        self.rows, self.states = rows, states
         self.undefined = np.zeros(rows, bool)
 
     def visit(self, node: Any) -> Any:
