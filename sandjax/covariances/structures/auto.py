@@ -77,7 +77,8 @@ class Auto(Covariance):
         return "any" if self.serial else None
 
     def initialize(self, clusters: Clusters) -> Self:
-        return Covariance.initialize(self.aimed(clusters, None), clusters)
+        self = self.aimed(clusters, None)
+        return super().initialize(clusters)
 
     def aimed(self, clusters: Clusters, contrasts: Float[Either, "k p"] | None) -> Self:
         """Initialize for some targets, by default every coefficient, unless that has been done."""

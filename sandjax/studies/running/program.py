@@ -96,7 +96,7 @@ class Program:
 
         def run(size: int) -> None:
             self.batch_size = size
-            self._call(range(size * len(self.devices)))
+            self(range(size * len(self.devices)))
 
         if self._untried:
             self._untried, share = False, -(-replicates // len(self.devices))
@@ -150,10 +150,9 @@ class Program:
             by_device = buffer.reshape(*places.shape, *buffer.shape[2:])
             return np.concatenate(by_device[:, :share])[:count]
 
-        with self.context():
-            keys = tuple(part.fingerprint.key for part in parts)
-            key = (keys, shape, jax.tree.structure(arguments), self.devices, settings_key())
-            results = jax.device_get(kept(key, lambda: self._compile(run, arguments))(*arguments))
+        keys = tuple(part.fingerprint.key for part in parts)
+        key = (keys, shape, jax.tree.structure(arguments), self.devices, settings_key())
+        results = jax.device_get(kept(key, lambda: self._compile(run, arguments))(*arguments))
         pairs = zip(estimators or parts, results, strict=True)
         return [jax.tree.structure(p.result).unflatten(map(unpadded, own)) for p, own in pairs]
 

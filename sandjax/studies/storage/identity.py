@@ -9,6 +9,7 @@ import functools
 import itertools
 import json
 import platform
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from importlib import metadata
@@ -90,10 +91,12 @@ def check_identity(stored: Identity, wanted: Identity, replay: Replay, path: Pat
     tolerated = 1 / 8 if changed is None else 0
     if changes := described or list(_disagreements(*replay(), stored["names"], tolerated)):
         refuse(path, changes)
-    if '"source": null' in json.dumps(new):
+    # Code with no file has no source, and the first releases stored a hash of something else.
+    if re.search(r'"source": null|"code": "', json.dumps([old, new])):
         warnings.warn(
-            f"The study in {path} gives some of its replicates again, but a change that affects "
-            "only others would be missed, since some of its code has no file. Put that in one.",
+            f"Since {path} was begun, any edit to your code that affects few replicates would go "
+            "unnoticed: those computed again agree, but there is no source to compare. If you "
+            "have made one, use another directory.",
             stacklevel=5,
         )
 

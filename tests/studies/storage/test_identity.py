@@ -30,7 +30,7 @@ def scaled(read):
     return generate
 
 
-def run(generate, estimator=toys.OLS, replicates=8, **options):
+def run(generate, estimator=toys.doubled, replicates=8, **options):
     study = sj.simulate(generate, {"it": estimator}, replicates, progress=False, **options)
     return study.to_frame().query("target == 0")["estimate"]
 
@@ -52,7 +52,7 @@ def test_a_design_is_what_it_computes(through, libraries, tmp_path, monkeypatch)
 
     arguments = [scaled(called if through == "callback" else read)]
     if through == "estimator":
-        arguments = [toys.generate, lambda c: toys.Result(read() * toys.OLS(c).target)]
+        arguments = [toys.generate, lambda c: toys.Result(read() * toys.doubled(c).target)]
     beta = toys.least_squares(0, 8)[0]
     set_scale(2)
     assert_allclose(run(*arguments, replicates=4, out=out), 2 * beta[:4])
@@ -105,7 +105,7 @@ def test_draws_while_tracing_are_refused(draw):
     with pytest.raises(ValueError, match=r"the generator draws from NumPy.*jax\.random"):
         run(scaled(draw))
     with pytest.raises(ValueError, match="estimator 'it' draws from NumPy"):
-        run(toys.generate, lambda clusters: toys.Result(draw() * toys.OLS(clusters).target))
+        run(toys.generate, lambda clusters: toys.Result(draw() * toys.doubled(clusters).target))
 
 
 def test_a_seeded_constant_is_allowed_unless_it_stands_in_for_the_key():
@@ -145,6 +145,7 @@ def test_a_study_passes_under_debug_nans():
         assert_allclose(run(toys.generate, toys.doubled), toys.least_squares(0, 8)[0])
 
 
+@pytest.mark.slow
 def test_a_second_run_is_kept_out_until_the_first_is_killed(tmp_path):
     script = (
         "import sys; from sandjax.studies.storage.store import Store\n"
@@ -200,12 +201,12 @@ def test_a_rare_change_on_the_host_is_noticed(libraries, tmp_path, monkeypatch):
 def test_host_code_with_no_file_resumes_with_a_warning(tmp_path):
     mean = sj.on_host(eval("lambda clusters: clusters.to_frame().y.mean()", {}))
     run(sj.on_host(rarely), mean, out=tmp_path)
-    with pytest.warns(UserWarning, match="some of its code has no file"):
+    with pytest.warns(UserWarning, match="there is no source to compare"):
         assert len(run(sj.on_host(rarely), mean, 10, out=tmp_path)) == 10
 
 
 def test_an_option_changed_along_with_the_libraries_is_noticed(tmp_path, monkeypatch):
-    run(toys.generate, out=tmp_path)
+    run(toys.generate, toys.OLS, out=tmp_path)
     monkeypatch.setattr(identity, "_own_code", lambda: "another release")
     other = sj.Estimator(covariance="independence", method="fixed", variance="CR0", max_steps=90)
     with pytest.raises(ValueError, match="max_steps was None and is now 90"):
@@ -231,6 +232,25 @@ def test_a_changed_derivative_rule_is_another_study(tmp_path):
     assert_allclose(run(toys.generate, slope), 2)
     with pytest.raises(ValueError, match="different study"):
         run(toys.generate, slope, out=tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="the core reuses its trace of the covariance's old rule")
+def test_a_changed_derivative_rule_in_a_covariance_is_another_study(tmp_path):
+    sign, exp = [-1.0], jax.custom_jvp(lambda r: jax.numpy.exp(r))
+    exp.defjvp(lambda r, dr: (exp(*r), sign[0] * exp(*r) * dr[0]))
+
+    class Shared(sj.Covariance):
+        raw: float
+
+        def matrix(self, cluster):
+            return jax.numpy.eye(len(cluster.time)) + exp(self.raw)
+
+    estimator = sj.Estimator(covariance=Shared(0.0), method="eqml", search="local", variance=None)
+    run(toys.generate, estimator, out=tmp_path)
+    sign[0] = 1.0
+    with pytest.raises(ValueError, match="different study"):
+        run(toys.generate, estimator, out=tmp_path)
 
 
 def test_a_generator_that_ignores_its_key_is_pointed_out():
