@@ -19,6 +19,7 @@ def worker(monkeypatch):
     sys.modules.pop("cases", None)
 
 
+@pytest.mark.slow
 def test_the_command_prints_a_table_and_checks_the_peers():
     command = [sys.executable, FOLDER / "run.py", "--only", "Bangladesh, CR3"]
     headings, _, row = subprocess.check_output(command, text=True).strip().splitlines()
@@ -31,6 +32,7 @@ def test_every_case_has_its_data(worker):
         assert {"id", "time", "y"} <= set(case.frame())
 
 
+@pytest.mark.slow
 def test_a_study_and_a_copied_covariance_are_timed(worker):
     study = dataclasses.replace(worker.CASES["linear study"], design=("Linear", (10,), 8), peers=())
     assert worker.sandjax(dataclasses.replace(study, repeats=1))["warm"] > 0

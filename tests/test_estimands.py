@@ -18,6 +18,7 @@ def study(monkeypatch):
     sys.modules.pop("designs", None)
 
 
+@pytest.mark.slow
 def test_dropout_is_found_and_named(study):
     assert study["alarms"]("Dropout", 400, 2) == [["Dropout", 400, 2, *["100.00"] * 3, "2 of 2"]]
 

@@ -30,6 +30,7 @@ def test_the_designs_have_the_means_that_they_claim(load):
         assert np.abs(scores.mean(0) / scores.std(0) * 20).max() < 4, design.name
 
 
+@pytest.mark.slow
 def test_the_report_matches_least_squares_on_the_samples(load):
     fits, report, population = load("fits"), load("report"), load("populations").POPULATIONS[0]
     results = {

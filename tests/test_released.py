@@ -27,7 +27,10 @@ def files(pattern):
 
 
 FITS = sorted((release, path.name.split(".")[0]) for release, path in files("*.pickle.gz"))
-STUDIES = sorted((release, path.parent.name) for release, path in files("*/study.json"))
+STUDIES = [
+    pytest.param(release, path.parent.name, marks=[pytest.mark.slow] * (path.parent.name != "own"))
+    for release, path in sorted(files("*/study.json"))
+]
 
 
 def load(release, name):
@@ -82,6 +85,7 @@ def test_a_pickled_fit_opens_whole(release, name, again):
         np.testing.assert_allclose(new, np.array(expected["predict"])[rows], rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", EXPECTED)
 def test_a_pickled_fit_still_computes(release):
     fit, new = load(release, "default"), programs.sleep().iloc[[3]]
@@ -107,6 +111,7 @@ def test_a_stored_study_loads_and_resumes(release, name, tmp_path):
     np.testing.assert_array_equal(longer.query("replicate < 12").estimate, stored.estimate)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Since .* was begun")
 def test_the_command_resumes_in_the_folders_that_it_made(tmp_path):
     out = shutil.copytree(STORED / "54be0a4" / "command", tmp_path / "command")

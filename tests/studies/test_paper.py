@@ -10,6 +10,7 @@ from experiments.paper import figure2, figure3, proposition1, table1, table2
 from sandjax.studies.designs import Longitudinal
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_figure2(tmp_path):
     figure2.main(["--quick", "--out", str(tmp_path)])
@@ -21,6 +22,7 @@ def test_figure2(tmp_path):
     assert (tmp_path / "relative_mse.png").exists()
 
 
+@pytest.mark.slow
 def test_table1_finds_both_optima_of_the_likelihood(tmp_path):
     table1.main(["--quick", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "table1.csv", index_col="fit")
@@ -38,6 +40,7 @@ def test_table1s_large_sample_variance():
     assert table1.large_sample_mse(omega, omega) == pytest.approx(2.031, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_figure3(tmp_path):
     figure3.main(["--quick", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "figure3.csv", index_col=["method", "age"])
@@ -67,6 +70,7 @@ def test_proposition1s_ratio_grows_while_the_law_stays_near_homoscedastic(curvat
         assert row.eqml == pytest.approx(4 * weights**2 @ meats / weights.sum() ** 2, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_proposition1s_fits_agree_with_its_quadrature(tmp_path):
     proposition1.main(["--quick", "--out", str(tmp_path)])
@@ -98,6 +102,7 @@ def panel(tmp_path):
     return tmp_path / "Consumers_panel.dta", kept.drop([0, 6, 12, 18])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_table2_on_a_synthetic_file(panel, tmp_path, capsys):
     path, kept = panel

@@ -115,6 +115,7 @@ def test_the_progress_bar_shows_the_time_left(capsys):
     assert "<00:00" in shown
 
 
+@pytest.mark.slow
 def test_several_devices_share_the_work(tmp_path):
     script = f"""
 import jax, sandjax as sj
@@ -123,7 +124,7 @@ from sandjax.studies.designs import Linear
 def device(clusters):
     return type("Result", (), {{"target": jax.lax.axis_index("replicates")}})
 
-estimators = {{"gee": sj.Estimator(method="gee", variance="CR3")}}
+estimators = {{"gee": sj.Estimator(method="gee", search="local", variance="CR3")}}
 sj.simulate(Linear(8), estimators, 50, batch_size=4, out={str(tmp_path)!r})
 where = sj.simulate(Linear(8), {{"device": device}}, 24, batch_size=4).to_frame()
 assert where["estimate"].tolist() == [0] * 8 + [1] * 8 + [2] * 8
@@ -131,11 +132,12 @@ assert where["estimate"].tolist() == [0] * 8 + [1] * 8 + [2] * 8
     three = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=3"
     flags = {"XLA_FLAGS": three, "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", script], env=os.environ | flags, cwd=ROOT, check=True)
-    estimators = {"gee": sj.Estimator(method="gee", variance="CR3")}
+    estimators = {"gee": sj.Estimator(method="gee", search="local", variance="CR3")}
     alone = sj.simulate(Linear(8), estimators, 50, progress=False)
     toys.assert_same(sj.load_study(tmp_path), alone)
 
 
+@pytest.mark.slow
 def test_generation_and_fitting_lower_for_cuda():
     estimator = sj.Estimator(family=sj.Binomial(), covariance=sj.AR1())
     replicates = jax.jit(jax.vmap(lambda key: estimator(BinomialARMA(10)(key)).se))
@@ -169,6 +171,7 @@ def test_bad_arguments_are_named(change, message):
         simulate(progress=False, **change)
 
 
+@pytest.mark.slow
 def test_a_study_leaves_the_process_as_it_found_it(config):
     script = f"""
 import multiprocessing, random, threading, warnings

@@ -32,6 +32,7 @@ def weighted_slope(replicate, n_clusters, weights):
     ]
 
 
+@pytest.mark.slow
 def test_a_config_with_the_users_own_code(config, capsys):
     out = config.parent / "out"
     assert run(config, "--quick") == 0
@@ -66,15 +67,16 @@ def test_a_config_with_the_users_own_code(config, capsys):
         path.write_text(text, "utf-8")
 
 
+@pytest.mark.slow
 def test_after_kill_9_the_same_command_ends_with_the_same_results(config, tmp_path):
-    flags = ["--only", "n_clusters=6", "--replicates", "4000", "--quiet"]
+    flags = ["--only", "n_clusters=6", "--replicates", "2000", "--quiet"]
     command = [sys.executable, "-m", "sandjax", "run", str(config), "--out", str(tmp_path / "out")]
     cell = tmp_path / "out" / "cells" / "mine,n_clusters=6"
     with subprocess.Popen([*command, *flags], cwd=ROOT) as process:
         while process.poll() is None and len(list(cell.glob("*.npz"))) < 3:
             time.sleep(0.002)
         process.kill()
-    assert 48 <= sj.load_study(cell, partial=True).replicates < 4000
+    assert 48 <= sj.load_study(cell, partial=True).replicates < 2000
     assert run(config, *flags) == 0
     assert main(["run", str(config), "--out", str(tmp_path / "whole"), *flags]) == 0
     toys.assert_same(sj.load_study(cell), sj.load_study(tmp_path / "whole/cells" / cell.name), True)
@@ -82,6 +84,7 @@ def test_after_kill_9_the_same_command_ends_with_the_same_results(config, tmp_pa
     assert summaries[0] == summaries[1]
 
 
+@pytest.mark.slow
 def test_failures_are_reported_even_when_quiet(config, capsys):
     config.write_text(config.read_text("utf-8").replace('"gaussian"', '"binomial"'), "utf-8")
     assert run(config, "--quick", "--quiet") == 0

@@ -13,6 +13,7 @@ ROOT = Path(__file__).parents[3]
 FOLDER = ROOT / "examples" / "stepped_wedge"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.IterationLimitWarning")
 def test_the_study_runs_from_its_config(tmp_path):
     options = ["--only", "effect=1.0", "--replicates", "8", "--quiet", "--out", str(tmp_path)]

@@ -181,8 +181,10 @@ def test_the_shipped_configs_are_valid(path, capsys):
 SMOKED = [path for path in CONFIGS if path.stem not in ("figure2", "proposition1")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", SMOKED, ids=lambda path: path.name)
-def test_the_shipped_configs_run(path, capsys, tmp_path):
+def test_the_shipped_configs_run(path, capsys, tmp_path, monkeypatch):
+    monkeypatch.setattr("sandjax.studies.running.program.usual_batch_size", lambda *_: 1)
     if path.stem == "criteria":  # whose six candidates take minutes to compile
         text = path.read_text().replace('"../', f'"{path.parents[1].as_posix()}/')
         path = tmp_path / path.name

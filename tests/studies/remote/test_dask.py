@@ -29,6 +29,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_no_result(client, tmp_path):
     victim = next(iter(client.run(os.getpid).values()))
     with ThreadPoolExecutor(1) as pool:
@@ -42,6 +43,7 @@ def test_a_killed_worker_changes_no_result(client, tmp_path):
     assert victim not in client.run(os.getpid).values()
 
 
+@pytest.mark.slow
 def test_classes_and_float64_constants_of_a_notebook_reach_the_workers(client):
     third = jnp.asarray(1 / 3)
 
@@ -63,6 +65,7 @@ def test_classes_and_float64_constants_of_a_notebook_reach_the_workers(client):
     toys.assert_same(remote, sj.simulate(*arguments, progress=False))
 
 
+@pytest.mark.slow
 def test_the_command_sends_a_users_file_to_the_workers(client, config, tmp_path):
     command = ["run", str(config), "--quick", "--quiet", "--out"]
     assert main([*command, str(tmp_path / "there"), "--scheduler", client.scheduler.address]) == 0
@@ -71,6 +74,7 @@ def test_the_command_sends_a_users_file_to_the_workers(client, config, tmp_path)
     toys.assert_same(*map(sj.load_study, studies))
 
 
+@pytest.mark.slow
 def test_workers_have_the_callers_settings_and_sign_their_chunks(client, tmp_path, monkeypatch):
     theirs = identity.versions()
     monkeypatch.setattr(identity.platform, "python_version", lambda: "3.0")
@@ -82,12 +86,14 @@ def test_workers_have_the_callers_settings_and_sign_their_chunks(client, tmp_pat
         assert json.loads(chunk["header"].item())["versions"] == theirs != remote.versions
 
 
+@pytest.mark.slow
 def test_a_worker_that_would_compute_something_else_refuses(client, monkeypatch):
     monkeypatch.setattr(toys, "N_CLUSTERS", 13)
     with pytest.raises(ValueError, match="On a worker, the generator computes something else"):
         toys.run(client=client)
 
 
+@pytest.mark.slow
 def test_parts_on_the_host_run_on_the_workers(client):
     @sj.on_host
     def generate(rng):
@@ -100,3 +106,11 @@ def test_parts_on_the_host_run_on_the_workers(client):
         for own in (None, client)
     )
     toys.assert_same(here, there)
+
+
+def test_workers_in_this_process_give_the_same_results():
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "n_workers": 1}
+    options["dashboard_address"] = None
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(set_as_default=False, **options) as client:
+        toys.assert_same(toys.run(client=client, chunk_size=16), toys.run())

@@ -124,6 +124,7 @@ def test_bad_host_functions_are_named():
             simulate(heavy, {"mine": sj.on_host(lambda _, result=result: result)})
 
 
+@pytest.mark.slow
 def test_a_covariance_that_is_invalid_for_the_sizes_drawn_is_named(tmp_path):
     design = designs.Panel(3, 6, sj.Exchangeable(-0.24), fewest=2, covariates=["normal"])
     with pytest.warns(UserWarning, match=r"Exchangeable\(-0.24\) is not positive definite on"):
@@ -141,8 +142,9 @@ class Logged(sj.Covariance):
         return {"ratio": float(np.exp(self.raw))}
 
 
+@pytest.mark.slow
 def test_each_replicate_records_its_loss_gamma_and_extras():
-    tuned = sj.Estimator(method="eqml", variance="CR0")
+    tuned = sj.Estimator(method="eqml", search="local", variance="CR0")
 
     def own(clusters):
         total = clusters.sizes.sum() * 1.0
@@ -180,6 +182,7 @@ def test_rejection_rates():
     assert "rejection" not in study.summary(1.0)
 
 
+@pytest.mark.slow
 def test_a_config_draws_a_design_with_no_python(tmp_path):
     (tmp_path / "study.toml").write_text("""
         replicates = 300
@@ -226,6 +229,14 @@ def test_a_trial_changes_no_result_and_the_device_is_shown(capsys):
     toys.assert_same(tried, toys.run(7))
 
 
+def test_a_trial_beside_a_competitor_keeps_the_studys_precision():
+    estimators = {"ols": toys.OLS, "by hand": by_hand}
+    with jax.enable_x64(False):
+        frame = simulate(toys.generate, estimators, 3, batch_size="trial").to_frame()
+    assert_allclose(frame.estimate, toys.least_squares(0, 3)[0].repeat(2), rtol=1e-10)
+
+
+@pytest.mark.slow
 def test_what_is_new_lowers_for_cuda_in_full_precision():
     cohort = sj.ExponentialDecay(person="person")
     kernel = sj.Matern("person", smoothness=1.0, nugget=True) * sj.Levels("person", [0, 1, 2])
