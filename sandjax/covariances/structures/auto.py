@@ -78,7 +78,8 @@ class Auto(Covariance):
         return "any" if self.serial else None
 
     def initialize(self, clusters: Clusters) -> Self:
-        return super(Auto, self.for_targets(clusters, None)).initialize(clusters)
+        self = self.for_targets(clusters, None)
+        return super().initialize(clusters)
 
     def for_targets(self, clusters: Clusters, contrasts: Float[Either, "k p"] | None) -> Self:
         """Initialize for some targets, by default every coefficient, unless that has been done."""
