@@ -43,7 +43,7 @@ def newton_step(problem: Problem, optimum: Optimum, gradient: Coordinates, i: In
     point = fixed.expand(z, beta)
     step = -_solve_unless_flat(point.hessian, (point.gradient - gradient)[:, None])[:, 0]
     z = fixed.space.clip(z + step)
-    moved = Optimum(z, fixed.solve(z, point.beta), point.value, jnp.int32(Status.CONVERGED))
+    moved = optimum._replace(z=z, beta=fixed.solve(z, point.beta), status=jnp.int32(0))
     return problem.with_implicit_gradient(moved, jnp.ones(len(z), bool), False)
 
 

@@ -162,13 +162,15 @@ def assemble(
     return Estimate(**numbers, covariance=fit.covariance, status=status, variance=variance)
 
 
-def unweighted(model: Model, variance: str, deletions: Deletions) -> dict[str, Array | None]:
+def unweighted(
+    model: Model, variance: str, deletions: Deletions, n_clusters: Scalar
+) -> dict[str, Array | None]:
     """The fields of an `Estimate` that describe the unweighted fit."""
     beta = model.with_implicit_gradient(Independence(), model.unweighted.beta)
     changes = deletions.changes(fit := WorkingFit(model, Independence(), beta))
     return {
         "baseline_beta": beta,
-        "baseline_vcov": vcov_and_df(fit, variance, changes, leverages(fit)[1])[0],
+        "baseline_vcov": vcov_and_df(fit, variance, changes, n_clusters)[0],
         "baseline_leave_one_out": leave_one_out(model, beta, changes),
     }
 
@@ -233,15 +235,17 @@ def _pearson_scale(fit: WorkingFit) -> Scalar:
     """A tuned P is a weight and need not fit the residuals, so Σ rᵀP⁻¹r can be of any size."""
     model, covariance = fit.model.held(fit.beta, fit.covariance), fit.covariance
 
-    def diagonal(_: Series, cluster: Cluster) -> tuple[Scalar, Scalar]:
+    def sums(y: Series, cluster: Cluster) -> Array:
+        r = model.equation.weighted_residuals(fit.beta, y, cluster)
         own = replace(model.equation.fitted(fit.beta, cluster), grid=None)
         rows = None if is_dense(covariance) else _DIAGONAL_ROWS
         own = jax.tree.map(lambda a: a[:rows] if a.ndim else a, own)
-        real = own.mask.astype(own.time.dtype)
-        return (real * jnp.diagonal(covariance.matrix(own))).sum().astype(real.dtype), real.sum()
+        real = own.mask.astype(r.dtype)
+        trace = (real * jnp.diagonal(covariance.matrix(own))).sum().astype(r.dtype)
+        return jnp.stack([(r**2).sum(), trace, real.sum()])
 
     try:
-        trace, rows = map(fit.total, model.clusters.map_slots(diagonal))
+        squares, trace, rows = fit.total(model.clusters.map_slots(sums))
     except NotImplementedError:  # a covariance with fast paths alone
         return _weighted_scale(fit)
-    return model.squares(fit.beta) / (fit.n_rows - fit.rank) * rows / trace
+    return squares / (fit.n_rows - fit.rank) * rows / trace

@@ -15,6 +15,7 @@ from ..equations import GLM
 from ..families import Family, Gaussian, as_family
 from ..names import choose
 from ..numerics.trees import as_float, is_traced, replace
+from ..runtime.ahead import side_by_side
 from ..runtime.compilation import cached_jit, usual_rules
 from ..runtime.threads import Progress
 from ..status import Status
@@ -141,9 +142,12 @@ class Estimator(eqx.Module):
 
         `baseline` adds the unweighted estimate and its variance to the result.
         """
-        run = tune_run(self, clusters, progress)
-        estimate = finish_run(self, run, progress)
-        return replace(estimate, **baseline_of(run)) if baseline else estimate
+
+        def compute() -> Estimate:
+            estimate = finish_run(self, run := tune_run(self, clusters, progress), progress)
+            return replace(estimate, **baseline_of(run, estimate)) if baseline else estimate
+
+        return side_by_side(compute)
 
 
 @usual_rules()
@@ -215,7 +219,7 @@ def _is_nearly_quadratic(estimator: Estimator) -> bool:
     return own.nearly_quadratic and estimator.method == own.default_method
 
 
-def baseline_of(run: Run) -> dict[str, Array | None]:
+def baseline_of(run: Run, estimate: Estimate) -> dict[str, Array | None]:
     """The fields of an `Estimate` that describe the unweighted fit. They need no covariance."""
     setup, variance, deletions = run.setup, run.variance, Deletions()
     if variance in ("jackknife-exact", "refit") and not setup.model.equation.linear:
@@ -223,7 +227,9 @@ def baseline_of(run: Run) -> dict[str, Array | None]:
         deletions = Deletions(betas)
     kind = "jackknife" if variance in JACKKNIVES else variance
     kind = "CR3" if kind in (None, "model") else kind
-    return cached_jit(unweighted, setup.equation_code)(setup.model, kind, deletions)
+    return cached_jit(unweighted, setup.equation_code)(
+        setup.model, kind, deletions, estimate.n_informative
+    )
 
 
 def _count(value: int | None, name: str, least: int) -> int | None:

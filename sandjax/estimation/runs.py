@@ -52,11 +52,11 @@ class Tuner:
 
     def from_starts(self, starts: Starts, earlier: Either | None = None) -> Search:
         """After an `earlier` search whose status is a failure, Newton's method takes no step."""
-        steps, strict = self.max_steps or _MOST_STEPS, np.asarray(self.max_steps is None)
+        steps, strict = self.max_steps or _MOST_STEPS, self.max_steps is None
         if self.optimizer is None:
             xp, status = namespace(earlier), 0 if earlier is None else earlier
             steps = xp.where(xp.asarray(status) <= Status.STOPPED, steps, 0).astype(np.int32)
-        return Search(starts, steps, strict, np.asarray(earlier is None), self.optimizer)
+        return Search(starts, steps, np.asarray(earlier is None), strict, self.optimizer)
 
 
 class Run(NamedTuple):
@@ -69,14 +69,13 @@ class Run(NamedTuple):
     tuner: Tuner
     variance: str | None = None
 
-    def retune(self, i: Index | np.int32, steps: int | None = None) -> Tuned:
-        """Tune again without a cluster: from γ̂, for at most `steps` Newton steps if given."""
+    def search_again(self, steps: int | None = None) -> Search:
+        """The search under other weights: from γ̂, for at most `steps` Newton steps if given."""
         tuner, starts = self.tuner, self.starts
         # A search that may stop early defines the estimator by its whole path.
         if steps is not None or (tuner.optimizer is None and tuner.max_steps is None):
             tuner, starts = Tuner(max_steps=steps), self.tuned.resume
-        search = tuner.from_starts(starts, self.tuned.optimum.status)
-        return self.setup.run(jackknife.leave_out, self.problem, i, search)
+        return tuner.from_starts(starts, self.tuned.optimum.status)
 
     def each_cluster(self, function: Callable, filler: PyTree, progress: Progress) -> PyTree:
         """Stack `function(i)` over the clusters that have weight, with `filler` for the others."""
@@ -134,6 +133,7 @@ def delete_each(run: Run, steps: int | None, progress: Progress) -> Deletions:
     setup, problem, optimum = run.setup, run.problem, run.tuned.optimum
     bare = steps == 1 and problem.space.size and run.variance != "refit"
     gradient = setup.run(Problem.gradient, problem, optimum.z, optimum.beta) if bare else None
+    search = run.search_again(steps)
 
     def delete(i: Index) -> tuple[Vector, Int[Array, ""]]:
         if gradient is not None:
@@ -142,7 +142,7 @@ def delete_each(run: Run, steps: int | None, progress: Progress) -> Deletions:
             weights = setup.run(jackknife.weights_without, problem.model, i)
             found = tune_reweighted(setup, problem, run.tuner, weights, optimum.status).optimum
         else:
-            found = run.retune(i, steps).optimum
+            found = setup.run(jackknife.leave_out, problem, i, search).optimum
         return found.beta, found.status
 
     filler = optimum.beta, optimum.status

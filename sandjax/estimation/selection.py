@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..algorithms.jackknife import Index, changes_per_copy, jackknife_variance, weights_without
+from ..algorithms.jackknife import Index, changes_per_copy, jackknife_variance, leave_out, weights_without
 from ..algorithms.problem import Optimum, Problem
 from ..clusters import Clusters
 from ..covariances import Covariance
@@ -17,6 +17,7 @@ from ..covariances.nesting import embed
 from ..covariances.space import Space, count_parameters
 from ..names import choose
 from ..numerics.trees import all_finite, nan_unless, replace, select
+from ..runtime.ahead import side_by_side
 from ..runtime.compilation import cached_jit
 from ..runtime.threads import Progress
 from ..status import Status, is_ok
@@ -91,10 +92,8 @@ class Selector(eqx.Module):
             raise ValueError("Give one or more estimators, none of them cross-fitted.")
         if criterion == "variance" and any(e.variance is None for e in self.estimators):
             raise ValueError('The criterion "variance" needs a variance from every estimator.')
-        if (
-            len({(type(e.equation), e.family.name, e.family.link.name) for e in self.estimators})
-            > 1
-        ):
+        models = {(type(e.equation), e.family.name, e.family.link.name) for e in self.estimators}
+        if len(models) > 1:
             raise ValueError("The estimators must share their family and link, or their equation.")
         if criterion != "variance":
             require_family(self.estimators[0].equation, criterion, 'Use the criterion "variance".')
@@ -107,6 +106,9 @@ class Selector(eqx.Module):
         self, clusters: Clusters, *, progress: Progress = None, baseline: bool = False
     ) -> Selection:
         """Fit and choose. `progress` and `baseline` are as for an `Estimator`."""
+        return side_by_side(lambda: self._select(clusters, progress, baseline))
+
+    def _select(self, clusters: Clusters, progress: Progress, baseline: bool) -> Selection:
         runs = _tune_nested(self.estimators, clusters)
         pairs = zip(self.estimators, runs, strict=True)
         estimates, likelihoods = [finish_run(*pair, progress) for pair in pairs], runs
@@ -126,7 +128,9 @@ class Selector(eqx.Module):
             )
         if baseline:
             like = self.post_selection and first.variance not in JACKKNIVES
-            unweighted = baseline_of(first._replace(variance="jackknife") if like else first)
+            unweighted = baseline_of(
+                first._replace(variance="jackknife") if like else first, estimates[0]
+            )
             estimates = [replace(estimate, **unweighted) for estimate in estimates]
         return Selection(dict(zip(self.names, estimates, strict=True)), **fields)
 
@@ -184,7 +188,7 @@ def _without(run: Run, i: Index) -> Run:
     many = run.problem.model.clusters.n_clusters > _MOST_NESTED_CLUSTERS
     variance = "jackknife-linear" if many and run.variance == "jackknife-exact" else run.variance
     run = run._replace(problem=run.setup.run(_less_one, run.problem, i), variance=variance)
-    tuned = run.retune(NO_CLUSTER)
+    tuned = run.setup.run(leave_out, run.problem, NO_CLUSTER, run.search_again())
     return run._replace(problem=with_penalties(run.problem, tuned.penalties), tuned=tuned)
 
 

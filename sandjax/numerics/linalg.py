@@ -10,6 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .arrays import Either
@@ -103,7 +104,7 @@ def _by_sweeps(
     a: Float[Array, "p p *batch"], floor: Float[Array, "p ..."], fill: Float[Array, "p ..."]
 ) -> Float[Array, "p p *batch"]:
     """Gauss-Jordan inversion. A pivot at or below its `floor` has `fill` for its reciprocal."""
-    index = jnp.arange(len(a)).reshape(-1, *[1] * (a.ndim - 2))
+    index = np.arange(len(a), dtype=np.uint32).reshape(-1, *[1] * (a.ndim - 2))
 
     def eliminate(k: Any, a: Array) -> Array:
         row, column, here = a[k], a[:, k], index == k
@@ -112,7 +113,8 @@ def _by_sweeps(
         return jnp.where(here[:, None], row[None], rest)
 
     if len(a) > _UNROLLED_PIVOTS:
-        return jax.lax.fori_loop(0, len(a), eliminate, a)
+        # An unsigned index needs no test of its sign.
+        return jax.lax.fori_loop(np.uint32(0), np.uint32(len(a)), eliminate, a)
     for k in range(len(a)):
         a = eliminate(k, a)
     return a

@@ -8,10 +8,12 @@ from dataclasses import dataclass, is_dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..numerics.jaxprs import fingerprint, trace
+from . import ahead
 from .cache_key import is_library
 from .executables import load_or_compile
 from .jax_internals import is_eager, settings_key
@@ -49,7 +51,7 @@ def cached_jit(function: Callable[..., R], code: Hashable | None = None) -> Call
     """
 
     def call(*args: object) -> R:
-        (arrays, frame), eager = _separate(args, {}), is_eager()
+        (arrays, frame), eager = _separate(args, {}), is_eager() or ahead.state.pool is not None
         flat, own = _flat(function, frame), code
         if code is None and has_user_code(args):
             if not eager:
@@ -59,12 +61,16 @@ def cached_jit(function: Callable[..., R], code: Hashable | None = None) -> Call
         if not eager:
             return _join(kept((function, frame, types, own), lambda: jax.jit(flat))(arrays), arrays)
 
-        def make() -> Callable:
+        def make(start: Callable) -> Callable:
             options = compiler_options(small=sum(a.size for a in arrays) < _SMALL)
-            return load_or_compile(flat, (arrays,), options, (function, frame, repr(types)))
+            shapes = [jax.ShapeDtypeStruct(*own[:2], weak_type=own[2]) for own in types]
+            return load_or_compile(flat, (shapes,), options, (function, frame, repr(types)), start)
 
-        with jax.transfer_guard("allow"):
-            program = kept((function, frame, types, own, settings_key()), make)
+        with jax.transfer_guard_host_to_device("allow"):
+            key = (function, frame, types, own, settings_key())
+            program: Any = kept(key, lambda: ahead.make_program(make))
+            if ahead.state.pool is not None:
+                return _join(jax.tree.map(_zeros, program.out_info), arrays)
             with one_blas_thread():
                 return _join(jax.block_until_ready(program(arrays)), arrays)
 
@@ -161,6 +167,11 @@ def _flat(function: Callable[..., object], frame: _Frame) -> Callable:
 
     flat.__name__ = flat.__qualname__ = function.__name__
     return flat
+
+
+def _zeros(like: jax.ShapeDtypeStruct) -> Array:
+    zero = np.zeros((), like.dtype)
+    return jnp.broadcast_to(zero.item() if like.weak_type else zero, like.shape)
 
 
 def _separate(tree: PyTree, inputs: dict[int, _Input]) -> tuple[list[Array], _Frame]:

@@ -54,39 +54,50 @@ def folder() -> Path | None:
 
 
 def load_or_compile(
-    function: Callable[..., Any], arguments: tuple, options: dict[str, Any], name: object = None
+    function: Callable[..., Any],
+    arguments: tuple,
+    options: dict[str, Any],
+    name: object = None,
+    start: Callable = lambda finish, _: finish(),
 ) -> Callable[..., Any]:
     """A program for these arguments, from the cache, or else compiled and put there.
 
     Args:
         options: the compiler's options.
         name: objects that determine the program, if they hold only the core's code.
+        start: what to do with a function that compiles it, given the shapes of its results.
     """
     # With every argument kept, the program's text says which of them it reads.
     jitted = jax.jit(function, compiler_options=options, keep_unused=True)
     if not _can_compile_ahead():
         return jitted
-    if (home := folder()) is None:
-        return jax_internals.compile_with_settings(jitted.lower(*arguments))
-    lowered, label = None, None if name is None else cache_key.to_bytes(name)
-    if label is None or (source := cache_key.core_source()) is None:
+    home, lowered, key = folder(), None, None
+    label = None if home is None or name is None else cache_key.to_bytes(name)
+    named = (source := label and cache_key.core_source()) is not None
+    if home is not None and not named:
         lowered = (traced := jitted.trace(*arguments)).lower()
-        if _FOREIGN_CALL.search(text := lowered.as_text()):
-            return jax_internals.compile_with_settings(lowered)
-        source = _without_names(text)
+        source = None if _FOREIGN_CALL.search(text := lowered.as_text()) else _without_names(text)
         # Newer versions of JAX leave large constants out of the text, but store them in the entry.
         constants = fingerprint(traced.jaxpr).digest
         label = repr((jax.tree.leaves((lowered.args_info, lowered.out_info)), constants)).encode()
-    chosen = {option: value for option, value in options.items() if "parallel" not in option}
-    key = hashlib.sha256(repr((source, cache_key.machine(), chosen, label)).encode()).hexdigest()
-    if (entry := disk.read(home, key)) is not None and (found := _load(entry, lowered)) is not None:
-        return found
-    with _events() as seen:
-        compiled = jax_internals.compile_with_settings(lowered or jitted.lower(*arguments))
-    # A program that came from JAX's own cache cannot be stored again.
-    if _HIT not in seen and (entry := _dump(compiled, with_trees=lowered is None)) is not None:
-        disk.write(home, key, entry)
-    return compiled
+    if home is not None and source:
+        chosen = {option: value for option, value in options.items() if "parallel" not in option}
+        key = hashlib.sha256(
+            repr((source, cache_key.machine(), chosen, label)).encode()
+        ).hexdigest()
+        if (entry := disk.read(home, key)) and (found := _load(entry, lowered)) is not None:
+            return found
+    lowered = lowered or jitted.lower(*arguments)
+
+    def finish() -> Compiled:
+        with _events() as seen:
+            compiled = jax_internals.compile_with_settings(lowered)
+        # A program that came from JAX's own cache cannot be stored again.
+        if home and key and _HIT not in seen and (entry := _dump(compiled, named)):
+            disk.write(home, key, entry)
+        return compiled
+
+    return start(finish, lowered.out_info)
 
 
 def _can_compile_ahead() -> bool:

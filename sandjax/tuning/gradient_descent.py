@@ -82,7 +82,7 @@ def follow(
         tie = jnp.where(status == Status.CONVERGED, epsilon(z, 0.5), 0)
         better = finite & (alternating | (value <= state.best.value + tie))
         status = jnp.where((status == Status.CONVERGED) & ~better, Status.STOPPED, status)
-        latest = Optimum(z, beta, value, status)
+        latest = state.best._replace(z=z, beta=beta, value=value, status=status)
         best = select(better | (steps == 0), latest, state.best)
         return _Progress(moved, optimizer_state, best._replace(status=status), steps + 1, history)
 
@@ -164,7 +164,8 @@ def _name(update: Callable[..., PyTree]) -> str:
 
 def unreached(z: Coordinates, beta: Vector, status: int) -> Optimum:
     """An optimum that any finite value improves on."""
-    return Optimum(z, beta, jnp.full((), jnp.inf, z.dtype), jnp.int32(status))
+    zero = jnp.zeros((), z.dtype)
+    return Optimum(z, beta, zero + jnp.inf, jnp.int32(status), zero)
 
 
 def _status(

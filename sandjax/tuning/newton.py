@@ -12,6 +12,7 @@ from ..numerics.arrays import Coordinates, Scalar, Vector
 from ..numerics.linalg import epsilon, matvec, outer
 from ..numerics.trees import all_finite, select
 from ..status import Status, first_of
+from .secant import Secant
 
 RUNNING = -1
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 4.0
@@ -41,6 +42,7 @@ class _Descent(NamedTuple):
     trials: Int[Array, ""]
     lowest: Float[Array, "2"]
     idle_trials: Int[Array, ""]
+    secant: Secant | None = None
 
 
 def descend(
@@ -49,28 +51,47 @@ def descend(
     beta: Vector,
     max_steps: Int[Array, ""],
     known: Optimum | None = None,
+    curvature: Scalar | None = None,
 ) -> Optimum:
     """Descend from z to a local minimum, never going uphill. `beta` is a guess at β̃(z).
 
     Each pass of the loop expands the objective once, at the trial point, so that an accepted
     step costs nothing more and the expansion is compiled only once. A descent that heads
-    for the `known` optimum stops early.
+    for the `known` optimum stops early. Given a guess at the `curvature`, or zero, a search in one
+    parameter measures that as it goes, and forms no Hessian.
     """
     space, alternating = problem.space, problem.rule == "alternating"
     # Quadratic convergence squares the last step; alternation converges only linearly.
     tolerance = epsilon(z, 0.55 if alternating else 1 / 3)
 
     def iterate(state: _Descent) -> _Descent:
-        old, first = state.point, ~all_finite(state.point)
-        z = space.clip(old.z + state.step)
-        new = problem.expand(z, old.beta + matvec(old.slope, z - old.z))
+        old, first, secant = state.point, ~all_finite(state.point), state.secant
+        z, probing = (
+            space.clip(old.z + state.step),
+            jnp.array(False if secant is None else secant.probing),
+        )
+        guess = old.beta + matvec(old.slope, z - old.z)
+        new = problem.expand(z, guess, None if secant is None else old.hessian)
         reached = problem.held(old.z, old.beta)(z)[0] if alternating else new.value
         finite, fall = all_finite(new), old.value - reached
-        accept = finite & (first | (fall > -64 * epsilon(z) * (1 + jnp.abs(old.value))))
+        downhill = fall > -64 * epsilon(z) * (1 + jnp.abs(old.value))
+        # A secant step can be too short to change the value.
+        downhill |= secant is not None and jnp.abs(state.step).max() < tolerance
+        accept = finite & (first | downhill) & ~probing
         new = _damped(old, new, first) if alternating else new
-        radius = jnp.where(first, state.radius, _resized(state, fall, accept))
+        radius = jnp.where(first | probing, state.radius, _resized(state, fall, accept))
         point, steps = select(accept | first, new, old), state.steps + (accept & ~first)
+        if secant is not None:
+            point, secant = secant.measure(point, select(accept | first, old, new), accept)
         step, predicted_fall = _propose(space, point, radius)
+        flat = jnp.maximum(jnp.abs(point.gradient).max(), jnp.abs(point.hessian).max()) < _rounding(
+            z
+        )
+        error = 0.0
+        if secant is not None:
+            step, secant = secant.or_probe(step, space, point.z, flat)
+            error = secant.error * jnp.maximum(jnp.abs(step[0]), _steepness(space, point))
+            flat &= ~secant.probing
         length, lost = jnp.abs(step).max(), first & ~finite
         # A start at which the objective does not exist retreats toward independence.
         step = select(lost, (space.origin - z) / 3, step)
@@ -81,12 +102,11 @@ def descend(
             lowest, idle = jnp.where(lower, levels, lowest), jnp.where(lower.any(), 0, idle + 1)
             stuck = (idle >= _PATIENCE) & ~_is_level(space, point, _GENTLE)
             astray = stuck | (~finite & (radius < _NEAR_NO_ROOT) & (length > radius / 2))
-        flat = jnp.maximum(jnp.abs(point.gradient).max(), jnp.abs(point.hessian).max())
         status = first_of(
             (lost, jnp.where(state.trials < _MOST_RETREATS, RUNNING, Status.TUNING_FAILED)),
-            (flat < _rounding(z), Status.FLAT),
+            (flat, Status.FLAT),
             (radius < tolerance, _stalled(space, point, ~finite & (not alternating))),
-            (length < tolerance, Status.CONVERGED),
+            ((length < tolerance) & (error < tolerance**2), Status.CONVERGED),
             ((steps >= _CRAWL) & _is_level(space, point, 1.0), Status.CONVERGED),
             (known is not None and _heads_for(known, point, step), Status.STOPPED),
             (astray, Status.TUNING_FAILED),
@@ -94,9 +114,13 @@ def descend(
             otherwise=RUNNING,
         )
         counts = (status, steps, state.trials + 1)
-        return _Descent(point, step, predicted_fall, radius, *counts, lowest, idle)
+        return _Descent(point, step, predicted_fall, radius, *counts, lowest, idle, secant)
 
-    state = jax.lax.while_loop(lambda s: s.status == RUNNING, iterate, _initial(z, beta))
+    state = _initial(z, beta)
+    if curvature is not None and len(z) == 1 and not alternating and z.dtype == jnp.float64:
+        point, secant = Secant.start(state.point, curvature)
+        state = state._replace(point=point, secant=secant)
+    state = jax.lax.while_loop(lambda s: s.status == RUNNING, iterate, state)
     point, converged = state.point, state.status == Status.CONVERGED
     # The last step is too short to need checking.
     last = converged & (jnp.abs(state.step).max() < tolerance) & (not alternating)
@@ -104,7 +128,7 @@ def descend(
     beta = point.beta + jnp.where(last, matvec(point.slope, z - point.z), 0)
     value = jnp.where(all_finite(point), point.value, jnp.inf)
     status = jnp.where(converged & space.on_edge(z), Status.EDGE, state.status)
-    return Optimum(z, beta, value, status)
+    return Optimum(z, beta, value, status, point.hessian[0, 0])
 
 
 def _initial(z: Coordinates, beta: Vector) -> _Descent:

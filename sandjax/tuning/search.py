@@ -34,21 +34,21 @@ class Search(eqx.Module):
     """Newton's method from each start that could beat the best so far, or an `optimizer`.
 
     Attributes:
-        strict: whether running out of steps is a failure.
+        strict: whether running out of steps is a failure. If not, they are Newton's exactly.
         must_improve: whether it is one if the optimizer never leaves its start.
     """
 
     starts: Starts
     max_steps: Int[Either, ""] | int
-    strict: Bool[Either, ""]
     must_improve: Bool[Either, ""]
+    strict: bool = eqx.field(static=True)
     optimizer: Optimizer | None = eqx.field(static=True, default=None)
 
     def __call__(self, problem: Problem) -> Tuned:
         """γ̂ and β̂, which are differentiable in the data."""
         best, history, penalties = self._until_sound(detach(problem))
         problem = with_penalties(problem, penalties)
-        resume = self.starts.only(best.z, best.beta)
+        resume = self.starts.only(best)
         free = ~problem.space.on_face(best.z) & (best.status != Status.FLAT)
         best = problem.with_implicit_gradient(best, free, best.status <= Status.FLAT)
         status = first_of(
@@ -100,8 +100,11 @@ class Search(eqx.Module):
 
         def improve(state: tuple[Optimum, Array, Array]) -> tuple[Optimum, Array, Array]:
             (best, _, failures), index = state, pending(state).argmax().astype(jnp.int32)
-            steps = jnp.asarray(self.max_steps)
-            found = descend(problem, starts.z[index], starts.beta[index], steps, best)
+            steps, curvature = (
+                jnp.asarray(self.max_steps),
+                starts.curvature[index] if self.strict else None,
+            )
+            found = descend(problem, starts.z[index], starts.beta[index], steps, best, curvature)
             better, sound = found.value < best.value - TIE, is_ok(found.status)
             if problem.rule == "alternating":
                 # A value reached away from any fixed point says nothing against one.

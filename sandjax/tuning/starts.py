@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..algorithms.problem import Problem
+from ..algorithms.problem import Optimum, Problem
 from ..clusters.blocks import thinned
 from ..covariances.space import Space
 from ..equations.linearised import linearised, without_summaries
@@ -33,7 +33,7 @@ Scores = Float[Array, " k"]
 
 
 class Starts(NamedTuple):
-    """Starting points in order of promise, each with a guess at β.
+    """Starting points in order of promise, each with guesses at β and at the curvature.
 
     A start is used only if the `lower_bound` on its basin is below the best value found so far.
     `varies` says that a scan has shown the objective not to be constant.
@@ -41,14 +41,15 @@ class Starts(NamedTuple):
 
     z: Float[Array, "k q"]
     beta: Float[Array, "k p"]
+    curvature: Scores
     lower_bound: Scores
     varies: Bool[Array, ""]
 
-    def only(self, z: Coordinates, beta: Vector) -> "Starts":
+    def only(self, optimum: Optimum) -> "Starts":
         """One start in arrays of the same shapes, so that a compiled search can be reused."""
+        pairs = zip((optimum.z, optimum.beta, optimum.curvature), self, strict=False)
         bound = jnp.full_like(self.lower_bound, jnp.inf).at[0].set(-jnp.inf)
-        z, beta = jnp.broadcast_to(z, self.z.shape), jnp.broadcast_to(beta, self.beta.shape)
-        return Starts(z, beta, bound, self.varies)
+        return Starts(*(jnp.broadcast_to(a, like.shape) for a, like in pairs), bound, self.varies)  # pyright: ignore[reportCallIssue]
 
 
 def given_start(space: Space) -> Coordinates:
@@ -59,7 +60,8 @@ def given_start(space: Space) -> Coordinates:
 def single_start(problem: Problem) -> Starts:
     """Only the user's value."""
     z, beta = given_start(problem.space), problem.model.unweighted.beta
-    return Starts(z[None], beta[None], jnp.full(1, -jnp.inf, z.dtype), jnp.array(False))
+    zero = jnp.zeros(1, z.dtype)
+    return Starts(z[None], beta[None], zero, zero - jnp.inf, jnp.array(False))
 
 
 def scan_starts(problem: Problem) -> Starts:
@@ -115,19 +117,22 @@ def _scan_line(problem: Problem, error: float, fine: int) -> Starts:
     state = (z, jnp.zeros((2, len(z)), z.dtype))
     (z, (values, _)), betas = jax.lax.scan(visit, state, jnp.arange(len(z)))
 
-    vertices, lows, bounds = _vertices(grid, values[:count])
+    vertices, lows, bounds, curvatures = _vertices(grid, values[:count])
     best = _smallest(lows, 3)
-    places, bound = vertices[best], jnp.concatenate([bounds[best] - error, values[named] + TIE])
+    bound = jnp.concatenate([bounds[best] - error, values[named] + TIE])
+    found = vertices[best], curvatures[best], best
     if fine:
         lower = (values[-fine:].min() < values[:count].min() - TIE) & (jnp.arange(3) == 0)
-        vertices, lows, _ = _vertices(z[-fine:], values[-fine:])
-        refined = (space.clip(vertices[lows.argmin()][None]), count + 3 + lows.argmin())
-        places, best = select(lower, refined, (places, best))
-    z = jnp.concatenate([places, z[named]])[:, None]
-    betas = jnp.concatenate([betas[best], betas[named]])
+        vertices, lows, _, curvatures = _vertices(z[-fine:], values[-fine:])
+        at = lows.argmin()
+        found = select(
+            lower, (space.clip(vertices[at][None]), curvatures[at], count + 3 + at), found
+        )
+    z, curvature = jnp.concatenate([found[0], z[named]])[:, None], jnp.pad(found[1], (0, 3))
+    betas = jnp.concatenate([betas[found[2]], betas[named]])
     # On a flat objective, stay at independence.
     order = (jnp.arange(6) + jnp.where(values[count] <= values.min() + TIE, 3, 0)) % 6
-    return Starts(z[order], betas[order], bound[order], _varies(values))
+    return Starts(z[order], betas[order], curvature[order], bound[order], _varies(values))
 
 
 def _varies(values: Scores) -> Bool[Array, ""]:
@@ -135,8 +140,8 @@ def _varies(values: Scores) -> Bool[Array, ""]:
     return highest - values.min() > epsilon(values, 1 / 3)
 
 
-def _vertices(grid: Scores, values: Scores) -> tuple[Scores, Scores, Scores]:
-    """Each local minimum's place and value, and a bound on how low it goes.
+def _vertices(grid: Scores, values: Scores) -> tuple[Scores, Scores, Scores, Scores]:
+    """Each local minimum's place and value, a bound on how low it goes, and its curvature.
 
     The value and the bound are infinite at the other points.
     """
@@ -149,11 +154,12 @@ def _vertices(grid: Scores, values: Scores) -> tuple[Scores, Scores, Scores]:
     lows = jnp.where((values <= left) & (values <= right), lows, jnp.inf)
     rise = jnp.where(curved, bend / 2, jnp.minimum(left, right) - values)
     places = grid + jnp.clip(offset, -0.5, 0.5) * (grid[1] - grid[0])
-    return places, lows, lows - jnp.where(jnp.isfinite(rise), rise, 0) / 4
+    bounds = lows - jnp.where(jnp.isfinite(rise), rise, 0) / 4
+    return places, lows, bounds, jnp.where(curved, bend, 0) / (grid[1] - grid[0]) ** 2
 
 
 def _lowest_vertex(grid: Scores, values: Scores) -> Scalar:
-    vertices, lows, _ = _vertices(grid, values)
+    vertices, lows, *_ = _vertices(grid, values)
     return vertices[lows.argmin()]
 
 
@@ -185,7 +191,9 @@ def _scan_box(problem: Problem, large: bool) -> Starts:
     # Independence is descended from only if nothing else has beaten it, or if all is flat.
     order = jnp.where(values[0] <= values.min() + TIE, jnp.roll(order, 1 - len(named)), order)
     bound = jnp.where(jnp.isfinite(values), -jnp.inf, values).at[0].set(values[0] + TIE)
-    return Starts(z[order], betas[order], bound[order], _varies(values))
+    return Starts(
+        z[order], betas[order], jnp.zeros(len(order), z.dtype), bound[order], _varies(values)
+    )
 
 
 def _quasi_random(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]:

@@ -105,6 +105,8 @@ def _build_option(key: str, value: Any, root: Path) -> Any:
             return _build(value, FAMILIES, key, root)
         case "covariance", _:
             return _covariance(value, root)
+        case "equation", _:
+            return _build(value, {}, key, root)
         case "optimizer", _:
             return _build(value, _OPTIMIZERS, key, root)
         case "target", str():
