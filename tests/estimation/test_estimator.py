@@ -6,6 +6,7 @@ import dense
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -390,3 +391,13 @@ def test_a_failed_search_is_short_and_is_not_repeated_for_each_cluster():
     estimate = sj.Estimator("poisson", method=Counted(), search="local")(clusters)
     assert estimate.status in (sj.Status.TUNING_FAILED, sj.Status.VARIANCE_FAILED)
     assert len(trials) < 2 * (50 + 11 * 20)
+
+
+def test_a_search_that_stopped_early_gets_the_exact_jackknife():
+    options = {"target": C, "optimizer": optax.adam(0.05), "max_steps": 3}
+    linear, exact = (
+        sj.Estimator(variance=f"jackknife-{kind}", **options)(LINEAR.clusters())
+        for kind in ("linear", "exact")
+    )
+    assert (linear.status, linear.variance) == (sj.Status.STOPPED, "jackknife-exact")
+    assert_allclose(linear.vcov, exact.vcov, rtol=1e-9)
