@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -15,10 +16,14 @@ from sandjax.numerics.linalg import cross
 PACKAGE = Path(sj.__file__).parent
 TREES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
 LAYERS = [
-    {"names", "status", "datasets", "runtime"},
+    {"names", "status", "datasets"},
     {"numerics"},
     {"clusters", "families"},
     {"covariances"},
+    {"algorithms"},
+    {"equations"},
+    {"tuning"},
+    {"runtime"},
     {"estimation"},
     {"sampling"},
     {"frontend", "studies"},
@@ -48,6 +53,14 @@ def test_imports_point_down():
     for path in TREES:
         for other in imports(path):
             assert room(other) == room(path) or height[room(other)] < height[room(path)], path
+
+
+def test_the_algorithms_know_nothing_of_how_they_are_run():
+    foreign = re.compile("jit|compil|thread|progress|eager|pad|mask|absor|glm", re.I)
+    for path in PACKAGE.glob("algorithms/*.py"):
+        nodes = ast.walk(TREES[path])
+        names = {getattr(n, key, None) for n in nodes for key in ("id", "attr", "name", "arg")}
+        assert [name for name in names if name and foreign.search(name)] == [], path
 
 
 def test_no_import_goes_in_a_circle():

@@ -103,11 +103,11 @@ class Problem(eqx.Module):
         path = model.root_near(self.space.covariance, centre, root._replace(beta=sound * root.beta))
         return lambda z: self.value(z, path(z))
 
-    def expand(self, z: Coordinates, guess: Vector, hessian: Array | None = None) -> Point:
-        """The value, the gradient and, unless it is given, the Hessian, from one solve for β."""
-        if hessian is not None:
+    def expand(self, z: Coordinates, guess: Vector, given: Array | None = None) -> Point:
+        """The value, the gradient and, unless it is `given`, the Hessian, from one solve for β."""
+        if given is not None:
             (value, beta), (gradient, slope) = _jacobian(self.profile(z, guess), z)
-            return Point(z, value, gradient, hessian, beta, slope)
+            return Point(z, value, gradient, given, beta, slope)
         with_gradient = _with_gradient(self.profile(z, guess))
         (gradient, value, beta), (hessian, _, slope) = _jacobian(with_gradient, z)
         return Point(z, value, gradient, (hessian + hessian.T) / 2, beta, slope)

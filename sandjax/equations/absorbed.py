@@ -23,7 +23,7 @@ from ..covariances.hooks import evaluate
 from ..numerics.arrays import Scalar, Series, Square, Vector
 from ..numerics.linalg import beside, cross, epsilon, matvec, whiten
 from ..numerics.trees import replace
-from .wrapper import Wrapper
+from .wrapper import Arguments, Wrapper
 
 ABSORBED = "(absorbed)"
 _MOST_ITERATIONS = 200
@@ -58,7 +58,7 @@ class Absorbed(Wrapper):
         step = None if terms.step is None else terms.step[count:]
         return Terms(terms.grams.then(sweep), terms.weights, beta, step)
 
-    def inner_arguments(self, beta: Vector, clusters: Clusters) -> tuple[Vector, Clusters]:
+    def inner_arguments(self, beta: Vector, clusters: Clusters) -> Arguments:
         def widen(bucket: Bucket) -> Bucket:
             x = jnp.concatenate([bucket.features[ABSORBED], bucket.x], axis=2)
             shown = bucket.x if bucket.covariates is None else bucket.covariates

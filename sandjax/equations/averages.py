@@ -44,6 +44,8 @@ class Average(Target):
     probability: Float[Either, " arms"] | None = None
 
     def on(self, model: Any) -> "Averaging":
+        if model.equation.family is None:
+            raise ValueError("An average effect needs a family's mean, which this equation lacks.")
         return Averaging(self, model.clusters, model.equation.family)
 
 
@@ -73,8 +75,8 @@ class Averaging(Target):
     def se(self, beta: Vector, vcov: Square, changes: Changes) -> Targets:
         """The jackknife's standard errors, since V̂ leaves out the sampling of the covariates."""
         weights = self.clusters.slot_weights
-        falls = jnp.where(weights[:, None] > 0, self.project(beta, changes), 0)
-        return jnp.sqrt(weighted_sum(weights, falls**2) * (1 - 1 / weights.sum()))
+        changes = jnp.where(weights[:, None] > 0, self.project(beta, changes), 0)
+        return jnp.sqrt(weighted_sum(weights, changes**2) * (1 - 1 / weights.sum()))
 
     def _sums(self, beta: Vector) -> Float[Array, "clusters 5 arms"]:
         return self.clusters.map_slots(lambda y, cluster: self._own(beta, cluster))

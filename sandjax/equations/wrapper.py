@@ -10,6 +10,8 @@ from ..covariances import Covariance
 from ..numerics.arrays import Vector
 from ..numerics.trees import replace
 
+Arguments = tuple[Float[Array, " _"], Clusters]
+
 
 def of_inner(name: str) -> Any:
     """A member that is that of the wrapped equation."""
@@ -37,7 +39,7 @@ class Wrapper(Equation):
     def reweighted(self, weights: Float[Array, " clusters"]) -> Self:
         return replace(self, inner=self.inner.reweighted(weights))
 
-    def inner_arguments(self, beta: Vector, clusters: Clusters) -> tuple[Vector, Clusters]:
+    def inner_arguments(self, beta: Vector, clusters: Clusters) -> Arguments:
         """The β and the data at which the terms of `inner` are formed."""
         return beta, clusters
 

@@ -9,7 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..algorithms.jackknife import Index, changes_per_copy, jackknife_variance, leave_out, weights_without
+from ..algorithms.jackknife import (
+    Index,
+    changes_per_copy,
+    jackknife_variance,
+    leave_out,
+    weights_without,
+)
 from ..algorithms.problem import Optimum, Problem
 from ..clusters import Clusters
 from ..covariances import Covariance

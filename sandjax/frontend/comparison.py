@@ -17,17 +17,17 @@ from ..numerics.trees import replace
 from ..status import Status
 from ..tuning.objectives import DEFAULT_METHOD
 from .checks import check_model, read_target
+from .column_padding import fit_padded
+from .core_inputs import CoreInputs
 from .errors import ConvergenceWarning, InputError, warn
 from .estimands.effects import Averaged, AverageEffect
 from .fitting import conclude
 from .formulas.scope import caller_scope
-from .handover import Handover
 from .inputs.sample import read_sample
 from .progress import progress_bar
 from .results.result import Fit
 from .specification import Options, Specification, read_dtype, read_model, request_for
 from .types import ClusterIds, Column, Frame, Quantities
-from .widening import fit_widened
 
 
 class Comparison(NamedTuple):
@@ -88,18 +88,18 @@ def compare(
     for model in candidates:
         check_model(sample, model, clustered=cluster is not None)
     quantities, sample = read_target(target, sample, candidates[0])
-    handover = Handover(sample, dtype)
-    goal = quantities.in_basis(sample.transform)
-    estimators = {name: handover.estimator(model, goal) for name, model in models.items()}
+    inputs = CoreInputs(sample, dtype)
+    in_basis = quantities.in_basis(sample.transform)
+    estimators = {name: inputs.estimator(model, in_basis) for name, model in models.items()}
     try:
         selector = Selector(estimators, criterion, post_selection)
     except ValueError as error:
         raise InputError(str(error)) from None
     with progress_bar("jackknife", progress) as report:
-        choose = partial(fit_widened, selector, progress=report, baseline=variance is not None)
-        selection = handover.run(candidates, choose)
+        choose = partial(fit_padded, selector, progress=report, baseline=variance is not None)
+        selection = inputs.run(candidates, choose)
     chosen = selector.names[int(selection.chosen)]
-    fit = conclude(handover, models[chosen], quantities, _chosen(selection, chosen, post_selection))
+    fit = conclude(inputs, models[chosen], quantities, _chosen(selection, chosen, post_selection))
     ratio = isinstance(quantities, Averaged) and quantities.is_ratio
     return Comparison(_table(selection, selector.names, fit, ratio), fit)
 

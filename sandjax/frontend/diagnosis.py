@@ -47,7 +47,7 @@ def warn_of_few_clusters(outcome: Outcome) -> list[str]:
     estimate, names, messages = outcome.estimate, np.array(outcome.target.names), []
     if estimate.variance is None:
         return messages
-    (tuned, plain), count = outcome.both_tracks(), outcome.inference.residual_df + 1
+    (tuned, plain), count = outcome.tuned_and_unweighted(), outcome.inference.residual_df + 1
     effective = np.where(np.isfinite(tuned.se), np.asarray(estimate.n_effective), np.inf)
     # CR2's degrees of freedom allow for it, and another warning is of few clusters in all.
     if (few := effective < min(_FEW_EFFECTIVE, count / 3)).any() and estimate.variance != "CR2":

@@ -15,11 +15,12 @@ from ..families import Family
 from ..numerics.trees import replace
 from ..tuning.objectives import DEFAULT_METHOD
 from .checks import check_model, check_target, read_target, warn_of_weak_support
+from .column_padding import fit_padded
+from .core_inputs import CoreInputs
 from .diagnosis import diagnose, warn_of_few_clusters
 from .estimands.effects import Averaged, AverageEffect
 from .estimands.shift import warn_of_bias
 from .formulas.scope import caller_scope
-from .handover import Handover
 from .inputs.quantities import Affine, Nonlinear, coefficients
 from .inputs.sample import read_sample
 from .portable import Portable
@@ -29,7 +30,6 @@ from .results.outcome import Outcome
 from .results.result import Fit
 from .specification import Options, Specification, read_dtype, read_model, request_for
 from .types import ClusterIds, Column, Frame, Quantities
-from .widening import fit_widened
 
 
 def fit(
@@ -100,47 +100,47 @@ def fit(
     sample = read_sample(data, request, caller_scope())
     check_model(sample, model, clustered=cluster is not None)
     quantities, sample = read_target(target, sample, model)
-    handover = Handover(sample, dtype)
-    estimator = handover.estimator(model, quantities.in_basis(sample.transform))
+    inputs = CoreInputs(sample, dtype)
+    estimator = inputs.estimator(model, quantities.in_basis(sample.transform))
     baseline = variance is not None and not isinstance(estimator.covariance, Independence)
     with progress_bar("jackknife", progress) as report:
-        estimate = handover.run(
-            [model], lambda clusters: fit_widened(estimator, clusters, report, baseline)
+        estimate = inputs.run(
+            [model], lambda clusters: fit_padded(estimator, clusters, report, baseline)
         )
-    return conclude(handover, model, quantities, estimate)
+    return conclude(inputs, model, quantities, estimate)
 
 
 def conclude(
-    handover: Handover,
+    inputs: CoreInputs,
     model: Specification,
     target: Affine | Nonlinear | Averaged,
     estimate: Estimate,
 ) -> Fit:
     """Judge the core's estimate, and label it."""
-    sample = handover.sample
+    sample = inputs.sample
     notes = diagnose(estimate, sample, model.family.get(), not isinstance(target, Affine))
     outcome = Outcome(
-        handover=handover,
+        inputs=inputs,
         model=model,
         target=target if isinstance(target, Affine) else coefficients(sample.names),
         estimate=replace(estimate, covariance=None),
         covariance=Portable("the working covariance", estimate.covariance),
         dispersion=estimate.covariance.dispersion(sample.column_names),
-        inference=_inference(handover, model, estimate),
+        inference=_inference(inputs, model, estimate),
         notes=notes,
         curved=None if isinstance(target, Affine) else Portable("the target", target),
-    ).tracked()
+    ).with_leave_one_out()
     check_target(outcome.target, sample, model)
     notes += warn_of_weak_support(sample, estimate, model)
     notes += warn_of_few_clusters(outcome) + warn_of_bias(outcome)
     return Fit(outcome)
 
 
-def _inference(handover: Handover, model: Specification, estimate: Estimate) -> Inference:
-    sample, adjustment = handover.sample, None
+def _inference(inputs: CoreInputs, model: Specification, estimate: Estimate) -> Inference:
+    sample, adjustment = inputs.sample, None
     if estimate.variance == "CR2":
-        with handover.clusters() as clusters:
-            given = estimate.beta, estimate.covariance, clusters, handover.equation(model)
+        with inputs.clusters() as clusters:
+            given = estimate.beta, estimate.covariance, clusters, inputs.equation(model)
             adjustment = jax.device_get(at_beta(cr2, *given))
     vcov = np.full_like(sample.transform, np.nan) if estimate.vcov is None else estimate.vcov
     return Inference(

@@ -14,10 +14,10 @@ import pandas as pd
 from formulaic.utils.code import sanitize_variable_names
 
 from ..frontend import Fit
+from ..frontend.core_inputs import CoreInputs
 from ..frontend.formulas.design import Design
 from ..frontend.formulas.evaluation import Memory, calls_in
 from ..frontend.formulas.syntax import Parsed, read_factor
-from ..frontend.handover import Handover
 from ..frontend.inputs.sample import Sample
 from ..frontend.portable import Portable
 from ..frontend.results.outcome import Outcome
@@ -27,11 +27,11 @@ from .plain import CLASSES
 class _OldFit:
     def __setstate__(self, state: dict[str, Any]) -> None:
         problem = state["_problem"]
-        handover = Handover(_sample(problem.sample), problem.dtype, problem.custom, problem.padding)
+        inputs = CoreInputs(_sample(problem.sample), problem.dtype, problem.custom, problem.padding)
         names = ("model", "target", "estimate", "covariance", "inference", "notes")
         kept = {name: state[f"_{name}"] for name in names}
         kept["inference"] = dataclasses.replace(kept["inference"], cr3_baseline=True)
-        fit = Fit(Outcome(handover, dispersion=state["dispersion"], **kept))
+        fit = Fit(Outcome(inputs, dispersion=state["dispersion"], **kept))
         public = {name: value for name, value in state.items() if not name.startswith("_")}
         vars(self).update(vars(fit) | public)
         self.__class__ = Fit  # pyright: ignore[reportAttributeAccessIssue]

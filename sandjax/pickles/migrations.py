@@ -12,23 +12,32 @@ _ADDED_IN_2 = {
     "Estimator": ["_equation"],
     "Estimate": ["n_informative", "n_effective", "restrained"],
 }
+_RENAMED_IN_2 = {"Handover": "CoreInputs", "Track": "LeaveOneOut"}
+_OUTCOME_IN_2 = {"handover": "inputs", "tracks": "leave_one_out"}
 
 
-def change_fields(state: Plain, cls: str, change: Callable[[Fields], Fields]) -> Plain:
-    """The state, with the fields of every object of the named class changed."""
+def change_fields(
+    state: Plain, cls: str, change: Callable[[Fields], Fields] = dict, name: str | None = None
+) -> Plain:
+    """The state, with every object of the named class given changed fields, or a new `name`."""
     if type(state) is not tuple:
         return state
-    tag, *parts = (change_fields(part, cls, change) for part in state)
+    tag, *parts = (change_fields(part, cls, change, name) for part in state)
     if tag == "object" and parts[0] == cls:
         _, *items = parts[1]
         fields = change(dict(zip(items[::2], items[1::2], strict=True)))
-        parts[1] = ("dict", *(part for item in fields.items() for part in item))
+        parts = [name or cls, ("dict", *(part for item in fields.items() for part in item))]
     return (tag, *parts)
 
 
 def _from_1(state: Plain) -> Plain:
     for cls, names in _ADDED_IN_2.items():
         state = change_fields(state, cls, dict.fromkeys(names).__or__)
+    for cls, name in _RENAMED_IN_2.items():
+        state = change_fields(state, cls, name=name)
+    state = change_fields(
+        state, "Outcome", lambda fields: {_OUTCOME_IN_2.get(k, k): v for k, v in fields.items()}
+    )
     return change_fields(state, "Inference", lambda fields: fields | {"cr3_baseline": True})
 
 

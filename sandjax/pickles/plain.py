@@ -20,12 +20,12 @@ from ..equations.averages import Average
 from ..estimation import Estimate, Estimator
 from ..estimation.cr2 import Adjustment
 from ..families import Family, Link
+from ..frontend.core_inputs import CoreInputs
 from ..frontend.estimands.effects import Averaged
-from ..frontend.estimands.tracks import Track
+from ..frontend.estimands.leave_one_out import LeaveOneOut
 from ..frontend.formulas.design import Design
 from ..frontend.formulas.probes import Probe
 from ..frontend.formulas.syntax import Factor, Parsed, read_factor
-from ..frontend.handover import Handover
 from ..frontend.inputs.absorbed import Absorption
 from ..frontend.inputs.identification import Identification
 from ..frontend.inputs.quantities import Affine, Nonlinear
@@ -49,9 +49,9 @@ def _family_of(cls: type) -> Iterator[type]:
 CLASSES: dict[str, type] = {
     cls.__name__: cls
     for cls in (
-        *(Outcome, Handover, Sample, Design, Parsed, Probe, Identification, Specification),
+        *(Outcome, CoreInputs, Sample, Design, Parsed, Probe, Identification, Specification),
         *(Affine, Inference, Adjustment, Estimate, Estimator),
-        *(Absorption, Nonlinear, Averaged, Average, Track),
+        *(Absorption, Nonlinear, Averaged, Average, LeaveOneOut),
         *(
             cls
             for base in (Covariance, Equation, Family, Link, Objective)

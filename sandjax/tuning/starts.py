@@ -190,7 +190,11 @@ def _scan_box(problem: Problem, large: bool) -> Starts:
     order = jnp.concatenate([jnp.arange(len(named))[::-1], best])
     # Independence is descended from only if nothing else has beaten it, or if all is flat.
     order = jnp.where(values[0] <= values.min() + TIE, jnp.roll(order, 1 - len(named)), order)
-    bound = jnp.where(jnp.isfinite(values), -jnp.inf, values).at[0].set(values[0] + TIE)
+    bound = (
+        select(jnp.isfinite(values), jnp.full_like(values, -jnp.inf), values)
+        .at[0]
+        .set(values[0] + TIE)
+    )
     return Starts(
         z[order], betas[order], jnp.zeros(len(order), z.dtype), bound[order], _varies(values)
     )

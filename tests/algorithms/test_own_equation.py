@@ -124,7 +124,9 @@ def test_tuning_and_the_jackknifes_deletions(equation):
     assert_allclose(estimate.covariance.rho, rho, atol=1e-6)
     assert_allclose(estimate.beta, beta, atol=1e-7)
     for i in (0, 7):
-        assert_allclose(estimate.leave_one_out[i], tuned(PIECES[:i] + PIECES[i + 1 :])[1], atol=1e-7)
+        assert_allclose(
+            estimate.leave_one_out[i], tuned(PIECES[:i] + PIECES[i + 1 :])[1], atol=1e-7
+        )
 
 
 @pytest.mark.slow

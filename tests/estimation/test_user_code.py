@@ -104,7 +104,9 @@ def test_what_an_optimisers_schedule_reads_is_noticed():
 
 def test_one_call_empties_the_programs_in_memory(monkeypatch):
     def score():
-        return sj.estimating_equation(np.zeros(3), sj.Exchangeable(0.5), DATA.clusters(), "gaussian")
+        return sj.estimating_equation(
+            np.zeros(3), sj.Exchangeable(0.5), DATA.clusters(), "gaussian"
+        )
 
     monkeypatch.setattr(programs, "_programs", programs.OrderedDict())
     score()

@@ -93,6 +93,9 @@ def test_statsmodels_at_its_own_rho(cov_type, variance):
     theirs = model.fit(cov_type=cov_type, ctol=1e-12)
     options = {"covariance": sj.Exchangeable(structure.dep_params), "variance": variance}
     fit = sj.fit("y ~ trt + V4", EPIL, cluster="subject", method="fixed", **options)
-    scale = theirs.scale / fit.scale if variance == "model" else 1
+    r = fit.residuals("pearson").to_numpy().reshape(-1, 4)
+    whitened = np.linalg.solve((1 - structure.dep_params) * np.eye(4) + structure.dep_params, r.T)
+    scale = (r**2).sum() / (r * whitened.T).sum() if variance == "model" else 1
+    assert_allclose(fit.scale, theirs.scale, rtol=1e-8)
     assert_allclose(fit.coef, theirs.params, rtol=1e-8)
     assert_allclose(fit.vcov * scale, theirs.cov_params(), rtol=1e-7, atol=1e-12)

@@ -29,7 +29,7 @@ def test_a_target_that_rests_on_two_clusters_gets_a_warning():
         options = {"cluster": "state", "absorb": "1", "target": "law"}
         return sj.fit("y ~ law + C(t)", frame.assign(law=law * 1.0), **options)
 
-    assert "rests on" not in fit(15).summary()
+    assert "Few clusters carry" not in fit(15).summary()
     with pytest.warns(sj.SandjaxWarning, match="law.*CR2"):
         fit(2)
 
@@ -37,7 +37,9 @@ def test_a_target_that_rests_on_two_clusters_gets_a_warning():
 @pytest.mark.parametrize("rho", [-0.33, 0.0, 0.999])
 def test_the_scale_is_pearsons_at_any_gamma(rho):
     options = {"covariance": sj.Exchangeable(rho), "method": "fixed", "variance": "CR3"}
-    fit = sj.fit("y ~ trt + lage", sj.datasets.epil(), cluster="subject", family="poisson", **options)
+    fit = sj.fit(
+        "y ~ trt + lage", sj.datasets.epil(), cluster="subject", family="poisson", **options
+    )
     assert_allclose(fit.scale, (fit.residuals("pearson") ** 2).sum() / (236 - 3), rtol=1e-10)
 
 

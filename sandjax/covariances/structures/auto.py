@@ -118,14 +118,14 @@ class Auto(Covariance):
 
         # The mean of a binary response settles its variance, so there is little to gain.
         excess, weights = survey.rows(lambda own: own.mean * (1 - own.mean) / own.variance - 1)
-        doubt = jnp.where(weights @ jnp.abs(excess) < 1e-4, _BINARY_RIDGE, 1)
+        binary = jnp.where(weights @ jnp.abs(excess) < 1e-4, _BINARY_RIDGE, 1)
         return {
             "raw_cluster": axis(_RIDGE["cluster"], StretchedAxis, 7.0),
             "raw_slope": axis(_RIDGE["slope"], StretchedAxis, 7.0),
             "raw_follow": axis(_RIDGE["follow"]),
             "raw_serial": axis(_RIDGE["serial"], reach=9.0),
-            "by_rank": axis(doubt * _RIDGE["rank"] / jnp.asarray(self._relevance)[None, :]),
-            "by_size": axis(doubt * _RIDGE["size"]),
+            "by_rank": axis(binary * _RIDGE["rank"] / jnp.asarray(self._relevance)[None, :]),
+            "by_size": axis(binary * _RIDGE["size"]),
         }
 
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:

@@ -17,8 +17,8 @@ from ..results.layout import number
 from ..results.outcome import Outcome
 from .causes import likely_causes
 from .dropout import dropout
+from .leave_one_out import jackknife_se
 from .residuals import Residuals
-from .tracks import jackknife_se
 
 LEVEL = 0.005
 # Estimates this many standard errors apart differ only by the tolerances of their solvers.
@@ -32,13 +32,13 @@ def shift_table(outcome: Outcome) -> pd.DataFrame:
 
 
 def _columns(outcome: Outcome) -> dict[str, np.ndarray]:
-    tuned, plain = outcome.natural_tracks()
+    tuned, plain = outcome.on_natural_scale()
     if plain is None or plain.without is None:
-        tuned, plain = _with_baseline(outcome).natural_tracks()
+        tuned, plain = _with_baseline(outcome).on_natural_scale()
     assert plain is not None and plain.without is not None and tuned.without is not None
     difference, count = tuned.value - plain.value, outcome.inference.residual_df + 1
     se = jackknife_se(tuned.without - plain.without - difference, count)
-    tiny = _SAME[outcome.handover.dtype.name] * jackknife_se(plain.without - plain.value, count)
+    tiny = _SAME[outcome.inputs.dtype.name] * jackknife_se(plain.without - plain.value, count)
     with np.errstate(divide="ignore", invalid="ignore"):
         t = np.where(np.abs(difference) <= tiny, 0 * se, difference / se)
     columns = {"tuned": tuned.value, "unweighted": plain.value, "difference": difference, "se": se}
@@ -87,12 +87,12 @@ def _with_baseline(outcome: Outcome) -> Outcome:
     if not any(isinstance(own, Independence) for own in outcome.covariance.contents):
         variance = plain.variance if plain.variance in JACKKNIVES else "CR3"
         model = outcome.model.varied(Independence(), "fixed", variance)
-        with outcome.handover.clusters() as clusters:
-            plain = jax.device_get(outcome.handover.estimator(model, None)(clusters))
+        with outcome.inputs.clusters() as clusters:
+            plain = jax.device_get(outcome.inputs.estimator(model, None)(clusters))
     fields = {f"baseline_{name}": getattr(plain, name) for name in ("beta", "leave_one_out")}
     vcov = np.full_like(outcome.inference.covariance, np.nan)
     estimate = replace(outcome.estimate, baseline_vcov=vcov, **fields)
-    return dataclasses.replace(outcome, estimate=estimate).tracked()
+    return dataclasses.replace(outcome, estimate=estimate).with_leave_one_out()
 
 
 def _suspects(outcome: Outcome, target: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from scipy import special
 
 from ..errors import InferenceWarning, listing, warn
 from ..estimands.effects import Averaged, AverageEffect, read_effect
-from ..estimands.tracks import Track, average_track
+from ..estimands.leave_one_out import LeaveOneOut, average_leave_one_out
 from ..inputs.quantities import Affine
 from .inference import interval, tabulate
 from .outcome import Outcome
@@ -19,43 +19,45 @@ def average_effect(outcome: Outcome, effect: AverageEffect, level: float) -> pd.
     """The table of `Fit.average_effect`."""
     family, estimate = outcome.model.mean_family(), outcome.estimate
     averaged, sample = read_effect(effect, outcome.sample, family)
-    handover = dataclasses.replace(outcome.handover, sample=sample)
+    inputs = dataclasses.replace(outcome.inputs, sample=sample)
     thetas = np.asarray(estimate.leave_one_out)
-    track, tangent = average_track(
-        averaged, handover, family, outcome.inference, thetas, estimate.variance
+    found, tangent = average_leave_one_out(
+        averaged, inputs, family, outcome.inference, thetas, estimate.variance
     )
-    if estimate.variance is not None and (blank := ~np.isfinite(track.se)).any():
+    if estimate.variance is not None and (blank := ~np.isfinite(found.se)).any():
         warn(
             f"There is no standard error for {listing(np.array(averaged.names)[blank])}, which "
             "cannot be computed without some one cluster. Merge rare levels, or remove terms that "
             "one cluster alone identifies.",
             InferenceWarning,
         )
-    return _effect_table(outcome, averaged, track, tangent, level)
+    return _effect_table(outcome, averaged, found, tangent, level)
 
 
 def target_table(outcome: Outcome, level: float, exponentiate: bool) -> pd.DataFrame:
     """The columns of `tidy` for the fit's target. An average effect stays on its own scale."""
-    if isinstance(effect := outcome.goal, Averaged):
-        return _effect_table(outcome, effect, outcome.both_tracks()[0], outcome.target, level)
+    if isinstance(effect := outcome.exact_target, Averaged):
+        return _effect_table(
+            outcome, effect, outcome.tuned_and_unweighted()[0], outcome.target, level
+        )
     return outcome.inference.table(outcome.target, level, exponentiate)
 
 
 def _effect_table(
-    outcome: Outcome, effect: Averaged, track: Track, tangent: Affine, level: float
+    outcome: Outcome, effect: Averaged, found: LeaveOneOut, tangent: Affine, level: float
 ) -> pd.DataFrame:
     """A ratio is tested against 1, on the log scale."""
     inference, rows = outcome.inference, tangent.in_basis(outcome.sample.transform)
-    se = track.se * (np.nan if outcome.estimate.variance is None else 1)
+    se = found.se * (np.nan if outcome.estimate.variance is None else 1)
     # The coefficients' share of the variance has their degrees of freedom, which CR2 lowers.
     with np.errstate(divide="ignore", invalid="ignore"):
         share = np.minimum((inference.se(rows) / se) ** 2, 1)
     usual = inference.residual_df
     df = usual / (1 + share * (usual / inference.df(rows) - 1))
-    table = tabulate(effect.names, track.value, se, df, level, effect.is_ratio)
+    table = tabulate(effect.names, found.value, se, df, level, effect.is_ratio)
     if effect.average.kind == "mean":
         bounds = mean_range(outcome.model.family.get())
-        table["lower"], table["upper"] = _bounded_interval(track.value, se, df, level, *bounds)
+        table["lower"], table["upper"] = _bounded_interval(found.value, se, df, level, *bounds)
     return table
 
 

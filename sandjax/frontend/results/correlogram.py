@@ -24,8 +24,8 @@ def correlogram(fit: Outcome) -> pd.DataFrame:
 
     In large data it reads the first 256 rows of evenly spaced clusters.
     """
-    with fit.handover.clusters() as clusters:
-        given = fit.estimate.beta, fit.one_covariance(), clusters, fit.handover.equation(fit.model)
+    with fit.inputs.clusters() as clusters:
+        given = fit.estimate.beta, fit.one_covariance(), clusters, fit.inputs.equation(fit.model)
         pairs = pd.concat(_pairs(*own) for own in jax.device_get(at_beta(_views, *given)))
     if pairs.empty:
         raise InputError("No cluster has two rows, so there is no correlation to show.")

@@ -11,10 +11,10 @@ from ...equations.absorbed import ABSORBED
 from ...estimation import Estimate
 from ...estimation.crossfit import CrossFitted
 from ...numerics.arrays import Dispersion, Either
+from ..core_inputs import CoreInputs
 from ..errors import InputError
 from ..estimands.effects import Averaged
-from ..estimands.tracks import Track, average_track, linear_without
-from ..handover import Handover
+from ..estimands.leave_one_out import LeaveOneOut, average_leave_one_out, linear_without
 from ..inputs.quantities import Affine, Nonlinear
 from ..inputs.sample import Sample
 from ..portable import Portable
@@ -28,10 +28,10 @@ class Outcome:
 
     Attributes:
         target: the target, or its tangent at the estimate if it is not linear.
-        curved, tracks: a target that is not linear, and its tuned and unweighted values.
+        curved, leave_one_out: a target that is not linear, and its tuned and unweighted values.
     """
 
-    handover: Handover
+    inputs: CoreInputs
     model: Specification
     target: Affine
     estimate: Estimate
@@ -40,11 +40,11 @@ class Outcome:
     inference: Inference
     notes: list[str]
     curved: Portable[Nonlinear | Averaged] | None = None
-    tracks: tuple[Track, Track | None] | None = None
+    leave_one_out: tuple[LeaveOneOut, LeaveOneOut | None] | None = None
 
     @property
     def sample(self) -> Sample:
-        return self.handover.sample
+        return self.inputs.sample
 
     @property
     def loss(self) -> float:
@@ -61,14 +61,14 @@ class Outcome:
         return covariance
 
     @property
-    def goal(self) -> Affine | Nonlinear | Averaged:
+    def exact_target(self) -> Affine | Nonlinear | Averaged:
         """The target itself, or its tangent if pickling left the function behind."""
         return next(iter(self.curved.contents if self.curved else ()), self.target)
 
     @property
     def is_ratio(self) -> bool:
         """Whether the target is shown as the exponential of what was tuned for."""
-        return isinstance(goal := self.goal, Averaged) and goal.is_ratio
+        return isinstance(target := self.exact_target, Averaged) and target.is_ratio
 
     @property
     def predictor(self) -> Float[np.ndarray, " rows"]:
@@ -85,20 +85,20 @@ class Outcome:
         assert self.sample.absorption is not None
         return self.sample.absorption.coefficients(self.inference.beta, self._extra)
 
-    def tracked(self) -> "Outcome":
-        """With the tangent and the tracks of a target that is not linear."""
+    def with_leave_one_out(self) -> "Outcome":
+        """With the tangent and the deletions of a target that is not linear."""
         if self.curved is None:
             return self
-        tracks, tangent = self._tracks()
-        return dataclasses.replace(self, target=tangent, tracks=tracks)
+        leave_one_out, tangent = self._both()
+        return dataclasses.replace(self, target=tangent, leave_one_out=leave_one_out)
 
-    def both_tracks(self) -> tuple[Track, Track | None]:
+    def tuned_and_unweighted(self) -> tuple[LeaveOneOut, LeaveOneOut | None]:
         """The target under this fit and, if it was computed, under the unweighted one."""
-        return self.tracks or self._tracks()[0]
+        return self.leave_one_out or self._both()[0]
 
-    def natural_tracks(self) -> tuple[Track, Track | None]:
+    def on_natural_scale(self) -> tuple[LeaveOneOut, LeaveOneOut | None]:
         """The same, with ratios as ratios."""
-        tuned, plain = self.both_tracks()
+        tuned, plain = self.tuned_and_unweighted()
         if not self.is_ratio:
             return tuned, plain
         return tuned.exponentiated(), plain and plain.exponentiated()
@@ -107,9 +107,9 @@ class Outcome:
     def _extra(self) -> Float[np.ndarray, "clusters a"]:
         return np.asarray(self.estimate.absorbed)[: len(self.sample.labels)]
 
-    def _tracks(self) -> tuple[tuple[Track, Track | None], Affine]:
+    def _both(self) -> tuple[tuple[LeaveOneOut, LeaveOneOut | None], Affine]:
         estimate = self.estimate
-        (tuned, tangent), plain = self._track(self.inference, estimate.leave_one_out), None
+        (tuned, tangent), plain = self._leave_one_out(self.inference, estimate.leave_one_out), None
         if estimate.baseline_beta is not None:
             baseline = dataclasses.replace(
                 self.inference,
@@ -117,20 +117,22 @@ class Outcome:
                 covariance=np.asarray(estimate.baseline_vcov, np.float64),
             )
             try:
-                plain = self._track(baseline, estimate.baseline_leave_one_out)[0]
+                plain = self._leave_one_out(baseline, estimate.baseline_leave_one_out)[0]
             except InputError:  # the target is not finite there
                 blank = np.full_like(tuned.without, np.nan)
-                plain = Track(blank[0], blank[0], blank)
+                plain = LeaveOneOut(blank[0], blank[0], blank)
         return (tuned, plain), tangent
 
-    def _track(self, inference: Inference, thetas: Either | None) -> tuple[Track, Affine]:
-        if isinstance(goal := self.goal, Averaged):
+    def _leave_one_out(
+        self, inference: Inference, thetas: Either | None
+    ) -> tuple[LeaveOneOut, Affine]:
+        if isinstance(target := self.exact_target, Averaged):
             assert thetas is not None
             family = self.model.family.get()
-            return average_track(
-                goal, self.handover, family, inference, thetas, self.estimate.variance
+            return average_leave_one_out(
+                target, self.inputs, family, inference, thetas, self.estimate.variance
             )
-        tangent = goal.linearise(inference.beta)
+        tangent = target.linearise(inference.beta)
         without = None if thetas is None else linear_without(tangent, self.sample, thetas)
         se = inference.se(tangent.in_basis(inference.transform))
-        return Track(inference.value(tangent), se, without), tangent
+        return LeaveOneOut(inference.value(tangent), se, without), tangent

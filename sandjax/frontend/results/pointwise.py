@@ -19,8 +19,8 @@ from ...runtime.compilation import cached_jit, has_user_code
 from ...runtime.threads import threaded_map
 from ...status import Status
 from ..checks import check_model
+from ..core_inputs import CoreInputs
 from ..errors import ConvergenceWarning, InputError, counted, quote, unknown, warn
-from ..handover import Handover
 from ..progress import progress_bar
 from ..specification import Specification
 from .predict import Rows, on_scale, wants_mean
@@ -30,7 +30,7 @@ _MOST_PER_BATCH = 8
 
 
 def predict_pointwise(
-    handover: Handover,
+    inputs: CoreInputs,
     model: Specification,
     rows: Rows,
     scale: str,
@@ -39,18 +39,18 @@ def predict_pointwise(
 ) -> pd.DataFrame:
     """The table of `Fit.pointwise`."""
     family = model.mean_family() if wants_mean(scale) else None
-    _check_rows(handover, rows)
+    _check_rows(inputs, rows)
     if variance is not None:
         if variance not in VARIANCES:
             raise unknown("variance", variance, VARIANCES)
         model = dataclasses.replace(model, variance=variance)
-        check_model(handover.sample, model, clustered=True)
-    estimator = handover.estimator(model, None)
-    eta, se, df, loss, status, covariances = _run(handover, estimator, rows.z)
+        check_model(inputs.sample, model, clustered=True)
+    estimator = inputs.estimator(model, None)
+    eta, se, df, loss, status, covariances = _run(inputs, estimator, rows.z)
     statuses = [Status(int(code)) for code in status]
     _warn_of_failures(statuses)
     eta = np.where(status >= Status.BETA_FAILED, np.nan, eta + rows.offset)
-    natural = natural_scale(covariances, len(eta), handover.sample.column_names)
+    natural = natural_scale(covariances, len(eta), inputs.sample.column_names)
     return rows.frame(
         on_scale(eta, se, df, family, level, rows.labels)
         | {"loss": loss}
@@ -59,9 +59,9 @@ def predict_pointwise(
     )
 
 
-def _run(handover: Handover, estimator: Estimator, targets: Float[np.ndarray, "k p"]) -> tuple:
+def _run(inputs: CoreInputs, estimator: Estimator, targets: Float[np.ndarray, "k p"]) -> tuple:
     """Vmap over the targets, in equal batches: a large one waits on its slowest member."""
-    sample = handover.sample
+    sample = inputs.sample
     refits = (
         min(len(sample.labels), 300) if estimator.variance not in ("CR0", "CR3", "model") else 1
     )
@@ -69,9 +69,9 @@ def _run(handover: Handover, estimator: Estimator, targets: Float[np.ndarray, "k
     most = int(np.clip(_BATCH_ENTRIES // each, 1, _MOST_PER_BATCH))
     count = -(-len(targets) // most)
     size = -(-len(targets) // count)
-    batches = np.resize(targets, (count, size, targets.shape[1])).astype(handover.dtype)
+    batches = np.resize(targets, (count, size, targets.shape[1])).astype(inputs.dtype)
     results = []
-    with handover.clusters() as clusters, progress_bar("targets", True) as report:
+    with inputs.clusters() as clusters, progress_bar("targets", True) as report:
         foreign = has_user_code(estimator) or estimator.optimizer is not None
         code = setup_of(estimator, clusters).code if foreign else ()
         run = partial(cached_jit(_batch, code), estimator, clusters)
@@ -94,12 +94,12 @@ def _batch(estimator: Estimator, clusters: Clusters, targets: Float[Array, "k p"
     return eqx.filter_vmap(one)(targets)
 
 
-def _check_rows(handover: Handover, rows: Rows) -> None:
-    labels, identification = rows.labels, handover.sample.identification
+def _check_rows(inputs: CoreInputs, rows: Rows) -> None:
+    labels, identification = rows.labels, inputs.sample.identification
     needs = identification.needs(rows.z)
     if needs.any():
         row, direction = np.argwhere(needs)[0]
-        cluster = handover.sample.labels[identification.owners[direction]]
+        cluster = inputs.sample.labels[identification.owners[direction]]
         raise InputError(
             f"The row at index {quote(labels[row])} cannot be a target: cluster {quote(cluster)} "
             "alone identifies its mean."

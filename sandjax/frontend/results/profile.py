@@ -55,11 +55,11 @@ def profile(fit: Outcome, methods: Sequence[str], parameter: int) -> Profile:
             f"The working covariance has {counted(count, 'free parameter')}, numbered from 0, so "
             f"there is no loss along parameter {parameter!r}."
         )
-    target = fit.goal.in_basis(fit.sample.transform)
-    with fit.handover.clusters() as clusters:
+    target = fit.exact_target.in_basis(fit.sample.transform)
+    with fit.inputs.clusters() as clusters:
         chosen = _choices(fit, [methods] if isinstance(methods, str) else methods, clusters, target)
         covariances = [covariance for covariance, _ in chosen.values()]
-        equation, fragile = fit.handover.equation(fit.model), fit.sample.identification.fragile
+        equation, fragile = fit.inputs.equation(fit.model), fit.sample.identification.fragile
         setup = set_up(equation, covariances[0], clusters, target, fragile)
         found = setup.run(_curve, covariances, setup.model, np.int32(parameter))
         coordinate, (losses, estimates, variances), path = jax.device_get(found)
@@ -68,7 +68,8 @@ def profile(fit: Outcome, methods: Sequence[str], parameter: int) -> Profile:
     marks = zip(chosen.items(), positions[_POINTS:], strict=True)
     choices = {method: (float(position), loss) for (method, (_, loss)), position in marks}
     order = np.argsort(positions[:_POINTS])
-    estimates = estimates + (fit.goal.constant if isinstance(fit.goal, Affine) else 0)
+    if isinstance(fit.exact_target, Affine):
+        estimates = estimates + fit.exact_target.constant
     return Profile(
         name, positions[order], losses[order], choices, estimates[order], variances[order]
     )
@@ -84,7 +85,7 @@ def _choices(
         if method in ("eqml", "reml") and fit.model.equation_name is not None:
             continue
         model = fit.model.varied(start, method, None)
-        estimate = jax.device_get(fit.handover.estimator(model, target)(clusters))
+        estimate = jax.device_get(fit.inputs.estimator(model, target)(clusters))
         status = Status(int(estimate.status))
         if status.ok:
             chosen[method] = estimate.covariance, float(estimate.loss)

@@ -10,7 +10,7 @@ from ...covariances import Covariance
 from ...families import Family
 from ...numerics.arrays import Dispersion
 from ...status import Status
-from ..estimands.tracks import linear_without
+from ..estimands.leave_one_out import linear_without
 from ..inputs.quantities import coefficients
 from .averages import target_table
 from .outcome import Outcome
@@ -77,7 +77,7 @@ class Record:
     def target(self) -> pd.DataFrame:
         """The target's rows of `tidy`, and the unweighted fit's estimate and standard error."""
         table = target_table(self._outcome, 0.95, exponentiate=False)
-        plain = self._outcome.natural_tracks()[1]
+        plain = self._outcome.on_natural_scale()[1]
         if plain is None:
             return table
         return table.assign(unweighted_estimate=plain.value, unweighted_se=plain.se)

@@ -49,7 +49,7 @@ def summarise(
         _estimates("", table, level, exponentiate),
     ]
     if not set(outcome.target.names) <= set(table.index):
-        exponentiate &= not isinstance(outcome.goal, Averaged)
+        exponentiate &= not isinstance(outcome.exact_target, Averaged)
         target = target_table(outcome, level, exponentiate)
         blocks.append(_estimates("Target", target, level, exponentiate))
     blocks += _beside_unweighted(fit, outcome)
@@ -166,7 +166,7 @@ def _p_value(p: float) -> str:
 def _beside_unweighted(fit: Record, outcome: Outcome) -> list[Block]:
     if fit.variance is None:
         return []
-    table, plain = fit.target, outcome.both_tracks()[1]
+    table, plain = fit.target, outcome.tuned_and_unweighted()[1]
     columns = [("estimate", map(number, table["estimate"]))]
     if plain is not None and plain.without is not None:
         columns.append(("unweighted", map(number, table["unweighted_estimate"])))
@@ -189,7 +189,7 @@ def _comparable(outcome: Outcome) -> bool:
 
 def _variance_to_compare(fit: Record, outcome: Outcome) -> np.ndarray:
     """The target's variance, of the kind that the unweighted fit has."""
-    tuned = outcome.natural_tracks()[0]
+    tuned = outcome.on_natural_scale()[0]
     if _comparable(outcome) or tuned.without is None:
         return fit.target["se"].to_numpy() ** 2
     return ((tuned.without - tuned.value) ** 2).sum(0)

@@ -68,7 +68,7 @@ def resampler(
     sample, family = outcome.sample, outcome.model.mean_family()
     if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 2:
         raise InputError(f"n_clusters must be a whole number from 2 up, not {count!r}.")
-    with outcome.handover.clusters() as clusters:
+    with outcome.inputs.clusters() as clusters:
         theta = np.asarray(solve_beta(Independence(), clusters, family).value, np.float64)
     if not np.isfinite(theta).all():
         raise FitError(

@@ -181,7 +181,7 @@ class Fit(Exported):
             )
         rows = read_rows(self._outcome, data, offset)
         return predict_pointwise(
-            self._outcome.handover, self._outcome.model, rows, scale, level, variance
+            self._outcome.inputs, self._outcome.model, rows, scale, level, variance
         )
 
     @property
@@ -203,8 +203,8 @@ class Fit(Exported):
 
         Leverages sum to the number of coefficients. Shares sum to 1, and are averaged over targets.
         """
-        track = self._outcome.both_tracks()[0]
-        squares = (np.asarray(track.without) - track.value) ** 2
+        found = self._outcome.tuned_and_unweighted()[0]
+        squares = (np.asarray(found.without) - found.value) ** 2
         columns = {
             "rows": np.bincount(self._sample.codes),
             "leverage": np.asarray(self._outcome.estimate.leverage)[: self.n_clusters],

@@ -30,7 +30,7 @@ def working_covariance(outcome: Outcome, label: Hashable, correlation: bool) -> 
     features = {name: a[rows].reshape(len(rows), -1) for name, a in sample.features.items()}
     features |= {FOLD: np.full((len(rows), 1), code % folds)} if folds else {}
     with jax.enable_x64(), usual_rules():
-        time, equation = np.sort(time) * 1.0, outcome.handover.equation(outcome.model)
+        time, equation = np.sort(time) * 1.0, outcome.inputs.equation(outcome.model)
         features = {name: a * 1.0 for name, a in features.items()}
         given = (features, np.int32(len(rows)), None, weights, offset, sample.x[rows])
         cluster = Cluster(*jax.tree.map(jnp.asarray, (sample.z[rows], time, time, time, *given)))

@@ -10,8 +10,8 @@ from ...equations.averages import average_without_each
 from ...families import Family
 from ...numerics.arrays import Either
 from ...runtime.compilation import cached_jit
+from ..core_inputs import CoreInputs
 from ..errors import InputError
-from ..handover import Handover
 from ..inputs.quantities import Affine
 from ..inputs.sample import Sample
 from ..results.inference import Inference
@@ -22,17 +22,17 @@ Thetas = Float[Either, "slots p"]
 
 
 @dataclass(frozen=True)
-class Track:
+class LeaveOneOut:
     """One estimator's targets, their standard errors, and the targets without each cluster."""
 
     value: Targets
     se: Targets
     without: Float[np.ndarray, "clusters k"] | None
 
-    def exponentiated(self) -> "Track":
+    def exponentiated(self) -> "LeaveOneOut":
         """The same for ratios, from their logarithms."""
         without = None if self.without is None else np.exp(self.without)
-        return Track(np.exp(self.value), np.exp(self.value) * self.se, without)
+        return LeaveOneOut(np.exp(self.value), np.exp(self.value) * self.se, without)
 
 
 def jackknife_se(changes: Float[np.ndarray, "clusters k"], count: float) -> Targets:
@@ -51,23 +51,23 @@ def linear_without(
     return values
 
 
-def average_track(
+def average_leave_one_out(
     effect: Averaged,
-    handover: Handover,
+    inputs: CoreInputs,
     family: Family,
     inference: Inference,
     thetas: Thetas,
     variance: str | None,
-) -> tuple[Track, Affine]:
+) -> tuple[LeaveOneOut, Affine]:
     """An average effect with and without each cluster, and its tangent in the coefficients.
 
     Leaving out a cluster moves the effect through β and through the rows that are averaged. A
     jackknife takes the two together. Any other variance takes the first by the delta method, so
     an effect that is a coefficient has that coefficient's standard error.
     """
-    sample, theta, count = handover.sample, inference.theta, len(handover.sample.labels)
+    sample, theta, count = inputs.sample, inference.theta, len(inputs.sample.labels)
     thetas, informative = np.asarray(thetas, np.float64)[:count], inference.residual_df + 1
-    with handover.clusters() as clusters:
+    with inputs.clusters() as clusters:
 
         def without_each(thetas: np.ndarray) -> list[np.ndarray]:
             filler = np.tile(theta, (clusters.n_clusters - len(thetas), 1))
@@ -93,4 +93,4 @@ def average_track(
             changes = through_beta + without_each(thetas[:0])[1][:count] - value
     matrix = np.linalg.solve(sample.transform.T, rows.T).T
     tangent = Affine(effect.names, matrix, value - rows @ theta)
-    return Track(value, jackknife_se(changes, informative), without), tangent
+    return LeaveOneOut(value, jackknife_se(changes, informative), without), tangent

@@ -29,7 +29,7 @@ _AXES = {"beta": "p", "vcov": "pp", "target": "k", "se": "k", "df": "k", "n_effe
 _AXES |= {"leave_one_out": "ip", "leverage": "i", "absorbed": "i:"}
 
 
-def fit_widened(method: Any, clusters: Clusters, progress: Progress, baseline: bool) -> Any:
+def fit_padded(method: Any, clusters: Clusters, progress: Progress, baseline: bool) -> Any:
     """Call an estimator or a selector, through a program for a fixed size if that is cheap."""
     estimators = method.estimators if isinstance(method, Selector) else (method,)
     p, target = clusters.n_coefficients, estimators[0].target
@@ -47,7 +47,7 @@ def fit_widened(method: Any, clusters: Clusters, progress: Progress, baseline: b
     equation = Restricted(estimators[0].equation, np.arange(width) < p)
     wide = tuple(replace(own, target=padded, _equation=equation) for own in estimators)
     method = replace(method, estimators=wide) if isinstance(method, Selector) else wide[0]
-    result = method(_widened(roomy, width), progress=progress, baseline=baseline)
+    result = method(_padded(roomy, width), progress=progress, baseline=baseline)
     slots = np.minimum(np.arange(clusters.n_clusters), roomy.n_clusters - 1)
     kept = {"p": slice(p), "k": slice(len(target)), "i": slots, ":": slice(None)}
     return _trimmed(jax.device_get(result), kept)
@@ -84,7 +84,7 @@ def _work(estimator: Estimator, deletions: int, clusters: Clusters, coefficients
     return passes * clusters.n_clusters * k**3 + rows * k**2 * (1 if summed else passes)
 
 
-def _widened(clusters: Clusters, width: int) -> Clusters:
+def _padded(clusters: Clusters, width: int) -> Clusters:
     extra = ((0, 0), (0, 0), (0, width - clusters.n_coefficients))
     return jax.device_put(clusters.with_buckets(lambda own: replace(own, x=np.pad(own.x, extra))))
 

@@ -1,4 +1,4 @@
-"""A sample and a target, handed to the core in the orthonormal basis."""
+"""A sample and a target as the core takes them, in the orthonormal basis."""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
@@ -29,7 +29,7 @@ T = TypeVar("T", Estimate, Selection)
 
 
 @dataclass
-class Handover:
+class CoreInputs:
     """A sample, and how it is laid out for the core.
 
     Attributes:

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import sandjax as sj
 from sandjax.clusters import classes
-from sandjax.frontend import widening
+from sandjax.frontend import column_padding
 
 
 def test_another_formula_or_target_compiles_nothing(run, panel, compiled):
@@ -62,7 +62,7 @@ def test_padding_changes_nothing(run, panel, monkeypatch, formula, options):
         return [*fit.coef, *fit.se, *scalars, *fit.tidy().df, *fit.leave_one_out["x"]]
 
     padded = numbers()
-    monkeypatch.setattr(widening, "WIDTHS", ())
+    monkeypatch.setattr(column_padding, "WIDTHS", ())
     assert_allclose(padded, numbers(), rtol=1e-8)
 
 
@@ -86,7 +86,7 @@ def test_a_costly_fit_is_not_padded():
             np.arange(count * 30) // 30,
             padding="reusable",
         )
-        return widening._affordable([sj.Estimator("poisson", variance=variance)], clusters, 9)
+        return column_padding._affordable([sj.Estimator("poisson", variance=variance)], clusters, 9)
 
     assert suits(40, "jackknife-exact") and suits(300, "CR3")
     assert not suits(300, "jackknife-exact")
