@@ -76,12 +76,12 @@ class WorkingFit:
     @cached_property
     def log_loss(self) -> Scalar:
         """log L, where the sandwich loss L is the geometric mean of `target_variances`."""
-        return self.target.mean_log(self.target_variances)
+        return self.mean_log(self.target_variances)
 
     @cached_property
     def deviance(self) -> Scalar:
         """ℓ = log Σ rᵀP⁻¹r + Σ log det P / N: −2/N times the profile Gaussian log-likelihood."""
-        return jnp.log(self.terms.total.quadratic) + self.terms.total.logdet / self.n_rows
+        return jnp.log(self.total_quadratic) + self.terms.total.logdet / self.n_rows
 
     def total(self, values: Float[Array, "clusters *rest"]) -> Float[Array, "*rest"]:
         """Σ ωᵢ · valuesᵢ."""
@@ -89,7 +89,27 @@ class WorkingFit:
 
     def solve(self, vector: Vector) -> Vector:
         """(ΣM)⁻¹ · vector."""
-        return self.model.solve(self.terms.total.information, vector)
+        return self.model.solve(self.total_information, vector)
+
+    def mean_log(self, variances: Targets) -> Scalar:
+        """The logarithm of the geometric mean over the targets."""
+        return self.target.mean_log(variances)
+
+    @property
+    def total_information(self) -> Square:
+        """ΣM."""
+        return self.terms.total.information
+
+    @property
+    def total_quadratic(self) -> Scalar:
+        """Σ rᵀP⁻¹r."""
+        return self.terms.total.quadratic
+
+    @property
+    def leverage(self) -> PerCluster:
+        """tr((ΣM)⁻¹Mᵢ)."""
+        bread = self.bread.T[:, :, None]
+        return self.terms.map(lambda own: (own.information * bread).sum((0, 1)))
 
     @cached_property
     def bread(self) -> Square:

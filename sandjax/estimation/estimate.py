@@ -223,7 +223,7 @@ def vcov_and_df(
 
 
 def _weighted_scale(fit: WorkingFit) -> Scalar:
-    return fit.terms.total.quadratic / (fit.n_rows - fit.rank)
+    return fit.total_quadratic / (fit.n_rows - fit.rank)
 
 
 def _model_vcov(fit: WorkingFit) -> Square:

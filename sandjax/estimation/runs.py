@@ -27,7 +27,7 @@ from ..tuning.objectives import problem_of
 from ..tuning.restraint import Restrained, restrained
 from ..tuning.search import Search, Tuned, with_penalties
 from ..tuning.starts import Starts, scan_starts, single_start
-from .estimate import Deletions, leverages
+from .estimate import Deletions
 from .preparation import NO_CLUSTER, Setup, specialise
 
 _MOST_STEPS = 1000
@@ -166,7 +166,7 @@ def _first_order(
     """
     fit, weights = problem.fit(optimum.z, optimum.beta), problem.model.weights
     changes, lengths, stationary = jackknife.first_order(problem, optimum, fit.influence)
-    risk = jnp.maximum(jnp.abs(leverages(fit)[0]) / _HIGH_LEVERAGE, lengths / _LONG_STEP)
+    risk = jnp.maximum(jnp.abs(fit.leverage) / _HIGH_LEVERAGE, lengths / _LONG_STEP)
     count = len(risk) if may_stop else min(_MOST_EXACT, len(risk))
     risk, indices = jax.lax.top_k(jnp.where(weights > 0, risk, 0), count)
     wanted = (risk > 1) & (jnp.arange(len(risk)) < _MOST_EXACT)

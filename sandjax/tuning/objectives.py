@@ -38,7 +38,7 @@ class Asymptotic(Objective):
     def value(self, fit: WorkingFit) -> Scalar:
         directions = fit.contrasts @ fit.bread
         changes = (fit.score[:, None, :] * directions[None, :, :]).sum(-1)
-        return fit.target.mean_log(fit.total(changes**2))
+        return fit.mean_log(fit.total(changes**2))
 
 
 class GEE(Objective):
@@ -100,7 +100,7 @@ class Adaptive(Objective):
         likelihood = REML().value(fit) + fit.ridge / clusters
         # A rare dummy that some deletion loses is no reason to have no γ.
         changes = deletion_changes(fit.model, fit.terms, fill=0.0)
-        log_loss = fit.target.mean_log(target_variances(fit.model, fit.beta, changes))
+        log_loss = fit.mean_log(target_variances(fit.model, fit.beta, changes))
         return (log_loss + weight * likelihood) / (1 + weight)
 
 

@@ -1,9 +1,11 @@
 """Real data, against geepack, nlme, lme4, clubSandwich and statsmodels."""
 
 import cases
+import dense
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 import sandjax as sj
 
@@ -69,10 +71,23 @@ def test_unweighted_loss(name):
     assert_allclose(sj.sandwich_loss(sj.Independence(), *cases.load(name)), expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["contraception", "dietox", "epil", "cbpp", "exam"])
+@pytest.mark.parametrize("name", ["contraception", "dietox", "epil", "exam"])
 def test_refit_and_jackknife(name):
     estimate, expected = fit(name, "sandwich", "refit")
-    assert_allclose(estimate.se[0], expected["se_refit"], rtol=0.1 if name == "cbpp" else 0.01)
-    # On cbpp some leave-one-out minima lie in another basin than the one descent stays in.
-    local = 0.278 if name == "cbpp" else expected["se_refit"]
-    assert_allclose(fit(name, "sandwich", "jackknife")[0].se[0], local, rtol=0.02)
+    assert_allclose(estimate.se[0], expected["se_refit"], rtol=0.01)
+    assert_allclose(fit(name, "sandwich", "jackknife")[0].se[0], expected["se_refit"], rtol=0.02)
+
+
+def test_cbpps_refit_is_the_references_but_for_one_minimiser_that_spoils_the_fit():
+    (estimate, expected), (clusters, family, c) = (
+        fit("cbpp", "sandwich", "refit"),
+        cases.load("cbpp"),
+    )
+    rest = clusters.reweight(np.arange(15) != 4)
+    rho = dense.minimise(lambda rho: sj.sandwich_loss(sj.AR1(rho), rest, family, c), 0.9, 0.99)
+    spoilt, rows = np.asarray(sj.solve_beta(sj.AR1(rho), rest, family).value), rest.to_long()
+    assert rows["weights"] @ special.expit(rows["x"] @ spoilt) > 4 * rows["weights"] @ rows["y"]
+    changes = estimate.leave_one_out.at[4].set(spoilt) @ c - estimate.target[0]
+    assert_allclose((14 / 15 * changes @ changes) ** 0.5, expected["se_refit"], rtol=1e-3)
+    # Some leave-one-out minima lie in another basin than the one descent stays in.
+    assert_allclose(fit("cbpp", "sandwich", "jackknife")[0].se[0], 0.278, rtol=0.02)

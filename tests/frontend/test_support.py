@@ -49,7 +49,7 @@ def test_the_variance_ratio_is_one_where_weighting_changes_nothing(variance):
     rng, ids = np.random.default_rng(0), np.arange(200) // 20
     rows = {"id": ids, "arm": ids % 2, "y": rng.normal(size=200) + rng.normal(size=10)[ids]}
     fit = sj.fit("y ~ arm", rows, cluster="id", method="gee", variance=variance, target="arm")
-    assert_allclose(fit.target.std_error, fit.target.unweighted_std_error, rtol=1e-8)
+    assert_allclose(fit.target.se, fit.target.unweighted_se, rtol=1e-8)
 
 
 def test_the_summary_tells_a_tuned_weight_from_an_estimate():

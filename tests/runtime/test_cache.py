@@ -27,8 +27,6 @@ def mean_under(rho):
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    if jax.config.jax_compilation_cache_dir:
-        pytest.skip("JAX's own cache is on, and takes the place of this one")
     monkeypatch.setenv(disk.VARIABLE, str(tmp_path / "cache"))
     return tmp_path / "cache" / "programs"
 

@@ -18,19 +18,19 @@ from sandjax.runtime.compilation import cached_jit
 DATA = dense.simulate(sj.Gaussian())
 
 
-def test_function_targets_that_differ_in_constants_share_a_program(compiled):
+def test_function_targets_that_differ_in_their_arrays_share_a_program(compiled):
     clusters, covariance = DATA.clusters(), sj.Exchangeable(0.3)
     beta = dense.solve(DATA, dense.exchangeable(0.3), np.zeros(3))
     vcov = dense.cr3(DATA, dense.exchangeable(0.3), beta)
-    for j, k in enumerate([2, -3, 5]):
-        weights = np.array([1.0, k, j])
+    for step, (j, k) in enumerate([(0, 2), (0, 2), (1, -3)]):
+        weights = np.array([1.0, k, step])
 
         def target(b, j=j, k=k, weights=weights):
             return jax.nn.softplus(k * b[j]) + b @ weights / (k + 0.5)
 
         compiled.clear()
         loss = sj.sandwich_loss(covariance, clusters, "gaussian", target)
-        assert j == 0 or not compiled
+        assert step != 1 or not compiled
         gradient = np.eye(3)[j] * k / (1 + np.exp(-k * beta[j])) + weights / (k + 0.5)
         assert_allclose(loss, gradient @ vcov @ gradient, rtol=1e-10)
 

@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from sandjax.estimation.equation import averages
 from scipy import special, stats
 
 import sandjax as sj
+from sandjax.equations import averages
 
 PLAIN = {"covariance": "independence", "method": "fixed", "family": "binomial"}
 

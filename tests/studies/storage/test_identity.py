@@ -235,7 +235,6 @@ def test_a_changed_derivative_rule_is_another_study(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="the core reuses its trace of the covariance's old rule")
 def test_a_changed_derivative_rule_in_a_covariance_is_another_study(tmp_path):
     sign, exp = [-1.0], jax.custom_jvp(lambda r: jax.numpy.exp(r))
     exp.defjvp(lambda r, dr: (exp(*r), sign[0] * exp(*r) * dr[0]))
