@@ -24,6 +24,7 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, monkeypatch, tmp_path):
     matplotlib.use("agg")
@@ -37,6 +38,7 @@ def test_examples_run(page, monkeypatch, tmp_path):
     assert module.sj is sj
 
 
+@pytest.mark.slow
 def test_docstring_examples_run():
     results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
     assert sum(result.attempted for result in results) > 30

@@ -65,6 +65,7 @@ def unrolled_loss(rho, data, start):
     return ((jnp.linalg.solve(m.sum(0)[None] - m, u[:, :, None])[:, :, 0] @ C) ** 2).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda f: f"{f.name}-{f.link.name}")
 def test_loss_and_its_derivatives(family):
     data = dense.simulate(family)
@@ -88,6 +89,7 @@ def probit():
     return data, data.clusters()
 
 
+@pytest.mark.slow
 def test_reverse_mode_to_second_order(probit):
     data, clusters = probit
 
@@ -101,6 +103,7 @@ def test_reverse_mode_to_second_order(probit):
         assert_allclose(hessian(rho), numeric[1:], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_with_respect_to_the_data(probit):
     data, _ = probit
     dy, dx = np.cos(np.arange(len(data.y))) / 50, np.sin(np.arange(data.x.size)).reshape(-1, 3) / 5
@@ -117,6 +120,7 @@ def test_derivatives_with_respect_to_the_data(probit):
     assert_allclose(jax.grad(target)(0.0), numeric[1], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_tuners_expansion_is_exact(probit):
     data, clusters = probit
     covariance = sj.ARMA(2, 1, ar=[0.3, 0.1], ma=[0.2])
@@ -142,6 +146,7 @@ def test_estimating_equation(probit):
     assert_allclose(psi, expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_several_targets_and_a_function_target(probit):
     data, clusters = probit
     covariance = sj.Exchangeable(0.3)
@@ -190,6 +195,7 @@ def test_step_halving_keeps_means_in_the_support():
     assert_allclose(np.einsum("inp,in->p", x, y / mean - 1), 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_saturated_roots_are_not_estimates():
     # On these samples the weighted equation has a root beyond β = 100, where every mean is 0 or 1.
     estimator = sj.Estimator("binomial", method="gee", variance=None)

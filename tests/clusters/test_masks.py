@@ -53,6 +53,7 @@ def left(given, mask, time=TIME):
     return sj.Clusters.from_long(**jax.tree.map(lambda a: a[mask], given), ids=ids, time=time)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVERY)
 def test_a_traced_mask_gives_the_rows_that_are_left(name):
     (given, mask), covariance = arrays(), EVERY[name]
@@ -132,6 +133,7 @@ def test_dispersion_of_a_batch(name):
         assert_allclose([np.asarray(found[key])[0, j] for key in found], list(expected.values()))
 
 
+@pytest.mark.slow
 def test_cluster_terms_and_matrices_follow_their_definitions():
     rng = np.random.default_rng(0)
     ids = np.repeat(np.arange(7), [2, 1, 30, 3, 2, 4, 2])

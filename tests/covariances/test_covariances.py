@@ -114,6 +114,7 @@ def test_the_contract_covers_every_built_in():
     assert covered >= set(COVARIANCES.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "shared"),
     [(name, False) for name in BUILT_IN] + [(name, True) for name in ("arma", "nugget", "sum")],
@@ -125,6 +126,7 @@ def test_fast_paths_match_the_dense_one_under_vmap_and_padding(name, shared):
     assert_allclose(results[:, :, 0], results[:, :, 1], rtol=1e-9, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_gapless_shortcut_and_the_filter_on_a_long_shared_grid():
     rng = np.random.default_rng(0)
     clusters = sj.Clusters.from_balanced(rng.uniform(1, 2, (2, 140)), rng.normal(size=(2, 140, 2)))

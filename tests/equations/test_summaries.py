@@ -19,6 +19,7 @@ class Counting(sj.Exchangeable):
         return gram, logdet + (cluster.mask.sum() - cluster.size) * jnp.log(2.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [30, 2101])
 @pytest.mark.parametrize(("kind", "passes"), [(sj.Exchangeable, 1), (Counting, 2)])
 def test_the_terms_are_those_of_the_definition(count, kind, passes):

@@ -60,6 +60,7 @@ def dense_rho(data, method):
     return rho
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sandwich", "stabilized", "asymptotic", "gee", "eqml", "reml"])
 def test_each_method_and_its_jackknife_in_a_glm(method):
     estimate = sj.Estimator("poisson", target=C, method=method)(COUNTS.clusters())
@@ -72,6 +73,7 @@ def test_each_method_and_its_jackknife_in_a_glm(method):
     assert_allclose(estimate.vcov, 27 / 28 * changes.T @ changes, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_one_step_is_the_papers_newton_step():
     estimate = sj.Estimator(target=C, steps=1)(LINEAR.clusters())
     z, h, rest = (
@@ -110,6 +112,7 @@ def test_the_baseline_is_the_unweighted_jackknife():
     assert_allclose(estimate.baseline_vcov, 27 / 28 * np.transpose(changes) @ changes, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_model_variance_is_gls_and_ungrouped_cr3_is_hc3():
     y, x = LINEAR.y, LINEAR.x
     sigma = np.where(np.eye(len(y)) > 0, 1, 0.4 * (LINEAR.ids[:, None] == LINEAR.ids[None, :]))
@@ -121,6 +124,7 @@ def test_the_model_variance_is_gls_and_ungrouped_cr3_is_hc3():
     assert_allclose(vcov, sm.OLS(y, x).fit().cov_HC3, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "method"), [("gaussian", "sandwich"), ("poisson", "sandwich"), ("gaussian", "gee")]
 )
@@ -136,6 +140,7 @@ def test_the_linear_time_jackknife_is_within_one_percent_of_refit(family, method
     assert_allclose(quick.leave_one_out[7], refit.leave_one_out[7], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_row_order_labels_units_and_padding_change_nothing():
     estimator = sj.Estimator("poisson", sj.Exchangeable(), C)
     plain, rng = estimator(COUNTS.clusters()), np.random.default_rng(0)
@@ -152,6 +157,7 @@ def test_row_order_labels_units_and_padding_change_nothing():
         assert_allclose(changed.leverage[labels], plain.leverage, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_origin_and_units_of_random_effects_change_nothing():
     def fit(z):
         clusters = LINEAR.clusters(features={"z": np.column_stack([np.ones_like(z), z])})
@@ -169,6 +175,7 @@ def paper_design(key, clusters):
     return x + (noise + shared) * (1 + 3 * jnp.exp(-2 * x**2)), x[:, :, None]
 
 
+@pytest.mark.slow
 def test_a_bad_replicate_gets_a_status_and_spares_the_others():
     y, x = jax.vmap(lambda key: paper_design(key, 12))(jax.random.split(jax.random.key(0), 5))
     x = x.at[1].set(0).at[2, 1:].set(0)
@@ -182,6 +189,7 @@ def test_a_bad_replicate_gets_a_status_and_spares_the_others():
         assert_allclose(batch.vcov[index], alone.vcov, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_tuning_finds_the_global_minimum_with_five_clusters():
     rhos = -1 / 3 + 4 / 3 * jax.nn.sigmoid(jnp.linspace(-7, 7, 561))
 
@@ -198,6 +206,7 @@ def test_tuning_finds_the_global_minimum_with_five_clusters():
     assert set(statuses.tolist()) == {sj.Status.CONVERGED, sj.Status.EDGE}
 
 
+@pytest.mark.slow
 def test_the_estimator_is_differentiable_through_tuning():
     y, x = paper_design(jax.random.key(2), 12)
 
@@ -217,6 +226,7 @@ def test_separation_is_a_status():
     assert sj.solve_beta(sj.AR1(0.2), clusters, "binomial").status == sj.Status.BETA_FAILED
 
 
+@pytest.mark.slow
 def test_a_slope_beside_cluster_dummies():
     data = LINEAR.rows(np.isin(LINEAR.ids, [0, 1, 2, 3, 5, 6, 7, 8, 9, 10]))
     dummies = data.ids[:, None] == np.unique(data.ids)[None, :]
@@ -261,6 +271,7 @@ def test_cross_fitting_solves_one_pooled_equation():
     assert estimate.variance == "CR3"
 
 
+@pytest.mark.slow
 def test_float32_data_are_fitted_in_float32():
     narrow = dense.replace(COUNTS, y=COUNTS.y.astype("f4"), x=COUNTS.x.astype("f4"))
     single, double = (sj.Estimator("poisson", target=C)(d.clusters()) for d in (narrow, COUNTS))
@@ -283,6 +294,7 @@ def test_bad_options_are_named(options, message):
         sj.Estimator(**options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_blocks_and_a_sampled_scan_change_nothing(family):
     rng, count = np.random.default_rng(0), 10_007
@@ -302,6 +314,7 @@ def test_blocks_and_a_sampled_scan_change_nothing(family):
     assert_allclose(blocks.leverage[:count], whole.leverage, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_deletions_survive_a_gamma_at_which_their_root_has_vanished():
     # On these samples some leave-one-out equation has no root at the full data's ρ.
     estimator, design = sj.Estimator("poisson", target=C), Panel(10, "count", intercept=0.6)
@@ -310,6 +323,7 @@ def test_deletions_survive_a_gamma_at_which_their_root_has_vanished():
         assert estimate.ok and np.abs(estimate.beta).max() < 5
 
 
+@pytest.mark.slow
 def test_a_valley_of_equal_minima_is_not_a_failure():
     clusters = Panel(20, intercept=1.0, slope=0.3, bump=2.0)(
         jax.random.fold_in(jax.random.key(2), 1367)
@@ -318,6 +332,7 @@ def test_a_valley_of_equal_minima_is_not_a_failure():
     assert estimate.ok and estimate.covariance.dispersion()["sd[1]"] < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("index", "slope"), [(481, 0.450468), (124, 0.803925)])
 def test_an_alternation_is_not_failed_by_a_start_that_crawls(index, slope):
     # Σ is nearly singular. The slopes are those of a search that gives up on no start.
@@ -327,6 +342,7 @@ def test_an_alternation_is_not_failed_by_a_start_that_crawls(index, slope):
     assert_allclose(estimate.beta[1], slope, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_alternation_that_runs_away_is_a_failure():
     # GEE's ρ and β chase each other on this sample, until the treatment effect is near −10.
     design = Panel(20, "count", intercept=0.4, slope=0.2)
@@ -337,6 +353,7 @@ def test_an_alternation_that_runs_away_is_a_failure():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "mirrored"),
     [
@@ -368,6 +385,7 @@ class Restless(sj.Objective):
         return (fit.covariance.rho - 0.3 - self.gain * seen) ** 2
 
 
+@pytest.mark.slow
 def test_an_alternation_that_overshoots_is_damped():
     options = {"method": Restless(-1.5), "search": "local"}
     estimate = sj.tune(sj.Exchangeable(0.2), LINEAR.clusters(), "gaussian", **options)
@@ -375,6 +393,7 @@ def test_an_alternation_that_overshoots_is_damped():
     assert_allclose(estimate.covariance.rho, 0.3, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_failed_search_is_short_and_is_not_repeated_for_each_cluster():
     clusters = Panel(20, "count", intercept=0.4, slope=0.2)(
         jax.random.fold_in(jax.random.key(2), 985)

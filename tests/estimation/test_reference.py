@@ -22,6 +22,7 @@ def errors(estimate):
     return np.sqrt(np.diag(estimate.vcov))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.having("fixed"))
 @pytest.mark.parametrize("variance", ["CR0", "CR3"])
 def test_fixed(name, variance):
@@ -30,6 +31,7 @@ def test_fixed(name, variance):
     assert_allclose(errors(estimate), expected[f"se_{variance}"], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.having("gee"))
 def test_gee(name):
     estimate, expected = fit(name, "gee", "CR0")
@@ -38,6 +40,7 @@ def test_gee(name):
     assert_allclose(errors(estimate), expected["se_CR0"], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.having("eqml"))
 @pytest.mark.parametrize("method", ["eqml", "reml"])
 def test_likelihood(name, method):
@@ -48,6 +51,7 @@ def test_likelihood(name, method):
         assert_allclose(estimate.covariance.rho, expected["rho"], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.having("sandwich"))
 def test_sandwich(name):
     estimate, expected = fit(name, "sandwich", None)
@@ -71,6 +75,7 @@ def test_unweighted_loss(name):
     assert_allclose(sj.sandwich_loss(sj.Independence(), *cases.load(name)), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["contraception", "dietox", "epil", "exam"])
 def test_refit_and_jackknife(name):
     estimate, expected = fit(name, "sandwich", "refit")

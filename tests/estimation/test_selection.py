@@ -14,6 +14,7 @@ DATA = dense.simulate(sj.Gaussian(), clusters=28, seed=2)
 CANDIDATES = {name: sj.Estimator(covariance=name, target=C) for name in ("exchangeable", "ar1")}
 
 
+@pytest.mark.slow
 def test_the_post_selection_jackknife_repeats_the_choice():
     clusters = DATA.clusters()
     selection = sj.Selector(CANDIDATES)(clusters)

@@ -38,6 +38,7 @@ def custom(formula, **methods):
     return type("Custom", (Custom,), methods)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sandwich", "gee", "reml"])
 def test_a_ten_line_covariance_gets_tuning_and_the_jackknife(method):
     own, built_in = (
@@ -54,6 +55,7 @@ def test_a_plateau_at_independence_is_the_edge():
     assert sj.tune(Damped(0), DATA.clusters(), "gaussian", C).status == sj.Status.EDGE
 
 
+@pytest.mark.slow
 def test_a_python_float_is_tuned_within_the_authors_bounds():
     boxed = custom(lambda self, c: self.a ** lags(c), bounds=lambda self: {"a": (0.01, 0.05)})
     estimate = sj.tune(boxed(0.02), DATA.clusters(), "gaussian", method="eqml")
@@ -67,6 +69,7 @@ def test_a_covariance_that_reads_the_mean_is_not_solved_in_closed_form():
     assert_allclose(beta, dense.solve(gamma, dense.exchangeable(0), beta), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_covariance_that_counts_the_filler_is_refused():
     counting = custom(lambda self, c: jnp.eye(len(c.time)) + self.a / len(c.time))(1.0)
     careful = custom(lambda self, c: jnp.eye(len(c.time)) + self.a / c.size)(1.0)
@@ -89,6 +92,7 @@ def test_a_users_objective():
     assert_allclose(estimate.covariance.rho, dense.minimise(total, -0.5, 0.9), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "family", "method"),
     [
@@ -116,6 +120,7 @@ class Neural(sj.VarianceModel):
         return jax.vmap(self.network)(cluster.x)
 
 
+@pytest.mark.slow
 def test_a_network_is_tuned_without_a_hessian_and_needs_folds_for_intervals():
     network = eqx.nn.MLP(3, "scalar", 12, 2, jnp.tanh, key=jax.random.key(0))
     covariance, clusters = Neural(network, correlation=sj.Exchangeable()), DATA.clusters()
@@ -138,6 +143,7 @@ def decay(self, cluster):
     return jnp.exp(-lags(cluster) * jnp.exp(self.a))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("check", "covariance", "words"),
     [
@@ -186,6 +192,7 @@ def test_faults_name_the_cause_and_the_cluster(covariance, times, cluster, words
     assert fault.cluster == cluster and words in fault.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance", [sj.AR1(0.5), sj.ARMA(1, 1)])
 @pytest.mark.parametrize("times", [[0, 1.5], [1, 1]])
 def test_bad_times_are_a_status_in_the_core(covariance, times):
@@ -228,6 +235,7 @@ class Spatial(sj.Covariance):
         return jnp.exp(-jnp.asarray(self.distance)[site][:, site] / jnp.exp(self.log_range))
 
 
+@pytest.mark.slow
 def test_numbers_become_arrays_with_gradients_and_constants_have_none():
     clusters, distance = DATA.clusters(), np.abs(np.subtract.outer(*[np.arange(8.0)] * 2))
     covariance = Spatial(0, distance).initialize(clusters)
@@ -263,6 +271,7 @@ def test_a_composite_reports_every_parameter():
     assert len(days.dispersion()) == 3
 
 
+@pytest.mark.slow
 def test_a_healthy_run_passes_under_debug_nans():
     with jax.debug_nans(True):
         estimator = sj.Estimator(optimizer=optax.adam(0.1), max_steps=500, variance="CR3")
@@ -271,6 +280,7 @@ def test_a_healthy_run_passes_under_debug_nans():
     assert estimate.ok and not np.isfinite(estimate.history).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", [optax.polyak_sgd(1.0), optax.contrib.momo(1.0), optax.contrib.sophia(0.05)]
 )

@@ -58,6 +58,7 @@ def test_quasi_likelihood_is_the_integral(family):
     assert_allclose(values[1] - values[0], expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_users_link_and_family():
     class Root(sj.Link):
         def __call__(self, mean):

@@ -23,6 +23,7 @@ def auto(data, formula="y ~ x + z", **changes):
     return sj.fit(formula, data, **{"cluster": "id", "covariance": "auto", "target": "x"} | changes)
 
 
+@pytest.mark.slow
 def test_the_summary_says_what_was_found(fanning):
     fit = auto(fanning)
     text = str(fit.summary())
@@ -46,6 +47,7 @@ def test_order_labels_and_units_change_nothing(fanning):
     assert_allclose(found, expected * [[-5e3, 5e3]], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_without_a_time_dropped_rows_bring_no_serial_part(fanning):
     fit = auto(fanning.assign(y=fanning.y.mask(fanning.index == 3)))
     assert "range" not in fit.dispersion
@@ -64,6 +66,7 @@ def test_a_given_method_stands():
     assert sj.Estimator().method == "sandwich"
 
 
+@pytest.mark.slow
 def test_the_summary_points_to_it_when_the_parameters_are_many(fanning):
     def summary(covariance, method):
         fit = auto(fanning, covariance=covariance, method=method, variance=None, search="local")

@@ -53,6 +53,7 @@ def test_float64_whatever_the_global_flag(run, panel, clean):
         assert jnp.zeros(1).dtype == np.float32
 
 
+@pytest.mark.slow
 def test_float32_on_request(logistic, panel):
     single, double = logistic(panel, dtype="float32"), logistic(panel)
     assert_allclose(single.tidy(), double.tidy(), rtol=2e-3)
@@ -97,6 +98,7 @@ class Spread(sj.Covariance):
         return jnp.diag(own * len(cluster.time))
 
 
+@pytest.mark.slow
 def test_a_users_covariance_sees_the_users_data(run, panel, design):
     keep = (panel.t < 5).to_numpy()
     data, x = panel[keep], design[keep]

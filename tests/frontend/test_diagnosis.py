@@ -57,6 +57,7 @@ def treated(panel):
     return panel.assign(id=panel.id + 100, treated=panel.id == 5)
 
 
+@pytest.mark.slow
 def test_one_treated_cluster(run, treated, dense):
     with pytest.warns(sj.InferenceWarning, match="Cluster 105 alone identifies 'treated'"):
         fit = run(treated, "y ~ x + t + treated")
@@ -107,6 +108,7 @@ def test_identification_counts_treated_clusters(count, fragile, lone, panel):
     assert (found.fragile, found.owners.tolist()) == (fragile, lone)
 
 
+@pytest.mark.slow
 def test_many_parameters_under_a_variance_that_ignores_tuning(run, panel):
     covariance = sj.LogLinearVariance("g + x")
     with pytest.warns(sj.InferenceWarning, match="3 parameters tuned on 8 clusters"):

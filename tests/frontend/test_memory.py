@@ -11,6 +11,7 @@ import sandjax as sj
 from sandjax.numerics.trees import replace
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", ["jackknife", "CR2"])
 def test_a_discarded_fit_leaves_no_arrays(run, panel, variance):
     def arrays_after_a_fit():

@@ -49,6 +49,7 @@ def score(covariance=sj.Exchangeable(0.5), at=0.5):  # noqa: B008
     return float(sj.estimating_equation([mean_under(at)], covariance, clusters, "gaussian")[0])
 
 
+@pytest.mark.slow
 def test_a_later_process_neither_traces_nor_compiles_nor_logs(tmp_path):
     program = """
 import jax, sandjax as sj
@@ -93,6 +94,7 @@ def test_it_is_private_and_reused(afresh, folder, compiled):
     }
 
 
+@pytest.mark.slow
 def test_a_users_hook_and_its_constants_are_part_of_the_key(afresh, compiled):
     now = {}
 
@@ -212,6 +214,7 @@ def test_the_least_recently_used_go_first(folder, monkeypatch):
     assert sorted(path.stem for path in folder.iterdir()) == ["a", "c", "d", "notes"]
 
 
+@pytest.mark.slow
 def test_a_study_is_stored_too(afresh, compiled):
     def generate(key):
         return sj.Clusters.from_balanced(jax.random.normal(key, (4, 2)), jnp.ones((4, 2, 1)))

@@ -26,6 +26,7 @@ print(before == (dict(jax.config.values), dict(os.environ)), xla_bridge.backends
     assert run(program) == ["True", "False"]
 
 
+@pytest.mark.slow
 def test_batched_lapack_derivatives_and_a_large_fit_do_not_deadlock():
     program = """
 import jax, jax.numpy as jnp, numpy as np, sandjax as sj
@@ -48,6 +49,7 @@ print(estimate.variance, abs(estimate.beta - 1).max() < 0.03)
     assert run(program) == ["True", "jackknife-linear", "True"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="The cores cannot be limited.")
 def test_cr2_does_not_deadlock_one_core():
     program = """
@@ -61,6 +63,7 @@ print(fit.se.gt(0).all())
     assert run(program) == ["True"]
 
 
+@pytest.mark.slow
 def test_the_persistent_cache_is_hit(tmp_path):
     program = """
 import collections, sys, jax, sandjax as sj

@@ -43,6 +43,7 @@ def test_a_target_may_close_over_a_traced_value():
     assert_allclose(slope, value, rtol=1e-10)  # the loss is k² times a constant
 
 
+@pytest.mark.slow
 def test_a_change_in_what_the_users_code_reads_is_noticed():
     now = {}
 

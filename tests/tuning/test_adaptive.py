@@ -48,6 +48,7 @@ def best_rho(data, strength):
     return dense.minimise(objective, -0.9, 0.95)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [sj.Gaussian(), sj.Poisson()], ids=lambda f: f.name)
 def test_the_estimate_and_its_jackknife_follow_the_definition(family):
     data, strength = dense.simulate(family), 0.2
@@ -61,6 +62,7 @@ def test_the_estimate_and_its_jackknife_follow_the_definition(family):
         assert_allclose(estimate.leave_one_out[label], beta, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_derivative_in_the_data_passes_through_the_linearisation():
     data = dense.simulate(sj.Poisson())
     direction = np.cos(np.arange(len(data.y)))
@@ -73,6 +75,7 @@ def test_the_derivative_in_the_data_passes_through_the_linearisation():
     assert float(slope) == pytest.approx(float(target(1e-4) - target(-1e-4)) / 2e-4, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_it_runs_from_the_likelihood_to_the_sandwich_loss():
     clusters = designs.Linear(40, 3.0, 0.9)(jax.random.key(0))
 
@@ -125,6 +128,7 @@ def automatic():
     return data, estimator, estimator(data.clusters())
 
 
+@pytest.mark.slow
 def test_auto_is_the_minimum_of_its_definition(automatic):
     data, estimator, estimate = automatic
     assert (estimator.method, estimate.variance) == ("adaptive", "jackknife-linear")
@@ -150,6 +154,7 @@ def test_auto_is_the_minimum_of_its_definition(automatic):
     assert_allclose(sum(scores), 0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_autos_linear_time_jackknife_is_near_the_exact_one(automatic):
     data, _, estimate = automatic
     exact = sj.Estimator(data.family, "auto", C, variance="jackknife-exact")(data.clusters())
@@ -180,6 +185,7 @@ def test_auto_reads_traced_data_as_it_does_concrete_data():
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), eager, traced)
 
 
+@pytest.mark.slow
 def test_a_dummy_in_two_clusters_leaves_the_jackknife_whole():
     data = dense.simulate(sj.Gaussian())
     data = dataclasses.replace(data, x=np.column_stack([data.x[:, :2], data.ids < 2]))

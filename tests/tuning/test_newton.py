@@ -24,6 +24,7 @@ def test_a_local_search_leaves_a_maximum_and_stays_at_a_minimum(start):
     assert_allclose(abs(tuned.covariance.rho), np.pi / 4, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [948, 3159, 3194])
 def test_float32_finds_the_same_minimum_with_few_clusters(index):
     double = Linear(5, 3.0)(jax.random.split(jax.random.key(0), 4000)[index])

@@ -139,6 +139,7 @@ def test_missing_rows_are_dropped_together_and_keep_their_gaps(convert, time, ru
     assert "4 rows with missing values ('y': 2, 'x': 2, 'g': 1)" in fit.summary()
 
 
+@pytest.mark.slow
 def test_gaps_change_the_fit(run, panel, design, dense):
     data = panel.drop([1, 6, 11, 17])
     fit = run(data)
@@ -147,6 +148,7 @@ def test_gaps_change_the_fit(run, panel, design, dense):
     assert not np.allclose(run(data, time=None).coef, fit.coef, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time", ["t", None])
 def test_zero_weights(time, run, panel):
     dropped = panel.index.isin([1, 6]) | (panel.id == 5)

@@ -35,6 +35,7 @@ def run(generate, estimator=toys.doubled, replicates=8, **options):
     return study.to_frame().query("target == 0")["estimate"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("through", ["scipy", "file", "callback", "estimator"])
 @pytest.mark.parametrize("libraries", ["same", "upgraded"])
 def test_a_design_is_what_it_computes(through, libraries, tmp_path, monkeypatch):
