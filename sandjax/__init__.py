@@ -34,7 +34,7 @@ from .covariances import (
     Unstructured,
     VarianceModel,
 )
-from .equations import GLM
+from .equations import GLM, Dropout, Instrumented, Nonlinear, Ordinal
 from .estimation import (
     ClusterTerms,
     CovarianceReport,
@@ -93,6 +93,10 @@ __all__ = [
     "ARMAGARCH",
     "GARCH",
     "GLM",
+    "Dropout",
+    "Instrumented",
+    "Nonlinear",
+    "Ordinal",
     "Adaptive",
     "Auto",
     "AverageEffect",

@@ -5,12 +5,13 @@ With residuals r(β), instruments Z, J = −∂r/∂β and the working covarianc
     uᵢ = ZᵀP⁻¹r        Mᵢ = ZᵀP⁻¹J
 
 are blocks of the Gram matrix BᵀP⁻¹B of B = [Z J r], which is all that a covariance computes.
+Auxiliary equations, which P does not weight, add their own rows to uᵢ and Mᵢ.
 """
 
 import abc
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
@@ -24,7 +25,7 @@ from ..clusters.blocks import Stream
 from ..covariances import Covariance
 from ..covariances.hooks import evaluate
 from ..numerics.arrays import Columns, Either, Scalar, Series, Square, Vector
-from ..numerics.linalg import Inverter, beside, combine, matvec, whiten, with_rank
+from ..numerics.linalg import Inverter, beside, combine, matvec, weighted_sum, whiten, with_rank
 from ..numerics.trees import replace
 
 T = TypeVar("T")
@@ -46,6 +47,7 @@ class Equation(eqx.Module):
 
     Attributes:
         features, feature_kinds: the extra columns that it reads, as for a `Covariance`.
+        names: the coefficients' names, if they are not those of the design's columns.
         linear: true if r is linear in β and Z is free of it. No root then needs iterating.
         symmetric: true if J is Z, which saves work.
         family: for a symmetric equation, the `Family` of which r is the Pearson residual, if any.
@@ -55,6 +57,7 @@ class Equation(eqx.Module):
 
     features: ClassVar[tuple[str, ...]] = ()
     feature_kinds: ClassVar[Mapping[str, str]] = {}
+    names: ClassVar[tuple[str, ...] | None] = None
     linear: ClassVar[bool] = False
     symmetric: ClassVar[bool] = False
     family: ClassVar[Any] = None
@@ -64,9 +67,13 @@ class Equation(eqx.Module):
     def residuals(self, beta: Vector, y: Series, cluster: Cluster) -> Series:
         """r, which has mean zero given the instruments at the true β."""
 
-    def instruments(self, beta: Vector, cluster: Cluster) -> Design:
-        """Z, with a column for each coefficient."""
+    def instruments(self, beta: Vector, cluster: Cluster) -> Float[Array, "n _"]:
+        """Z, with a column for each entry of β, less one for each auxiliary equation."""
         return cluster.x
+
+    def auxiliary(self, beta: Vector, y: Series, cluster: Cluster) -> Float[Array, "n a"] | None:
+        """Each row's terms in further equations, which neither P nor the prior weights touch."""
+        return None
 
     def jacobian(self, beta: Vector, y: Series, cluster: Cluster) -> Design:
         """J = −∂r/∂β, or its expectation."""
@@ -76,6 +83,14 @@ class Equation(eqx.Module):
         """The mean and the variance function, for a covariance that reads them."""
         return jnp.zeros_like(cluster.time), jnp.ones_like(cluster.time)
 
+    def predict(self, beta: Vector, x: Design, offset: Series | float) -> Float[Array, "n ..."]:
+        """Each row's mean, or a row of several, for predictions and average effects."""
+        raise NotImplementedError(f"{type(self).__name__} has no method predict(beta, x, offset).")
+
+    def initialize(self, clusters: Clusters) -> Self:
+        """A copy that suits the data. Every fit calls this first."""
+        return self
+
     def supports(self, y: Shaped[Either, "*rows"]) -> Bool[Either, "*rows"]:
         """Whether each response is a possible one."""
         return abs(y) < np.inf
@@ -84,24 +99,35 @@ class Equation(eqx.Module):
         """Where the search for the unweighted root starts."""
         return jnp.zeros(clusters.n_coefficients, clusters.dtype)
 
+    def initial_nuisance(self, clusters: Clusters) -> Vector:
+        """The start of any parameters that follow the coefficients in β, and are not reported."""
+        return jnp.zeros(0, clusters.dtype)
+
     def nonlinearity(self, beta: Vector, clusters: Clusters) -> Square:
-        """H such that δᵀHδ is the mean squared relative change in the rows' slopes at β + δ."""
+        """H such that δᵀHδ is the mean squared relative change in the rows' slopes at β + δ.
+
+        A row's slope is the root of its leverage, so the coefficients' units do not matter.
+        """
+        gram = clusters.cross(lambda *rows: (self.jacobian(beta, *rows).astype(beta.dtype),) * 2)
+        inverse = Inverter()(gram, gram, fill=0.0)
 
         def gradients(y: Series, cluster: Cluster) -> tuple[Design, ...]:
-            def log_slope(beta: Vector) -> Series:
-                squares = (self.jacobian(beta, y, cluster) ** 2).sum(1)
-                return jnp.log(jnp.where(squares > 0, squares, 1)) / 2
+            def slopes(beta: Vector) -> Series:
+                squares = ((j := self.jacobian(beta, y, cluster)) @ inverse * j).sum(1)
+                return jnp.sqrt(jnp.where(squares > 0, squares, 1))
 
-            return (jax.jacfwd(log_slope)(beta).astype(y.dtype),) * 2
+            return (jax.jacfwd(slopes)(beta).astype(y.dtype),) * 2
 
-        return clusters.cross(gradients) / (clusters.slot_weights @ clusters.slot_sizes)
+        return clusters.cross(gradients) / (inverse * gram).sum()
 
     # A subclass overrides the next three only to be faster.
 
     def columns(self, beta: Vector, y: Series, cluster: Cluster) -> Columns:
         """B = [Z J r], or [Z r] if the equation is symmetric."""
         j = [] if self.symmetric else [self.jacobian(beta, y, cluster)]
-        b = beside(self.instruments(beta, cluster), *j, self.residuals(beta, y, cluster))
+        z = self.instruments(beta, cluster)
+        z = jnp.pad(z, ((0, 0), (0, len(beta) - z.shape[1])))
+        b = beside(z, *j, self.residuals(beta, y, cluster))
         return b.astype(y.dtype) * cluster.root_weights[:, None]
 
     def score(self, beta: Vector, covariance: Covariance, clusters: Clusters) -> Vector:
@@ -120,17 +146,18 @@ class Equation(eqx.Module):
         return psi, -jacobian
 
     def _score(self, beta: Vector, at: Vector, covariance: Covariance, data: Clusters) -> Vector:
-        def factors(y: Series, cluster: Cluster) -> tuple[Design, Series]:
+        def factors(y: Series, cluster: Cluster) -> tuple[Array, Series]:
             r = self.weighted_residuals(beta, y, cluster)
             solved = cluster.root_weights * covariance.solve_vector(self.fitted(at, cluster), r)
             return self.instruments(at, cluster).astype(y.dtype), solved.astype(y.dtype)
 
-        return data.cross(factors)
+        psi, rest = data.cross(factors), data.map_slots(partial(self.auxiliary_score, beta))
+        return psi if rest is None else jnp.append(psi, weighted_sum(data.slot_weights, rest))
 
     def __init_subclass__(cls, **kwargs: object) -> None:
         """A subclass that redefines r or Z loses what its parent knew about them."""
         super().__init_subclass__(**kwargs)
-        if {"residuals", "instruments", "jacobian", "moments"} & vars(cls).keys():
+        if {"residuals", "instruments", "jacobian", "moments", "auxiliary"} & vars(cls).keys():
             faster = ["columns", "score", "score_and_slope", "linear", "symmetric"]
             for name in {*faster, *["jacobian"] * ("residuals" in vars(cls))} - vars(cls).keys():
                 setattr(cls, name, vars(Equation)[name])
@@ -141,6 +168,20 @@ class Equation(eqx.Module):
         """The last column of B."""
         return cluster.root_weights * self.residuals(beta, y, cluster).astype(y.dtype)
 
+    def auxiliary_score(self, beta: Vector, y: Series, cluster: Cluster) -> Array | None:
+        """The last entries of uᵢ."""
+        if (rows := self.auxiliary(beta, y, cluster)) is None:
+            return None
+        return jnp.where(cluster.root_weights[:, None] > 0, rows, 0).sum(0).astype(y.dtype)
+
+    def auxiliary_gram(self, beta: Vector, y: Series, cluster: Cluster) -> Array | None:
+        """Those and the last rows of Mᵢ, where BᵀP⁻¹B has zeros for them."""
+        if (score := self.auxiliary_score(beta, y, cluster)) is None:
+            return None
+        slope, p = jax.jacfwd(self.auxiliary_score)(beta, y, cluster), len(beta)
+        half = jnp.pad(jnp.column_stack([-slope, score]), ((p - len(score), p + 1), (p, 0)))
+        return half + half.T
+
     def fitted(self, beta: Vector, cluster: Cluster) -> Cluster:
         """The cluster as a covariance sees it."""
         return cluster.with_moments(*self.moments(beta, cluster))
@@ -150,7 +191,8 @@ class Equation(eqx.Module):
 
         def gram(y: Series, cluster: Cluster, _: None) -> Gram:
             b = self.columns(beta, y, cluster)
-            return Gram(*evaluate(covariance, self.fitted(beta, cluster), b), len(beta))
+            own = Gram(*evaluate(covariance, self.fitted(beta, cluster), b), len(beta))
+            return own.plus(self.auxiliary_gram(beta, y, cluster))
 
         return Terms(Stream(gram, clusters.buckets), clusters.slot_weights, beta)
 
@@ -209,6 +251,10 @@ class Gram(eqx.Module):
             return self.matrix[-1, -1]
         both = self.matrix[-1, -self.p - 1 : -1] + self._with_residuals(slice(-self.p - 1, -1))
         return self.matrix[-1, -1] - (both * with_rank(self.step, both.ndim)).sum(0)
+
+    def plus(self, auxiliary: Array | None) -> Self:
+        """With the auxiliary equations' part, if there is any."""
+        return self if auxiliary is None else replace(self, matrix=self.matrix + auxiliary)
 
     def _with_residuals(self, columns: slice) -> Float[Array, "p *clusters"]:
         """Some columns' products with r, or with r − J · step."""

@@ -143,7 +143,7 @@ class WorkingFit:
     @cached_property
     def rank(self) -> Array | int:
         """How many numbers are fitted."""
-        return self.model.equation.rank(len(self.beta), self.model.clusters)
+        return self.model.equation.rank(self.model.n_coefficients, self.model.clusters)
 
     @cached_property
     def information(self) -> Float[Array, "clusters p p"]:

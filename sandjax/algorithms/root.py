@@ -42,6 +42,7 @@ class Model(eqx.Module):
         metric: G such that δᵀGδ is the sum of the squared changes in r, over its variance.
         shares: how much of its weight each cluster loses when it is left out.
         linear: whether the equation is linear and P is free of β.
+        n_coefficients: the length of β, less any nuisance parameters at its end.
     """
 
     equation: Equation
@@ -52,6 +53,7 @@ class Model(eqx.Module):
     shares: Float[Array, " clusters"]
     status: Int[Array, ""]
     linear: bool = eqx.field(static=True)
+    n_coefficients: int = eqx.field(static=True)
 
     @property
     def weights(self) -> Float[Array, " clusters"]:

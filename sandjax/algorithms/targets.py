@@ -1,6 +1,7 @@
 """What the user wants to estimate well."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import equinox as eqx
@@ -76,6 +77,35 @@ class Function(Target):
 
     def value(self, beta: Vector) -> Targets:
         return self.function(beta)
+
+
+class Leading(Target):
+    """A target of the first `count` entries of β, which are followed by nuisance parameters."""
+
+    inner: Target
+    count: int = eqx.field(static=True)
+
+    def on(self, model: Any) -> Target:
+        return Leading(self.inner.on(model), self.count)
+
+    def value(self, beta: Vector) -> Targets:
+        return self.inner.value(beta[: self.count])
+
+    def project(self, beta: Vector, changes: Changes) -> Float[Array, "clusters k"]:
+        return self.inner.project(beta[: self.count], changes[:, : self.count])
+
+    def se(self, beta: Vector, vcov: Square, changes: Changes) -> Targets:
+        kept = slice(self.count)
+        return self.inner.se(beta[kept], vcov[kept, kept], changes[:, kept])
+
+
+def of_vector(function: Callable, count: int, by_name: Callable[[Vector], Any]) -> Callable:
+    """A function of the vector β, from one that takes that or the coefficients by their names."""
+    try:
+        jax.eval_shape(lambda: function(jnp.ones(count)))
+    except (TypeError, IndexError):
+        return wraps(function)(lambda beta: function(by_name(beta)))
+    return function
 
 
 # Every coefficient, a vector or matrix of contrasts, or a JAX function of β.

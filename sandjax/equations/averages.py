@@ -17,8 +17,7 @@ from jaxtyping import Array, Float
 from ..algorithms.root import deleted_shares
 from ..algorithms.targets import Changes, Target, Targets
 from ..clusters import Cluster, Clusters
-from ..families import Family
-from ..families.base import with_slope
+from ..algorithms.equation import Equation
 from ..numerics.arrays import Either, Square, Vector
 from ..numerics.linalg import weighted_sum
 
@@ -44,9 +43,7 @@ class Average(Target):
     probability: Float[Either, " arms"] | None = None
 
     def on(self, model: Any) -> "Averaging":
-        if model.equation.family is None:
-            raise ValueError("An average effect needs a family's mean, which this equation lacks.")
-        return Averaging(self, model.clusters, model.equation.family)
+        return Averaging(self, model.clusters, model.equation)
 
 
 class Averaging(Target):
@@ -54,7 +51,7 @@ class Averaging(Target):
 
     average: Average
     clusters: Clusters
-    family: Family
+    equation: Equation
 
     def value(self, beta: Vector) -> Targets:
         """The effects at β."""
@@ -78,51 +75,55 @@ class Averaging(Target):
         changes = jnp.where(weights[:, None] > 0, self.project(beta, changes), 0)
         return jnp.sqrt(weighted_sum(weights, changes**2) * (1 - 1 / weights.sum()))
 
-    def _sums(self, beta: Vector) -> Float[Array, "clusters 5 arms"]:
+    def _sums(self, beta: Vector) -> Float[Array, "clusters 5 arms means"]:
         return self.clusters.map_slots(lambda y, cluster: self._own(beta, cluster))
 
-    def _own(self, beta: Vector, cluster: Cluster) -> Float[Array, "5 arms"]:
+    def _own(self, beta: Vector, cluster: Cluster) -> Float[Array, "5 arms means"]:
         """A cluster's Σum, Σu(y − m) if it is in the arm, whether it is, Σu, and 1."""
-        offset, weight, y, arm = (cluster.features[OBSERVED][:, j, None] for j in range(4))
-        eta = (cluster.features[ARMS].reshape(len(y), -1, len(beta)) * beta[None, None, :]).sum(-1)
+        offset, weight, y, arm = cluster.features[OBSERVED].T
+        designs = cluster.features[ARMS].reshape(len(y), -1, cluster.x.shape[1])
+
+        def predict(x: Array) -> Float[Array, "n means"]:
+            return self.equation.predict(beta, x, offset).reshape(len(x), -1)
+
         if self.average.kind == "slope":
-            mean = with_slope(self.family.link.inverse, eta[:, :1] + offset)[1] * eta[:, 1:]
+            mean = jax.jvp(predict, (designs[:, 0],), (designs[:, 1],))[1][:, None]
         else:
-            mean = self.family.link.inverse(eta + offset)
-        weight = jnp.where(cluster.mask[:, None], weight, 0)
-        inside = (arm[0] == jnp.arange(mean.shape[1])).astype(mean.dtype)
+            mean = jax.vmap(predict, 1, 1)(designs)
+        weight, y = jnp.where(cluster.mask, weight, 0)[:, None, None], y[:, None, None]
+        inside = (arm[0] == jnp.arange(mean.shape[1])).astype(mean.dtype)[:, None]
         parts = (weight * mean).sum(0), inside * (weight * (y - mean)).sum(0), inside
         return jnp.stack(jnp.broadcast_arrays(*parts, weight.sum(0), jnp.ones_like(inside)))
 
-    def _combine(self, total: Float[Array, "5 arms"]) -> Targets:
+    def _combine(self, total: Float[Array, "5 arms means"]) -> Targets:
         (predicted, residual, members, weight, count), average = total, self.average
         if average.augmented:
-            chance = members / count if average.probability is None else average.probability
+            chance = members / count if average.probability is None else average.probability[:, None]
             predicted += residual / jnp.asarray(chance, total.dtype)
         mean = predicted / weight
         if average.kind in ("slope", "mean"):
-            return mean
+            return mean.ravel()
         scale = {"ratio": jnp.log, "odds_ratio": jax.scipy.special.logit}
         mean = scale[average.kind](mean) if average.kind in scale else mean
-        return mean[1:] - mean[0]
+        return (mean[1:] - mean[:1]).ravel()
 
 
 def average_without_each(
-    average: Average, clusters: Clusters, family: Family, beta: Vector, betas: Changes
+    average: Average, clusters: Clusters, equation: Equation, beta: Vector, betas: Changes
 ) -> tuple[Targets, Float[Array, "clusters k"], Float[Array, "k p"]]:
     """The effects, those without each cluster given β without it, and their gradients.
 
     Averaging afresh costs a pass over the rows. In large data only the deletions that move β
     furthest get one, and the rest are linear in β.
     """
-    whole, weights = Averaging(average, clusters, family), clusters.slot_weights
+    whole, weights = Averaging(average, clusters, equation), clusters.slot_weights
     order = jnp.arange(len(weights))
     changes = jnp.where(weights[:, None] > 0, beta[None, :] - clusters.by_slot(betas), 0)
     value = whole.value(beta)
 
     def afresh(slot: Array) -> Targets:
         rest = clusters.with_slot_weights(jnp.where(order == slot, 0, weights))
-        return Averaging(average, rest, family).value(beta - changes[slot])
+        return Averaging(average, rest, equation).value(beta - changes[slot])
 
     cost = sum(bucket.features[ARMS].size for bucket in clusters.buckets)
     furthest = jnp.argsort(-(changes**2).sum(1))[: max(_BUDGET // cost, 8)]

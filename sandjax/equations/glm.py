@@ -44,6 +44,9 @@ class GLM(Equation):
     def moments(self, beta: Vector, cluster: Cluster) -> tuple[Series, Series]:
         return self._moments(_predictor(beta, cluster))
 
+    def predict(self, beta: Vector, x: Design, offset: Series | float) -> Series:
+        return self.family.link.inverse(matvec(x, beta) + offset)
+
     def supports(self, y: Shaped[Either, "*rows"]) -> Bool[Either, "*rows"]:
         return self.family.supports(y)
 

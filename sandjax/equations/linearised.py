@@ -31,8 +31,8 @@ class Linearised(Wrapper):
     """Its terms suit only the covariance for which the summaries were formed, at any γ.
 
     Attributes:
-        summaries: each bucket's `gram_summary` at β = `reference`, or one set for all the buckets
-            if the covariance then reads no row, so that a pass is compiled for only one shape.
+        summaries: each bucket's `gram_summary` and `auxiliary_gram` at β = `reference`. If the
+            covariance then reads no row they are one set, so that a pass is compiled for one shape.
     """
 
     reference: Vector
@@ -41,7 +41,7 @@ class Linearised(Wrapper):
     def terms(self, beta: Vector, covariance: Covariance, clusters: Clusters) -> Terms:
         def gram(_: Series, cluster: Cluster, summary: PyTree) -> Gram:
             fitted = self.fitted(self.reference, cluster)
-            return Gram(*from_summary(covariance, fitted, summary), len(beta))
+            return Gram(*from_summary(covariance, fitted, summary[0]), len(beta)).plus(summary[1])
 
         merged = len(self.summaries) < len(clusters.buckets)
         buckets = [_merged(clusters)] if merged else clusters.buckets
@@ -75,14 +75,15 @@ def _linearise(
 
     def summary(y: Series, cluster: Cluster) -> PyTree:
         b = equation.columns(beta, y, cluster)
-        return covariance.gram_summary(equation.fitted(beta, cluster), b)
+        own = covariance.gram_summary(equation.fitted(beta, cluster), b)
+        return own, equation.auxiliary_gram(beta, y, cluster)
 
     def computation(bucket: Bucket, summaries: PyTree) -> Hashable:
         """What a cluster's terms are computed by. It differs between widths if a row is read."""
 
         def first(bucket: Bucket, summaries: PyTree) -> tuple:
             views = bucket.map(lambda _, cluster: equation.fitted(beta, cluster))
-            return jax.tree.map(lambda a: a[0], (views, from_blocks(summaries)))
+            return jax.tree.map(lambda a: a[0], (views, from_blocks(summaries[0])))
 
         shapes = jax.eval_shape(first, bucket, summaries)
         return fingerprint(pruned(trace(from_summary, covariance, *shapes))).key

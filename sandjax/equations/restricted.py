@@ -40,7 +40,7 @@ class Estimable(Restricted):
     information would let an extreme γ lower the loss by making a cluster look singular.
 
     Attributes:
-        grams: each cluster's JᵀJ.
+        grams: each cluster's JᵀJ, or ZᵀZ beside the like for any auxiliary equations.
         solved_without, targets_without: the columns, and the targets, that outlast each deletion.
     """
 
@@ -54,7 +54,11 @@ class Estimable(Restricted):
         """With no target yet."""
 
         def gram(y: Series, cluster: Cluster) -> Square:
-            j = jnp.where(cluster.mask[:, None], equation.jacobian(beta, y, cluster), 0)
+            slope = jax.jacfwd(equation.auxiliary_score)(beta, y, cluster)
+            j = equation.jacobian(beta, y, cluster)
+            j = j if slope is None else equation.instruments(beta, cluster)
+            j = jnp.where(cluster.mask[:, None], j, 0)
+            j = j if slope is None else jax.scipy.linalg.block_diag(j, slope[:, j.shape[1] :])
             return cross(j, j).astype(y.dtype)
 
         blank = cls(equation, beta == 0, clusters.map_slots(gram), jnp.zeros_like(beta)[None, :])

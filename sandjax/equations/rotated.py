@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ..algorithms.equation import Design, Equation
 from ..clusters import Cluster, Clusters
@@ -31,6 +32,9 @@ class Rotated(Equation):
 
     def moments(self, beta: Vector, cluster: Cluster) -> tuple[Series, Series]:
         return self.inner.moments(self.transform @ beta, _original(cluster))
+
+    def predict(self, beta: Vector, x: Design, offset: Series | float) -> Float[Array, "n ..."]:
+        return self.inner.predict(self.transform @ beta, x @ jnp.linalg.inv(self.transform), offset)
 
     def initial_beta(self, clusters: Clusters) -> Vector:
         start = self.inner.initial_beta(clusters.with_buckets(_original))

@@ -1,5 +1,8 @@
 """Cross-fitting: each cluster is weighted by a γ that was tuned without its fold."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,23 +10,33 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..algorithms.jackknife import Index
-from ..algorithms.loss import Objective, PerCluster
+from ..algorithms.loss import Objective, PerCluster, Sandwich
 from ..algorithms.problem import Optimum, Problem
+from ..algorithms.root import Model
+from ..equations.wrapper import innermost
 from ..clusters import Cluster, Clusters
 from ..clusters.bucket import Bucket
 from ..covariances import Covariance
-from ..numerics.arrays import Columns, Dispersion, Gram, Labels, Scalar
+from ..numerics.arrays import Columns, Dispersion, Either, Gram, Labels, Scalar
 from ..numerics.batches import batched
-from ..numerics.trees import replace
+from ..numerics.trees import is_traced, namespace, replace
 from ..runtime.threads import Progress, for_each
-from .preparation import Setup
+from .preparation import Setup, fit_at_root, set_up
 from .runs import Run, Tuner, prepare, tune, tune_reweighted
 
 FOLD = "(fold)"
+OwnTuner = Callable[[Callable[[Covariance, Clusters], Scalar], Covariance, Clusters], Covariance]
+
+
+class Folds(NamedTuple):
+    """How many folds there are, and each cluster's, in the order of the ids."""
+
+    total: int
+    of: Int[Either, " clusters"]
 
 
 class CrossFitted(Covariance):
-    """One tuned covariance per fold. Cluster i, in the order of the ids, is in fold i mod K.
+    """One tuned covariance per fold, in the order of the folds' labels.
 
     Each is scaled to the residuals it was tuned on, so that the folds get comparable weight.
     """
@@ -72,50 +85,80 @@ class CrossFitted(Covariance):
         return self._fold(k), self._scales[k]
 
 
+def assign(clusters: Clusters, count: int, given: np.ndarray | None) -> Int[Either, " clusters"]:
+    """Each cluster's fold. By default those that have weight are dealt out in turn."""
+    weights = clusters.cluster_weights
+    xp, spare = namespace(weights), 0 if given is None else len(weights) - len(given)
+    if given is None:
+        return ((xp.cumsum(xp.asarray(weights) > 0) - 1) % count).astype(np.int32)
+    if spare < 0 or (spare and (is_traced(weights) or np.asarray(weights)[-spare:].any())):
+        raise ValueError(f"folds has {len(given)} labels, for {len(weights)} clusters.")
+    return namespace(given).pad(given, (0, spare)).astype(np.int32)
+
+
 def cross_fit(
-    setup: Setup, objective: Objective, tuner: Tuner, folds: int, progress: Progress
+    setup: Setup, objective: Objective, tuner: Tuner, folds: Folds, progress: Progress
 ) -> Run:
     """Tune γ without each fold, and solve one pooled equation."""
     problem, _ = setup.run(prepare, setup.model, setup.covariance, objective, False)
 
     def without(fold: Index) -> tuple[Optimum, Array | None]:
-        weights = setup.run(_training_weights, problem.model.clusters, fold, folds)
+        weights = setup.run(_training_weights, problem.model.clusters, folds, fold)
         tuned = tune_reweighted(setup, problem, tuner, weights)
         return tuned.optimum, tuned.history
 
-    optima, histories = for_each(without, np.arange(folds, dtype=np.int32), progress=progress)
-    clusters, covariance, status = setup.run(_pool, problem, optima, folds)
-    pooled = setup._replace(model=replace(setup.model, clusters=clusters), covariance=covariance)
-    run = tune(pooled, objective, Tuner())
+    optima, histories = for_each(without, np.arange(folds.total, dtype=np.int32), progress=progress)
+    covariance, status = setup.run(_from_optima, problem, optima, folds)
+    run = _pooled(setup, objective, covariance, folds)
     tuned = run.tuned._replace(optimum=run.tuned.optimum._replace(status=status), history=histories)
     return run._replace(tuned=tuned)
 
 
-def _assign(clusters: Clusters, folds: int) -> Int[Array, " clusters"]:
-    """Each slot's fold. Clusters of weight zero are passed over."""
-    return jnp.asarray(clusters.by_slot((jnp.cumsum(clusters.cluster_weights > 0) - 1) % folds))
+def cross_fit_by(
+    tuner: Callable[[Clusters], Covariance], setup: Setup, clusters: Clusters, folds: Folds
+) -> Run:
+    """The same with a function that tunes γ on data in which the fold has weight zero."""
+    found, scales = [], []
+    for fold in range(folds.total):
+        training = clusters.reweight(clusters.cluster_weights * (folds.of != fold))
+        tuned = tuner(training)
+        if type(tuned) is not type(setup.covariance):
+            raise ValueError(f"The tuner must return the covariance with new values, not {tuned!r}.")
+        own = set_up(innermost(setup.arguments[0]), tuned, training, None, setup.arguments[2])
+        found.append(own.covariance)
+        scales.append(own.run(_scale_at_root, own.model, own.covariance))
+    stacked = jax.tree.map(lambda *a: jnp.stack(a) if eqx.is_array(a[0]) else a[0], *found)
+    return _pooled(setup, Sandwich(), CrossFitted(stacked, jnp.stack(scales)), folds)
 
 
-def _training_weights(clusters: Clusters, fold: Index, folds: int) -> PerCluster:
-    return jnp.where(_assign(clusters, folds) == fold, 0, clusters.slot_weights)
+def _pooled(setup: Setup, objective: Objective, covariance: CrossFitted, folds: Folds) -> Run:
+    model = replace(setup.model, clusters=setup.run(_labelled, setup.model.clusters, folds))
+    return tune(setup._replace(model=model, covariance=covariance), objective, Tuner())
 
 
-def _pool(problem: Problem, optima: Optimum, folds: int) -> tuple[Clusters, CrossFitted, Array]:
-    clusters = problem.model.clusters
-
-    def scale(item: tuple[Array, ...]) -> Scalar:
-        fold, z, beta = item
-        training = _training_weights(clusters, fold, folds)
-        return (training @ problem.fit(z, beta).quadratic) / (training @ clusters.slot_sizes)
-
+def _labelled(clusters: Clusters, folds: Folds) -> Clusters:
     def labelled(bucket: Bucket, fold: Array) -> Bucket:
         column = jnp.ones_like(bucket.y)[:, :, None] * fold[:, None, None]
         return replace(bucket, features=bucket.features | {FOLD: column})
 
-    scales = jax.lax.map(scale, (jnp.arange(folds), optima.z, optima.beta))
-    covariance = CrossFitted(eqx.filter_vmap(problem.space.covariance)(optima.z), scales)
-    return (
-        clusters.with_buckets(labelled, _assign(clusters, folds)),
-        covariance,
-        optima.status.max(),
-    )
+    return clusters.with_buckets(labelled, clusters.by_slot(folds.of))
+
+
+def _training_weights(clusters: Clusters, folds: Folds, fold: Index) -> PerCluster:
+    return jnp.where(clusters.by_slot(folds.of) == fold, 0, clusters.slot_weights)
+
+
+def _scale_at_root(model: Model, covariance: Covariance) -> Scalar:
+    fit = fit_at_root(model, covariance)
+    return fit.total_quadratic / fit.n_rows
+
+
+def _from_optima(problem: Problem, optima: Optimum, folds: Folds) -> tuple[CrossFitted, Array]:
+    def scale(item: tuple[Array, ...]) -> Scalar:
+        fold, z, beta = item
+        training = _training_weights(clusters := problem.model.clusters, folds, fold)
+        return (training @ problem.fit(z, beta).quadratic) / (training @ clusters.slot_sizes)
+
+    scales = jax.lax.map(scale, (jnp.arange(folds.total), optima.z, optima.beta))
+    covariances = eqx.filter_vmap(problem.space.covariance)(optima.z)
+    return CrossFitted(covariances, scales), optima.status.max()

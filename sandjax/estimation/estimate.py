@@ -52,6 +52,7 @@ class Estimate(eqx.Module):
         absorbed: for `sj.fit`, the coordinates of each cluster's absorbed effects.
         n_informative: the number of clusters that carry information about β.
         n_effective: for each target, the number of equal clusters that they are worth.
+        nuisance: the equation's nuisance parameters, if it has any. `beta` is without them.
         restrained: whether the objective's own minimiser spoilt the fit, so that γ minimises it
             with a penalty on leaving the unweighted estimate.
     """
@@ -78,6 +79,7 @@ class Estimate(eqx.Module):
     n_informative: Float[Array, "*batch"] | None = None
     n_effective: Float[Array, "*batch k"] | None = None
     restrained: Bool[Array, "*batch"] | None = None
+    nuisance: Float[Array, "*batch nuisance"] | None = None
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -135,15 +137,17 @@ def assemble(
     )
     estimable = jnp.atleast_2d(model.equation.estimable()).all(0)
     likelihood, enough = isinstance(objective, Likelihood), nan_unless(~too_few)
+    kept = slice(count := model.n_coefficients)
     numbers = {
-        "beta": fit.beta,
-        "vcov": None if vcov is None else vcov * enough,
+        "beta": fit.beta[kept],
+        "nuisance": fit.beta[count:] if len(fit.beta) > count else None,
+        "vcov": None if vcov is None else vcov[kept, kept] * enough,
         "target": fit.target.value(fit.beta),
         "se": None,
         "df": df * enough,
         "loss": jnp.where(estimable.all(), jnp.exp(fit.log_loss), jnp.nan),
         "scale": _weighted_scale(fit) if likelihood else _pearson_scale(fit),
-        "model_vcov": _model_vcov(fit),
+        "model_vcov": _model_vcov(fit)[kept, kept],
         "leverage": model.clusters.by_id(leverage),
         "leave_one_out": leave_one_out(fit.model, fit.beta, changes),
         "loglik": log_likelihood(objective, fit) if isinstance(objective, Likelihood) else None,
@@ -168,17 +172,18 @@ def unweighted(
     """The fields of an `Estimate` that describe the unweighted fit."""
     beta = model.with_implicit_gradient(Independence(), model.unweighted.beta)
     changes = deletions.changes(fit := WorkingFit(model, Independence(), beta))
+    vcov, kept = vcov_and_df(fit, variance, changes, n_clusters)[0], slice(model.n_coefficients)
     return {
-        "baseline_beta": beta,
-        "baseline_vcov": vcov_and_df(fit, variance, changes, n_clusters)[0],
+        "baseline_beta": beta[kept],
+        "baseline_vcov": None if vcov is None else vcov[kept, kept],
         "baseline_leave_one_out": leave_one_out(model, beta, changes),
     }
 
 
-def leave_one_out(model: Model, beta: Array, changes: Changes) -> Changes:
+def leave_one_out(model: Model, beta: Array, changes: Changes) -> Float[Array, "clusters _"]:
     """β̂₋ᵢ by id, from the changes for a deletion of weight 1."""
     moved = jnp.where(model.shares[:, None] > 0, model.shares[:, None] * changes, 0)
-    return model.clusters.by_id(beta[None, :] + moved)
+    return model.clusters.by_id(beta[None, :] + moved)[:, : model.n_coefficients]
 
 
 def leverages(fit: WorkingFit) -> tuple[PerCluster, Scalar, Targets]:

@@ -1,8 +1,11 @@
 """The whole method as one function of the data."""
 
+from functools import partial
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from ..algorithms.equation import Equation
 from ..algorithms.loss import Objective, Sandwich
@@ -21,9 +24,9 @@ from ..runtime.threads import Progress
 from ..status import Status
 from ..tuning.gradient_descent import Optimizer, default_optimizer
 from ..tuning.objectives import DEFAULT_METHOD, Likelihood, as_objective
-from .crossfit import cross_fit
+from .crossfit import Folds, OwnTuner, assign, cross_fit, cross_fit_by
 from .estimate import Deletions, Estimate, assemble, unweighted
-from .preparation import Setup, as_equation, require_family, set_up
+from .preparation import Setup, as_equation, objective_at_root, require_family, set_up
 from .runs import Run, Tuner, delete_each, tune
 from .user_code import search_hash
 
@@ -40,7 +43,7 @@ class Estimator(eqx.Module):
     The call is pure, so it can be jitted, vmapped and differentiated. A failure is a status.
 
     Args:
-        family: a `Family` or its name, which is short for `equation=GLM(family)`.
+        family: a `Family` or its name, which is short for `equation=GLM(family)`; or "ordinal".
         covariance: a `Covariance` or its name. Its values are a start, or γ itself for "fixed".
         target: a vector or matrix of contrasts, or a JAX function of β; by default every
             coefficient. Several targets are tuned by the geometric mean of their variances.
@@ -55,7 +58,11 @@ class Estimator(eqx.Module):
             method. Above 100 parameters the default is L-BFGS.
         max_steps: stop tuning after this many steps.
         search: "global" scans for starts; "local" descends from the covariance's values.
-        folds: cross-fit over this many folds. The jackknife is then the pooled equation's CR3.
+        folds: cross-fit over this many folds, or over those that a label for each cluster names.
+            The jackknife is then the pooled equation's CR3.
+        tuner: with `folds`, a function `tuner(loss, covariance, clusters)` that returns the
+            covariance tuned on the training clusters. `loss(covariance, clusters)` is the
+            objective, which can be jitted and differentiated.
         estimable_only: allow coefficients that one or two clusters alone identify. `vcov` is then
             meaningful only for the contrasts that survive every deletion.
         equation: an `Equation` to solve in place of a GLM's.
@@ -81,10 +88,12 @@ class Estimator(eqx.Module):
     estimable_only: bool = eqx.field(static=True)
     _objective: Objective | None = eqx.field(repr=False)
     _equation: Equation | None = None
+    _fold_of: np.ndarray | None = eqx.field(default=None, repr=False)
+    tuner: OwnTuner | None = None
 
     def __init__(
         self,
-        family: Family | str = _GAUSSIAN,
+        family: Family | Equation | str = _GAUSSIAN,
         covariance: Covariance | str = Exchangeable(),  # noqa: B008
         target: TargetLike = None,
         method: Objective | str = DEFAULT_METHOD,
@@ -94,32 +103,32 @@ class Estimator(eqx.Module):
         optimizer: Optimizer | None = None,
         max_steps: int | None = None,
         search: str = "global",
-        folds: int | None = None,
+        folds: int | ArrayLike | None = None,
         estimable_only: bool = False,
         equation: Equation | None = None,
+        tuner: OwnTuner | None = None,
     ) -> None:
-        if equation is not None:
-            if not isinstance(equation, Equation | type) or family is not _GAUSSIAN:
-                raise TypeError("Give equation= an instance of sj.Equation, and leave out family=.")
-            equation = as_equation(equation)
-            family = equation.family or family
+        equation = _read_equation(family, equation)
         self._equation = None if type(equation) is GLM else equation
-        self.family, self.covariance = as_family(family), as_covariance(covariance)
+        self.family, self.covariance = equation.family or _GAUSSIAN, as_covariance(covariance)
         self.target = as_float(target) if isinstance(target, list | tuple) else target
         self._objective = as_objective(method, self.covariance)
         self.method = "fixed" if self._objective is None else self._objective.name
         self.variance = None if variance is None else choose(variance, VARIANCES, "variance")
         self.steps, self.max_steps = _count(steps, "steps", 1), _count(max_steps, "max_steps", 1)
         self.search = choose(search, ("global", "local"), "search")
+        self._fold_of = None
+        if np.ndim(folds) == 1:  # pyright: ignore
+            labels, self._fold_of = np.unique(np.asarray(folds), return_inverse=True)
+            folds = len(labels)
         self.folds, self.estimable_only = _count(folds, "folds", 2), estimable_only
+        if tuner is not None and (folds is None or optimizer is not None or not callable(tuner)):
+            raise ValueError("tuner= is a function that needs folds=, and replaces optimizer=.")
+        self.tuner = tuner
         if optimizer is not None and not hasattr(optimizer, "update"):
             raise TypeError(f"optimizer must be like optax.adam(0.01), not {optimizer!r}.")
         self.optimizer = optimizer
-        if isinstance(self._objective, Likelihood):
-            what = f"The likelihood of method={self.method!r}"
-            require_family(self.equation, what, 'Use "sandwich", "adaptive" or "gee".')
-        if variance in ("CR2", "model"):
-            require_family(self.equation, f"variance={variance!r}", 'Use "jackknife" or "CR3".')
+        check_equation(self)
 
     @property
     def equation(self) -> Equation:
@@ -147,7 +156,27 @@ class Estimator(eqx.Module):
             estimate = finish_run(self, run := tune_run(self, clusters, progress), progress)
             return replace(estimate, **baseline_of(run, estimate)) if baseline else estimate
 
-        return side_by_side(compute)
+        return side_by_side(compute) if self.tuner is None else compute()
+
+
+def _read_equation(family: Family | Equation | str, equation: Equation | None) -> Equation:
+    if equation is None:
+        return as_equation(family)
+    if not isinstance(equation, Equation | type):
+        raise TypeError(f"Give equation= an instance of sj.Equation, not {equation!r}.")
+    equation = as_equation(equation)
+    if family is not _GAUSSIAN and equation.family != _GAUSSIAN:
+        raise TypeError(f"Leave out family=, since {type(equation).__name__} takes no other.")
+    return equation if family is _GAUSSIAN else replace(equation, family=as_family(family))  # pyright: ignore
+
+
+def check_equation(estimator: Estimator) -> None:
+    """Refuse a method or a variance that needs more than the equation gives."""
+    if isinstance(estimator.objective, Likelihood):
+        what = f"The likelihood of method={estimator.method!r}"
+        require_family(estimator.equation, what, 'Use "sandwich", "adaptive" or "gee".')
+    if (variance := estimator.variance) in ("CR2", "model"):
+        require_family(estimator.equation, f"variance={variance!r}", 'Use "jackknife" or "CR3".')
 
 
 @usual_rules()
@@ -169,7 +198,16 @@ def tune_run(estimator: Estimator, clusters: Clusters, progress: Progress = None
     tuner, variance = _plan(estimator, count_parameters(setup.covariance), clusters.n_clusters)
     if estimator.folds is None:
         return tune(setup, objective, tuner)._replace(variance=variance)
-    return cross_fit(setup, objective, tuner, estimator.folds, progress)._replace(variance=variance)
+    folds = Folds(estimator.folds, assign(clusters, estimator.folds, estimator._fold_of))  # noqa: SLF001
+    if estimator.tuner is None:
+        return cross_fit(setup, objective, tuner, folds, progress)._replace(variance=variance)
+
+    def loss(covariance: Covariance, clusters: Clusters) -> Array:
+        own = setup_of(replace(estimator, covariance=covariance), clusters)
+        return own.run(objective_at_root, objective, own.model, own.covariance)
+
+    own_tuner = partial(estimator.tuner, loss, setup.covariance)
+    return cross_fit_by(own_tuner, setup, clusters, folds)._replace(variance=variance)
 
 
 def finish_run(estimator: Estimator, run: Run, progress: Progress = None) -> Estimate:
@@ -232,7 +270,7 @@ def baseline_of(run: Run, estimate: Estimate) -> dict[str, Array | None]:
     )
 
 
-def _count(value: int | None, name: str, least: int) -> int | None:
+def _count(value: object, name: str, least: int) -> int | None:
     if value is not None and (not isinstance(value, int | np.integer) or value < least):
         raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
     return None if value is None else int(value)

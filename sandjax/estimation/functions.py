@@ -24,7 +24,7 @@ from ..tuning.objectives import DEFAULT_METHOD
 from .estimate import Estimate
 from .estimator import Estimator
 from .padding import sees_padding
-from .preparation import as_equation, at_beta, bind, fields_read, set_up, specialise
+from .preparation import as_equation, at_beta, bind, fields_read, fit_at_root, set_up
 
 R = TypeVar("R")
 FamilyLike = Family | str | Equation
@@ -171,15 +171,6 @@ def _at_root(
 ) -> R:
     setup = set_up(as_equation(family), covariance, clusters, target)
     return setup.run(function, setup.model, setup.covariance)
-
-
-def fit_at_root(model: Model, covariance: Covariance) -> WorkingFit:
-    """The fit at β̃(γ)."""
-    model = specialise(model, covariance)
-    if model.linear:
-        return WorkingFit(model, covariance)
-    root = model.root(covariance, model.unweighted.beta, warm=False)
-    return WorkingFit(model, covariance, model.with_implicit_gradient(covariance, root.beta))
 
 
 def _status(fit: WorkingFit) -> Int[Array, ""]:

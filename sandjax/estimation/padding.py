@@ -35,7 +35,9 @@ def sees_padding(
         return jnp.stack([gram[0, 0], logdet])
 
     def columns(y: Series, cluster: Cluster) -> Array:
-        return equation.columns(jnp.nan_to_num(beta), y, cluster).sum(0)
+        given = jnp.nan_to_num(beta), y, cluster
+        sums, rest = equation.columns(*given).sum(0), equation.auxiliary_score(*given)
+        return sums if rest is None else jnp.append(sums, rest)
 
     probes = [] if is_trusted_equation(equation) else [columns]
     if always or not is_trusted(covariance):

@@ -1,6 +1,7 @@
 """From a user's objects and data to a model with its unweighted fit, and the programs for it."""
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -9,20 +10,22 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..algorithms.equation import Equation, Gram
 from ..algorithms.jackknife import Index
+from ..algorithms.loss import Objective, WorkingFit
 from ..algorithms.root import Model, Root, deleted_shares
-from ..algorithms.targets import Target, TargetLike, as_target
+from ..algorithms.targets import Leading, Target, TargetLike, as_target, of_vector
 from ..clusters import Clusters
 from ..covariances import Covariance, Independence
 from ..covariances.dense import reads
 from ..covariances.hooks import overrides, uses_grid
 from ..covariances.parameters import descendants, frozen, with_dtype
-from ..equations import GLM
+from ..equations import GLM, Ordinal
 from ..equations.absorbed import ABSORBED, Absorbed
 from ..equations.linearised import linearised
 from ..equations.restricted import Estimable
+from ..equations.wrapper import innermost
 from ..families import Family
 from ..numerics.arrays import Scalar, Square, Vector
-from ..numerics.linalg import epsilon, matvec
+from ..numerics.linalg import epsilon, matvec, weighted_sum
 from ..numerics.trees import all_finite, detach, namespace, replace
 from ..runtime.compilation import cached_jit, memoized, usual_rules
 from ..status import Status, first_of
@@ -59,7 +62,9 @@ def as_equation(given: Equation | Family | str) -> Equation:
     """An equation, from itself or from the family of a GLM."""
     if isinstance(given, type) and issubclass(given, Equation):
         raise TypeError(f"Pass the equation itself, not its class: {given.__name__}().")
-    return given if isinstance(given, Equation) else GLM(given)
+    if isinstance(given, Equation):
+        return given
+    return Ordinal() if isinstance(given, str) and given == "ordinal" else GLM(given)
 
 
 def has_family(equation: Equation) -> bool:
@@ -99,7 +104,7 @@ def at_beta(
     *more: object,
 ) -> R:
     """Call a function of these arguments as a cached program. It needs no fit."""
-    covariance, data = bind(covariance, clusters)
+    (covariance, data), equation = bind(covariance, clusters), equation.initialize(clusters)
     if "mean" in fields_read(covariance, data):
         user_code.require_moments(equation, covariance)
     code = user_code.equation_hash(equation, data), user_code.covariance_hash(covariance, data)
@@ -116,14 +121,18 @@ def set_up(
     estimable_only: bool = False,
 ) -> Setup:
     """Fit the unweighted model, and ready the covariance and the target for it."""
-    bound, data = bind(covariance, clusters)
+    (bound, data), equation = bind(covariance, clusters), equation.initialize(clusters)
     equation_code = user_code.equation_hash(equation, data)
     arguments = (_with_effects(equation, data), data, estimable_only)
     model = cached_jit(fit_unweighted, equation_code)(*arguments, NO_CLUSTER)
-    target = as_target(target, len(model.unweighted.beta), clusters.dtype)
-    model = replace(model, target=target)
+    count = model.n_coefficients
+    if callable(target) and hasattr(equation, "parameters"):
+        target = of_vector(target, count, equation.parameters)  # pyright: ignore[reportAttributeAccessIssue]
+    target = as_target(target, count, clusters.dtype)
+    whole = count == len(model.unweighted.beta)
+    model = replace(model, target=target if whole else Leading(target, count))
     if any(overrides(part, "for_targets") for part in descendants(covariance)):
-        contrasts = cached_jit(_contrasts, equation_code)(model)
+        contrasts = cached_jit(_column_contrasts, equation_code)(model)
         bound = bind(covariance.for_targets(clusters, contrasts), clusters)[0]
     if "mean" in fields_read(bound, data):
         user_code.require_moments(equation, bound)
@@ -138,23 +147,27 @@ def fit_unweighted(equation: Equation, clusters: Clusters, estimable_only: bool,
     left_out = jnp.where(jnp.arange(len(weights)) == i, deleted_shares(weights), 0)
     fixed, data = detach((equation, clusters.with_slot_weights(weights - left_out)))
     start = jnp.asarray(fixed.initial_beta(data), clusters.dtype)
+    count, start = len(start), jnp.append(start, fixed.initial_nuisance(data)).astype(start.dtype)
     rank = fixed.rank(len(start), data)
     if estimable_only:
         fixed = Estimable.of(fixed, start, data)
         equation = replace(fixed, inner=equation)
     products = data.cross(lambda *own: (fixed.columns(start, *own),) * 2)
     gram = Gram(products, jnp.zeros((), start.dtype), len(start))
+    if (rest := data.map_slots(partial(fixed.auxiliary_gram, start))) is not None:
+        gram = gram.plus(weighted_sum(data.slot_weights, rest))
     inverse = fixed.inverter()(gram.information, gram.information)
     rows, infinity = data.slot_weights @ data.slot_sizes, jnp.full((), jnp.inf, start.dtype)
 
     def metric(beta: Vector, squares: Scalar) -> Square:
         # Rounding limits how well the residuals are known, and so how small a step can be.
-        squares += 16 * epsilon(beta) * (beta @ matvec(gram.curvature, beta))
-        return gram.curvature * rows / (squares + (squares == 0))
+        curvature = jnp.pad(gram.curvature[:count, :count], (0, len(beta) - count))
+        squares += 16 * epsilon(beta) * (beta @ matvec(curvature, beta))
+        return curvature * rows / (squares + (squares == 0))
 
     unknown, shares = Root(start, inverse, infinity), deleted_shares(weights)
     first = metric(start, gram.quadratic)
-    model = Model(fixed, data, Target(), unknown, first, shares, jnp.int32(0), equation.linear)
+    model = Model(fixed, data, Target(), unknown, first, shares, jnp.int32(0), equation.linear, count)
     if equation.linear:
         beta = start + matvec(inverse, gram.score)
         root = Root(beta, inverse, model.squares(beta))
@@ -185,12 +198,34 @@ def specialise(model: Model, covariance: Covariance) -> Model:
     return linearised(model, covariance) if model.linear else model
 
 
+def fit_at_root(model: Model, covariance: Covariance) -> WorkingFit:
+    """The fit at β̃(γ)."""
+    model = specialise(model, covariance)
+    if model.linear:
+        return WorkingFit(model, covariance)
+    root = model.root(covariance, model.unweighted.beta, warm=False)
+    return WorkingFit(model, covariance, model.with_implicit_gradient(covariance, root.beta))
+
+
+def objective_at_root(objective: Objective, model: Model, covariance: Covariance) -> Scalar:
+    """An objective's value at β̃(γ)."""
+    return objective.value(fit_at_root(model, covariance))
+
+
 def _with_effects(equation: Equation, clusters: Clusters) -> Equation:
     return Absorbed(equation) if ABSORBED in clusters.buckets[0].features else equation
 
 
 def _contrasts(model: Model) -> Float[Array, "k p"]:
     return model.target.on(model).contrasts(model.unweighted.beta)
+
+
+def _column_contrasts(model: Model) -> Float[Array, "k columns"]:
+    """The targets' weights on the design's columns, or if they have none, each column's own."""
+    count, contrasts = model.clusters.n_coefficients, _contrasts(model)
+    if innermost(model.equation).names is not None:
+        return jnp.eye(count, dtype=contrasts.dtype)
+    return contrasts[:, :count]
 
 
 def _is_valid(clusters: Clusters, equation: Equation) -> Array:

@@ -229,7 +229,7 @@ def _account(
 ) -> dict[str, PyTree]:
     """Replace the chosen candidate's variance by that of the post-selection jackknife."""
     model, beta = problem.model, fields["beta"]
-    changes = changes_per_copy(model.shares, beta, betas)
+    changes = changes_per_copy(model.shares, beta, betas[:, : len(beta)])
     vcov = jackknife_variance(model.weights, changes, n_clusters)
     estimable = jnp.atleast_2d(model.equation.estimable()).all(0)
     se = jnp.where(estimable, model.target.on(model).se(beta, vcov, -changes), jnp.nan)

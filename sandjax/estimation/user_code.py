@@ -6,6 +6,7 @@ would use is traced, and the hash of the result is part of the program's identit
 """
 
 from collections.abc import Hashable
+from contextlib import suppress
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,7 @@ from ..families import Family
 from ..numerics.arrays import Series, Vector
 from ..numerics.jaxprs import code_hash, fields_read, trace
 from ..numerics.trees import replace
+from ..runtime.cache_key import is_library
 from ..runtime.compilation import has_user_code
 from ..tuning.gradient_descent import Optimizer, default_optimizer, one_update
 
@@ -61,30 +63,38 @@ def equation_hash(equation: Equation, clusters: Clusters) -> Hashable:
     """Of all its methods, once their shapes and the columns that they read have been checked."""
 
     def methods(equation: Equation, clusters: Clusters) -> object:
-        beta = jnp.asarray(equation.initial_beta(clusters), clusters.dtype)
+        # A built-in class that holds a user's function uses it only through the rows' methods.
+        built_in = equation.names is not None and is_library(type(equation).__module__)
+        starts = [np.ones(len(equation.names or ()))]
+        if not built_in:
+            starts = [equation.initial_beta(clusters), equation.initial_nuisance(clusters)]
+        beta = jnp.concatenate([jnp.asarray(start, clusters.dtype) for start in starts])
         _check(equation, beta, clusters.example())
 
         def rows(y: Series, cluster: Cluster) -> object:
-            own = equation.columns(beta, y, cluster), equation.jacobian(beta, y, cluster)
-            family = equation.family and _family_methods(equation.family, y)
-            return own, equation.moments(beta, cluster), equation.supports(y), family
+            own = [equation.residuals(beta, y, cluster), equation.moments(beta, cluster)]
+            own += [equation.family and _family_methods(equation.family, y)]
+            if built_in:
+                return own
+            with suppress(NotImplementedError):
+                own += [equation.predict(beta[: len(starts[0])], cluster.x, y)]
+            by_row = equation.columns, equation.jacobian, equation.auxiliary
+            return own, [method(beta, y, cluster) for method in by_row], equation.supports(y)
 
-        sums = beta, Independence(), clusters
+        found, sums = [bucket.map(rows) for bucket in clusters.buckets], (beta, Independence(), clusters)
+        if built_in:
+            return found
         scores = equation.score(*sums), equation.score_and_slope(*sums, beta[0] > 0)
-        return (
-            scores,
-            equation.nonlinearity(beta, clusters),
-            [b.map(rows) for b in clusters.buckets],
-        )
+        return found, beta, scores, equation.nonlinearity(beta, clusters)
 
-    if not has_user_code(equation):
-        return ()
     for name in names_in(equation.features):
         if name not in clusters.buckets[0].features:
             raise ValueError(
                 f"{name_of(equation)} reads the feature {name!r}, which the data lack. Build the "
                 f"Clusters with features={{{name!r}: ...}}."
             )
+    if not has_user_code(equation):
+        return ()
     flags = equation.linear, equation.symmetric, is_trusted_equation(equation)
     return flags, code_hash(trace(methods, equation, clusters))
 
@@ -125,7 +135,9 @@ def name_of(equation: Equation) -> str:
 
 def require_moments(equation: Equation, covariance: Covariance) -> None:
     """Refuse a covariance that reads the mean, if the equation gives none."""
-    if type(_own(equation)).moments is Equation.moments:
+    while isinstance(inner := getattr(equation, "inner", None), Equation):
+        equation = inner
+    if type(equation).moments is Equation.moments:
         raise ValueError(
             f"{type(covariance).__name__} reads the fitted mean, which {name_of(equation)} does "
             "not give. Add a method moments(beta, cluster) that returns the mean and the variance."
@@ -141,9 +153,11 @@ def _check(equation: Equation, beta: Vector, cluster: Cluster) -> None:
     name, rows = name_of(equation), len(cluster.time)
     own = _own(equation)
     view = cluster if own is innermost(equation) else replace(cluster, covariates=None)
+    extra = jax.eval_shape(lambda *a: own.auxiliary(*a), beta, view.time, view)
+    width = len(beta) - (0 if extra is None else extra.shape[-1])
     shapes = {
         "residuals": (jax.eval_shape(own.residuals, beta, view.time, view).shape, (rows,)),
-        "instruments": (jax.eval_shape(own.instruments, beta, view).shape, (rows, len(beta))),
+        "instruments": (jax.eval_shape(own.instruments, beta, view).shape, (rows, width)),
     }
     for method, (shape, wanted) in shapes.items():
         if shape != wanted:

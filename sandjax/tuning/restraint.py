@@ -80,7 +80,8 @@ def restrained(objective: Objective, model: Model, space: Space) -> Objective:
 
     def sums(y: Series, cluster: Cluster) -> tuple[Vector, Scalar]:
         b = equation.columns(beta, y, cluster)
-        return weighted_sum(b[:, -1], b[:, :p]), b[:, -1].sum() ** 2
+        score, rest = weighted_sum(b[:, -1], b[:, :p]), equation.auxiliary_gram(beta, y, cluster)
+        return score if rest is None else score + rest[-1, :p], b[:, -1].sum() ** 2
 
     scores, squared_sums = model.clusters.map_slots(sums)
     influence = scores @ model.unweighted.inverse.T
@@ -102,6 +103,6 @@ def restrained(objective: Objective, model: Model, space: Space) -> Objective:
 def _beside_targets(model: Model, beta: Vector) -> Square:
     """The metric, less its part along the targets."""
     c = model.target.on(model).contrasts(beta)
-    inverse = replace(model.equation.inverter(), definite=True)(model.metric, model.metric)
+    inverse = replace(model.equation.inverter(), definite=True)(model.metric, model.metric, 0.0)
     spread = c @ inverse @ c.T
     return model.metric - c.T @ Inverter()(spread, spread, fill=0.0) @ c

@@ -16,8 +16,7 @@ from ...clusters import Clusters
 from ...covariances import Covariance
 from ...covariances.reporting import natural_scale
 from ...covariances.space import count_parameters
-from ...estimation.functions import fit_at_root
-from ...estimation.preparation import set_up
+from ...estimation.preparation import fit_at_root, has_family, set_up
 from ...estimation.runs import space_of
 from ...numerics.arrays import Vector
 from ...status import Status
@@ -82,7 +81,7 @@ def _choices(
     chosen = {fit.model.method: (fit.covariance.get(), fit.loss)}
     for method in (method for method in methods if method not in chosen):
         start = fit.model.estimator.get().covariance
-        if method in ("eqml", "reml") and fit.model.equation_name is not None:
+        if method in ("eqml", "reml") and not has_family(fit.inputs.equation(fit.model)):
             continue
         model = fit.model.varied(start, method, None)
         estimate = jax.device_get(fit.inputs.estimator(model, target)(clusters))

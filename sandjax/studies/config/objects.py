@@ -12,6 +12,7 @@ import optax
 
 from ... import estimation
 from ...covariances import COVARIANCES, Product
+from ...equations import Dropout, Instrumented, Nonlinear, Ordinal
 from ...families import FAMILIES
 from .. import designs
 from ..errors import StudyError
@@ -29,6 +30,7 @@ _GENERATORS = {
     "panel": designs.Panel,
     "stepped_wedge": designs.SteppedWedge,
 }
+_EQUATIONS = {own.__name__.lower(): own for own in (Nonlinear, Instrumented, Ordinal, Dropout)}
 _OPTIMIZERS = {name: getattr(optax, name) for name in ("adam", "adamw", "lbfgs", "rmsprop", "sgd")}
 
 
@@ -102,11 +104,13 @@ def _build_option(key: str, value: Any, root: Path) -> Any:
         case _, "none":
             return None
         case "family", _:
-            return _build(value, FAMILIES, key, root)
+            return _build(value, FAMILIES | {"ordinal": Ordinal}, key, root)
         case "covariance", _:
             return _covariance(value, root)
         case "equation", _:
-            return _build(value, {}, key, root)
+            return _equation(value, root)
+        case "tuner", str():
+            return resolve(value, {}, key, root)
         case "optimizer", _:
             return _build(value, _OPTIMIZERS, key, root)
         case "target", str():
@@ -120,6 +124,16 @@ def _build_option(key: str, value: Any, root: Path) -> Any:
         case "method", str() if ":" in value:
             return _build(value, {}, key, root)
     return value
+
+
+def _equation(value: Any, root: Path) -> Any:
+    """Among the arguments, a `mean` names a function and an `inner` is a family or an equation."""
+    if isinstance(value, dict):
+        value = dict(value)
+        for key in value.keys() & {"mean", "family", "inner"}:
+            own = value[key]
+            value[key] = resolve(own, {}, key, root) if key == "mean" else _equation(own, root)
+    return _build(value, FAMILIES | _EQUATIONS, "equation", root)
 
 
 def _covariance(value: Any, root: Path) -> Any:

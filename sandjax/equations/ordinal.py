@@ -1,0 +1,107 @@
+"""Cumulative link models for a response in ordered categories."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Shaped
+
+from ..algorithms.equation import Design, Equation
+from ..clusters import Cluster, Clusters
+from ..families import Binomial, Link
+from ..numerics.arrays import Either, Series, Vector
+
+ByCategory = Float[Array, "n categories"]
+
+
+class Ordinal(Equation):
+    """g(P(Y ≤ k)) = cut[k] − xβ − offset, for y = 0, 1, …. The cuts follow the slopes in β.
+
+    A row's cumulative indicators, weighted by the inverse of their covariance, give its likelihood
+    score. The slopes enter only through the score s for a shift in xβ, so the residual that the
+    working covariance links across the rows is s over its standard deviation. The gaps between the
+    cuts take the rest of the score, unweighted. Under independence the root is the maximum of the
+    likelihood, and with two categories it is the binomial family's.
+
+    Args:
+        link: "logit", "probit", "cloglog" or a `Link`.
+        categories: their number, which is needed only if the response is traced.
+
+    >>> Ordinal(categories=3).predict(jnp.array([1.0, 0.0, 9.0]), jnp.zeros((1, 1)), 0.0).shape
+    (1, 3)
+    """
+
+    link: Link
+    categories: int = eqx.field(static=True)
+    trusted = True
+
+    def __init__(self, link: str | Link = "logit", categories: int | None = None) -> None:
+        self.link, self.categories = Binomial(link).link, int(categories or 0)
+        if self.link.name in ("identity", "log", "inverse", "inverse_squared", "sqrt"):
+            raise ValueError('A cumulative link is "logit", "probit", "cloglog" or one like them.')
+
+    def initialize(self, clusters: Clusters) -> Self:
+        if self.categories:
+            return self
+        try:
+            with jax.ensure_compile_time_eval():
+                largest = np.nan_to_num(clusters.to_long()["y"], posinf=0).max()
+        except TypeError:
+            raise ValueError("Traced data need their count: Ordinal(categories=5).") from None
+        return type(self)(self.link, max(int(largest) + 1, 2))
+
+    def supports(self, y: Shaped[Either, "*rows"]) -> Bool[Either, "*rows"]:
+        return (y >= 0) & (y < self.categories) & (y == y.round())
+
+    def initial_beta(self, clusters: Clusters) -> Vector:
+        def counts(y: Series, cluster: Cluster) -> tuple[ByCategory, Series]:
+            return jnp.cumsum(self._indicators(y), 1), cluster.root_weights**2
+
+        totals = clusters.cross(counts)
+        return jnp.pad(self.link(totals[:-1] / totals[-1]), (clusters.n_coefficients, 0))
+
+    def predict(self, beta: Vector, x: Design, offset: Series | float) -> ByCategory:
+        return jnp.exp(self._log_chances(beta[x.shape[1] :], x @ beta[: x.shape[1]] + offset))
+
+    def moments(self, beta: Vector, cluster: Cluster) -> tuple[Series, Series]:
+        chances, codes = self._scores(beta, cluster)[0], jnp.arange(self.categories, dtype=beta.dtype)
+        return chances @ codes, chances @ codes**2 - (chances @ codes) ** 2
+
+    def residuals(self, beta: Vector, y: Series, cluster: Cluster) -> Series:
+        return (self._indicators(y) * self._scores(beta, cluster)[2]).sum(1)
+
+    def instruments(self, beta: Vector, cluster: Cluster) -> Float[Array, "n _"]:
+        """One column for each slope, and one for moving all the cuts together."""
+        slopes, by_cut = jnp.split(self.jacobian(beta, cluster.time, cluster), cluster.x.shape[1:], 1)
+        return jnp.concatenate([slopes, by_cut.sum(1, keepdims=True)], 1)
+
+    def jacobian(self, beta: Vector, y: Series, cluster: Cluster) -> Design:
+        """Its expectation, which is the covariance of r with the likelihood score."""
+        chances, scores, r = self._scores(beta, cluster)
+        by_cut = ((chances * r)[:, :, None] * scores).sum(1)
+        return jnp.concatenate([-by_cut.sum(1, keepdims=True) * cluster.x, by_cut], 1)
+
+    def auxiliary(self, beta: Vector, y: Series, cluster: Cluster) -> Float[Array, "n a"]:
+        own = (self._indicators(y)[:, :, None] * self._scores(beta, cluster)[1]).sum(1)
+        return cluster.root_weights[:, None] ** 2 * (own[:, 1:] - own[:, :-1])
+
+    def _indicators(self, y: Series) -> ByCategory:
+        return (y[:, None] == jnp.arange(self.categories)[None, :]).astype(y.dtype)
+
+    def _scores(self, beta: Vector, cluster: Cluster) -> tuple[ByCategory, Array, ByCategory]:
+        """Each category's chance, its score for each cut, and the residual that it would give."""
+        slopes, cuts = jnp.split(beta, cluster.x.shape[1:])
+        eta = cluster.x @ slopes + (0 if cluster.offset is None else cluster.offset)
+        scores, logs = jax.jacfwd(lambda c: (self._log_chances(c, eta),) * 2, has_aux=True)(cuts)
+        chances, shift = jnp.exp(logs), -scores.sum(2)
+        return chances, scores, shift * jax.lax.rsqrt((chances * shift**2).sum(1, keepdims=True))
+
+    def _log_chances(self, cuts: Float[Array, " cuts"], eta: Series) -> ByCategory:
+        """From σ(b) − σ(a) = σ(b)σ(−a)(1 − exp(a − b)), which loses no digits in the tails."""
+        odds = self.link.log_odds(cuts[None, :] - eta[:, None])
+        between = jnp.log(-jnp.expm1(odds[:, :-1] - odds[:, 1:]))
+        parts = jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds), between
+        ends = (0, 1), (1, 0), (1, 1)
+        return jnp.asarray(sum(jnp.pad(a, ((0, 0), own)) for a, own in zip(parts, ends, strict=True)))
