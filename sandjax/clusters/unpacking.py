@@ -54,7 +54,7 @@ def with_response(clusters: P, y: Either) -> P:
         return clusters.with_buckets(by_time, clusters.by_slot(y))
     rows = [bucket.rows for bucket in buckets]
     fits = known and (y.ndim == 1 if long else y.shape == shape)
-    if not fits or (long and not is_traced(rows) and len(y) != 1 + max(map(np.max, rows))):  # pyright: ignore
+    if not fits or (long and not is_traced(rows) and len(y) != 1 + _last(rows)):
         other = ", or one value for each row given to from_long" * (long and known)
         raise ValueError(f"The new response has shape {y.shape}. Give shape {shape}{other}.")
     flat = jnp.ravel(y)
@@ -108,3 +108,7 @@ def outline(clusters: Packed) -> str:
     facts += [f"p={first.x.shape[-1]}", str(first.y.dtype)]
     facts += [name for name in ("weights", "offset") if getattr(first, name) is not None]
     return ", ".join(facts + [f"features={list(first.features)}"] * bool(first.features))
+
+
+def _last(rows: list) -> int:
+    return max(np.asarray(own).max() for own in rows)

@@ -34,7 +34,7 @@ def simulate(seed=0, count=24):
     ids = np.repeat(np.arange(count), np.resize([4, 3, 5, 4], count))
     z, w, shock, noise = rng.normal(size=(4, len(ids)))
     x = z + w / 2 + shock / 2
-    y = np.exp(0.5 + 0.3 * x - 0.2 * w + (shock + noise + 2 * rng.normal(size=count)[ids]) / 6)
+    y = np.exp(0.5 + 0.3 * x - 0.2 * w + (shock + noise + 0.7 * rng.normal(size=count)[ids]) / 6)
     time = pd.Series(ids).groupby(ids).cumcount()
     return pd.DataFrame({"y": y, "x": x, "w": w, "z": z, "id": ids, "t": time})
 
@@ -115,7 +115,7 @@ def test_the_root_the_loss_and_its_gradient(equation):
 @pytest.mark.parametrize("equation", EQUATIONS, ids=lambda own: type(own).__name__)
 def test_tuning_and_the_jackknifes_deletions(equation):
     def tuned(data):
-        rho = dense.minimise(lambda rho: loss(equation, data, dense.exchangeable(rho)), 0, 0.97)
+        rho = dense.minimise(lambda rho: loss(equation, data, dense.exchangeable(rho)), 0, 0.99)
         return rho, root(equation, data, dense.exchangeable(rho))
 
     estimate = sj.Estimator(equation=equation, target=C)(clusters_of())

@@ -34,7 +34,7 @@ def test_a_minibatch_has_the_clusters_taken_and_compiles_once(data, compiled):
     @jax.jit
     def minibatch(clusters, indices):
         taken = clusters.take(indices)
-        return products(taken), taken.map(lambda y, cluster: y @ cluster.x)[: len(indices)]
+        return products(taken), taken.map(lambda y, cluster: y * cluster.mask @ cluster.x)
 
     for step, indices in enumerate(np.array([[0, 2, 3, 5], [1, 1, 4, 6], [6, -1, 4, 1]])):
         compiled.clear()

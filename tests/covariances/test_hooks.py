@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,18 +12,18 @@ import sandjax as sj
 
 
 class Aimed(sj.Covariance):
-    """Variances that follow the target's column."""
+    """Variances that follow the column whose position is the number of targets."""
 
     slope: float
-    contrast: np.ndarray | None = None
-    untuned, time_rule = ("contrast",), None
+    column: int = eqx.field(static=True, default=0)
+    time_rule = None
     default_method, nearly_quadratic = "adaptive", True
 
     def for_targets(self, clusters, contrasts):
-        return Aimed(self.slope, contrasts[0])
+        return Aimed(self.slope, column=len(contrasts))
 
     def matrix(self, cluster):
-        return jnp.diag(jnp.exp(self.slope * jnp.tanh(cluster.x @ self.contrast)))
+        return jnp.diag(jnp.exp(self.slope * jnp.tanh(cluster.x[:, self.column])))
 
     def findings(self, labels=None):
         return ["the variance follows the target"]
@@ -45,7 +46,7 @@ def test_a_fit_uses_each_hook():
     x, w = rng.normal(size=(2, 800))
     y = x + w + np.exp(np.tanh(x)) * rng.normal(size=800)
     rows = {"y": y, "x": x, "w": w, "id": np.arange(800) // 8}
-    fit = sj.fit("y ~ w + x", rows, cluster="id", target="x", covariance=Aimed(0.0))
+    fit = sj.fit("y ~ x + w", rows, cluster="id", target="x", covariance=Aimed(0.0))
     assert (fit.method, fit.variance) == ("adaptive", "jackknife-linear")
     assert 1.5 < fit.covariance.slope < 2.5
     assert "the variance follows the target" in fit.summary()

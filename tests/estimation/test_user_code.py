@@ -83,7 +83,7 @@ def test_what_an_equation_reads_is_noticed():
         linear = True
 
         def residuals(self, beta, y, cluster):
-            return y - NOW["shift"] - cluster.x @ beta
+            return y - NOW["shift"] - cluster.offset - cluster.x @ beta
 
     found = []
     for NOW["shift"] in (0.0, 2.0):

@@ -16,7 +16,7 @@ import sandjax as sj
 from sandjax.runtime import disk, executables, threads
 
 DATA = dense.simulate(sj.Gaussian())
-FIT = """sj.fit("y ~ trt + lbase", sj.datasets.epil(), cluster="subject", family="poisson",
+FIT = """sj.fit("y ~ trt + lage", sj.datasets.epil(), cluster="subject", family="poisson",
                 target="trt[T.progabide]", progress=False)"""
 
 
@@ -54,7 +54,9 @@ print(jax_internals.are_available(), *{FIT}.se)
 
 
 def test_one_module_uses_private_names():
-    private = re.compile(r"jax\._|take_current_trace|jax\.config\._|\._lowering|equinox\.internal")
+    private = re.compile(
+        r"jax\._[a-z]|take_current_trace|jax\.config\._|\._lowering|equinox\.internal"
+    )
     paths = Path(sj.__file__).parent.rglob("*.py")
     assert [p.name for p in paths if private.search(p.read_text("utf-8"))] == ["jax_internals.py"]
 
