@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..algorithms.equation import Equation
 from ..algorithms.root import deleted_shares
 from ..algorithms.targets import Changes, Target, Targets
 from ..clusters import Cluster, Clusters
-from ..algorithms.equation import Equation
 from ..numerics.arrays import Either, Square, Vector
 from ..numerics.linalg import weighted_sum
 
@@ -98,7 +98,9 @@ class Averaging(Target):
     def _combine(self, total: Float[Array, "5 arms means"]) -> Targets:
         (predicted, residual, members, weight, count), average = total, self.average
         if average.augmented:
-            chance = members / count if average.probability is None else average.probability[:, None]
+            chance = (
+                members / count if average.probability is None else average.probability[:, None]
+            )
             predicted += residual / jnp.asarray(chance, total.dtype)
         mean = predicted / weight
         if average.kind in ("slope", "mean"):

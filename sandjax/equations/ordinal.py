@@ -66,7 +66,10 @@ class Ordinal(Equation):
         return jnp.exp(self._log_chances(beta[x.shape[1] :], x @ beta[: x.shape[1]] + offset))
 
     def moments(self, beta: Vector, cluster: Cluster) -> tuple[Series, Series]:
-        chances, codes = self._scores(beta, cluster)[0], jnp.arange(self.categories, dtype=beta.dtype)
+        chances, codes = (
+            self._scores(beta, cluster)[0],
+            jnp.arange(self.categories, dtype=beta.dtype),
+        )
         return chances @ codes, chances @ codes**2 - (chances @ codes) ** 2
 
     def residuals(self, beta: Vector, y: Series, cluster: Cluster) -> Series:
@@ -74,7 +77,9 @@ class Ordinal(Equation):
 
     def instruments(self, beta: Vector, cluster: Cluster) -> Float[Array, "n _"]:
         """One column for each slope, and one for moving all the cuts together."""
-        slopes, by_cut = jnp.split(self.jacobian(beta, cluster.time, cluster), cluster.x.shape[1:], 1)
+        slopes, by_cut = jnp.split(
+            self.jacobian(beta, cluster.time, cluster), cluster.x.shape[1:], 1
+        )
         return jnp.concatenate([slopes, by_cut.sum(1, keepdims=True)], 1)
 
     def jacobian(self, beta: Vector, y: Series, cluster: Cluster) -> Design:
@@ -104,4 +109,6 @@ class Ordinal(Equation):
         between = jnp.log(-jnp.expm1(odds[:, :-1] - odds[:, 1:]))
         parts = jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds), between
         ends = (0, 1), (1, 0), (1, 1)
-        return jnp.asarray(sum(jnp.pad(a, ((0, 0), own)) for a, own in zip(parts, ends, strict=True)))
+        return jnp.asarray(
+            sum(jnp.pad(a, ((0, 0), own)) for a, own in zip(parts, ends, strict=True))
+        )

@@ -30,7 +30,9 @@ class Wrapper(Equation):
     initial_beta, nonlinearity = map(of_inner, ("initial_beta", "nonlinearity"))
     score, score_and_slope = map(of_inner, ("score", "score_and_slope"))
     inverter, estimable = map(of_inner, ("inverter", "estimable"))
-    auxiliary, predict, initial_nuisance = map(of_inner, ("auxiliary", "predict", "initial_nuisance"))
+    auxiliary, predict, initial_nuisance = map(
+        of_inner, ("auxiliary", "predict", "initial_nuisance")
+    )
     rank, information_logdet = map(of_inner, ("rank", "information_logdet"))
 
     def held(self, beta: Vector, covariance: Covariance, data: Clusters) -> tuple[Self, Clusters]:

@@ -13,10 +13,10 @@ from ..algorithms.jackknife import Index
 from ..algorithms.loss import Objective, PerCluster, Sandwich
 from ..algorithms.problem import Optimum, Problem
 from ..algorithms.root import Model
-from ..equations.wrapper import innermost
 from ..clusters import Cluster, Clusters
 from ..clusters.bucket import Bucket
 from ..covariances import Covariance
+from ..equations.wrapper import innermost
 from ..numerics.arrays import Columns, Dispersion, Either, Gram, Labels, Scalar
 from ..numerics.batches import batched
 from ..numerics.trees import is_traced, namespace, replace
@@ -123,7 +123,9 @@ def cross_fit_by(
         training = clusters.reweight(clusters.cluster_weights * (folds.of != fold))
         tuned = tuner(training)
         if type(tuned) is not type(setup.covariance):
-            raise ValueError(f"The tuner must return the covariance with new values, not {tuned!r}.")
+            raise ValueError(
+                f"The tuner must return the covariance with new values, not {tuned!r}."
+            )
         own = set_up(innermost(setup.arguments[0]), tuned, training, None, setup.arguments[2])
         found.append(own.covariance)
         scales.append(own.run(_scale_at_root, own.model, own.covariance))

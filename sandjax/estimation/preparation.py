@@ -167,7 +167,9 @@ def fit_unweighted(equation: Equation, clusters: Clusters, estimable_only: bool,
 
     unknown, shares = Root(start, inverse, infinity), deleted_shares(weights)
     first = metric(start, gram.quadratic)
-    model = Model(fixed, data, Target(), unknown, first, shares, jnp.int32(0), equation.linear, count)
+    model = Model(
+        fixed, data, Target(), unknown, first, shares, jnp.int32(0), equation.linear, count
+    )
     if equation.linear:
         beta = start + matvec(inverse, gram.score)
         root = Root(beta, inverse, model.squares(beta))

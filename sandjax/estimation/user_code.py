@@ -81,7 +81,10 @@ def equation_hash(equation: Equation, clusters: Clusters) -> Hashable:
             by_row = equation.columns, equation.jacobian, equation.auxiliary
             return own, [method(beta, y, cluster) for method in by_row], equation.supports(y)
 
-        found, sums = [bucket.map(rows) for bucket in clusters.buckets], (beta, Independence(), clusters)
+        found, sums = (
+            [bucket.map(rows) for bucket in clusters.buckets],
+            (beta, Independence(), clusters),
+        )
         if built_in:
             return found
         scores = equation.score(*sums), equation.score_and_slope(*sums, beta[0] > 0)

@@ -13,9 +13,10 @@ from ..covariances.space import count_parameters
 from ..estimation import Estimate
 from ..families import Gaussian
 from . import limits
+from .core_inputs import CoreInputs
 from .errors import DataWarning, InferenceWarning, InputError, counted, listing, quote, warn
 from .estimands.effects import Averaged, AverageEffect, read_effect
-from .inputs.quantities import Affine, Nonlinear, coefficients, read_quantities
+from .inputs.quantities import Affine, Differentiable, coefficients, read_quantities
 from .inputs.sample import Sample
 from .specification import Specification
 from .types import Quantities
@@ -40,22 +41,26 @@ def check_model(sample: Sample, model: Specification, clustered: bool) -> None:
     if model.variance == "CR2":
         sizes = np.bincount(sample.codes)
         limits.check_cr2(quote(sample.labels[sizes.argmax()]), int(sizes.max()))
+    if sample.categories is not None and model.variance_for(count) in ("jackknife-exact", "refit"):
+        _check_categories(sample)
     linear = isinstance(model.family.get(), Gaussian) and model.link_name == "identity"
     if linear and model.equation_name is None:
         _check_noise(sample)
 
 
 def read_target(
-    spec: Quantities | AverageEffect | None, sample: Sample, model: Specification
-) -> tuple[Affine | Nonlinear | Averaged, Sample]:
+    spec: Quantities | AverageEffect | None, inputs: CoreInputs, model: Specification
+) -> tuple[Affine | Differentiable | Averaged, Sample]:
     """The target, and the sample with all that it reads.
 
     The default is every coefficient that survives each deletion of a cluster.
     """
+    sample = inputs.sample
     if isinstance(spec, AverageEffect):
-        return read_effect(spec, sample, model.mean_family())
+        inputs.predicting(model)
+        return read_effect(spec, sample, model.family.get())
     if spec is not None:
-        target = read_quantities(spec, sample.names)
+        target = read_quantities(spec, sample.names, model.by_name)
         if isinstance(target, Affine):
             check_target(target, sample, model)
         return target, sample
@@ -155,6 +160,16 @@ def _trial_matrix(covariance: Covariance, sample: Sample) -> np.ndarray:
         fields = sample.x[rows], time, ones, ones, columns, len(rows)
         return np.asarray(moved.matrix(Cluster(*jax.tree.map(jnp.asarray, fields))))
     return np.eye(1)
+
+
+def _check_categories(sample: Sample) -> None:
+    for code, level in enumerate(sample.categories if sample.categories is not None else ()):
+        if len(owners := np.unique(sample.codes[sample.seen & (sample.y == code)])) == 1:
+            raise InputError(
+                f"The category {quote(level)} of {sample.response!r} is empty without cluster "
+                f"{quote(sample.labels[owners[0]])}, so the jackknife cannot fit its cut. Merge it "
+                'with a neighbour, or use variance="CR3".'
+            )
 
 
 def _check_noise(sample: Sample) -> None:

@@ -12,6 +12,7 @@ from ..clusters import Clusters
 from ..clusters.classes import in_class
 from ..covariances.hooks import uses_grid
 from ..covariances.space import count_parameters
+from ..equations import GLM
 from ..equations.restricted import Restricted
 from ..estimation import Estimate, Estimator, Selection, Selector
 from ..families import Gaussian
@@ -36,6 +37,7 @@ def fit_padded(method: Any, clusters: Clusters, progress: Progress, baseline: bo
     width = next((width for width in WIDTHS if width >= p), 0)
     if (
         not isinstance(target, np.ndarray)
+        or type(estimators[0].equation) is not GLM
         or width < max(len(target), 2)
         or (roomy := _affordable(estimators, clusters, width)) is None
     ):
@@ -59,7 +61,7 @@ def _affordable(estimators: Sequence[Estimator], clusters: Clusters, width: int)
     It must also be out of the sight of a user's code.
     """
     seen = clusters.buckets[0].covariates is not None
-    if seen or any(has_user_code(e.objective) for e in estimators):
+    if seen or any(has_user_code((e.objective, e.tuner)) for e in estimators):
         return None
     shaped = [replace(e, covariance=e.covariance.initialize(clusters)) for e in estimators]
     # Other covariances take far more than their share of time for rows that are only padding.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike
 
+from ..algorithms.equation import Equation
 from ..algorithms.loss import Objective
 from ..covariances import Covariance
 from ..covariances.space import count_parameters
@@ -55,7 +56,8 @@ def compare(
     weights: "Column | None" = None,
     offset: "Column | None" = None,
     absorb: str | None = None,
-    family: str | Family = "gaussian",
+    dropout: str | None = None,
+    family: str | Family | Equation = "gaussian",
     target: Quantities | AverageEffect | None = None,
     method: str | Objective = DEFAULT_METHOD,
     variance: str | None = "jackknife",
@@ -82,12 +84,19 @@ def compare(
     models = _read_models(covariances, family, method, variance, options)
     candidates, dtype = list(models.values()), read_dtype(dtype)
     request = request_for(
-        candidates, formula, absorb, cluster=cluster, time=time, weights=weights, offset=offset
+        candidates,
+        formula,
+        absorb,
+        dropout,
+        cluster=cluster,
+        time=time,
+        weights=weights,
+        offset=offset,
     )
     sample = read_sample(data, request, caller_scope())
     for model in candidates:
         check_model(sample, model, clustered=cluster is not None)
-    quantities, sample = read_target(target, sample, candidates[0])
+    quantities, sample = read_target(target, CoreInputs(sample, dtype), candidates[0])
     inputs = CoreInputs(sample, dtype)
     in_basis = quantities.in_basis(sample.transform)
     estimators = {name: inputs.estimator(model, in_basis) for name, model in models.items()}
@@ -105,7 +114,7 @@ def compare(
 
 
 def _read_models(
-    covariances: object, family: str | Family, *settings: Any
+    covariances: object, family: str | Family | Equation, *settings: Any
 ) -> dict[str, Specification]:
     if not isinstance(covariances, (Mapping, list, tuple)) or not covariances:
         raise InputError('covariances= takes a list, such as ["exchangeable", "ar1"], or a dict.')

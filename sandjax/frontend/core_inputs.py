@@ -13,16 +13,20 @@ from ..algorithms.equation import Equation
 from ..algorithms.targets import TargetLike
 from ..clusters import Clusters
 from ..covariances.parameters import is_trusted
-from ..equations import GLM
+from ..equations import GLM, Dropout, Instrumented
 from ..equations.rotated import Rotated
 from ..estimation import Estimate, Estimator, Selection
+from ..estimation.estimator import check_equation
 from ..estimation.faults import find_fault
 from ..estimation.preparation import bind, fields_read
+from ..estimation.user_code import is_trusted_equation
 from ..numerics.trees import replace
 from ..runtime.compilation import usual_rules
 from ..status import Status
 from .errors import InputError, quote
+from .inputs.instruments import INSTRUMENTS
 from .inputs.sample import Sample
+from .inputs.visits import HISTORY, SEEN
 from .specification import Specification
 
 T = TypeVar("T", Estimate, Selection)
@@ -64,21 +68,52 @@ class CoreInputs:
         """The model's estimator for a target in the orthonormal basis."""
         variance = model.variance_for(len(self.sample.labels))
         estimator, fragile = model.estimator.get(), self.sample.identification.fragile
-        if model.equation_name is not None:
-            estimator = replace(estimator, _equation=self.equation(model))
-        return replace(estimator, target=target, variance=variance, estimable_only=fragile)
+        if type(equation := self.equation(model)) is not GLM:
+            estimator = replace(estimator, _equation=equation)
+        if model.folds is not None and self.sample.folds is not None:
+            estimator = replace(estimator, folds=model.folds, _fold_of=self.sample.folds)
+        estimator = replace(estimator, target=target, variance=variance, estimable_only=fragile)
+        try:
+            check_equation(estimator)
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        return estimator
 
     def equation(self, model: Specification) -> Equation:
         """The model's equation in the orthonormal basis."""
+        sample, equation = self.sample, self.mean_equation(model)
+        if sample.first_stage is not None:
+            width, endogenous = sample.z.shape[1], len(sample.first_stage.table)
+            spare = sample.features[INSTRUMENTS].shape[1] > width
+            equation = Instrumented(INSTRUMENTS, range(width - endogenous * spare, width))
+        return equation if sample.dropout is None else Dropout(equation, SEEN, HISTORY)
+
+    def mean_equation(self, model: Specification) -> Equation:
+        """The same without instruments or weights for dropout, which do not change its means."""
         if model.equation_name is None:
             return GLM(model.family.get())
-        transform: Any = self.sample.transform.astype(self.dtype)
-        return Rotated(model.estimator.get().equation, transform)
+        sample, equation = self.sample, model.estimator.get().equation
+        if sample.categories is not None:
+            return replace(equation, categories=len(sample.categories))
+        transform: Any = sample.transform.astype(self.dtype)
+        return equation if sample.coefficients else Rotated(equation, transform)
+
+    def predicting(self, model: Specification) -> Equation:
+        """That equation, for something that needs each row's mean."""
+        if model.equation_name and type(model.estimator.get().equation).predict is Equation.predict:
+            raise InputError(
+                f"This needs each row's mean, and {model.equation_name} has no method predict. Use "
+                'contrast, or predict with scale="link" for the linear predictor.'
+            )
+        return self.mean_equation(model)
 
     def run(self, models: Sequence[Specification], compute: Callable[[Clusters], T]) -> T:
         """Compute a result that has a status, unpadded if padding upsets a user's code."""
         trusted = all(is_trusted(model.estimator.get().covariance) for model in models)
-        trusted &= models[0].equation_name is None
+        own = models[0].estimator.get().equation
+        trusted &= is_trusted_equation(own) and not isinstance(
+            self.mean_equation(models[0]), Rotated
+        )
         self.shows_x |= not trusted
         if not trusted and self.padding != "none":
             with suppress(TypeError, ValueError):
@@ -103,6 +138,13 @@ class CoreInputs:
 
     def _check(self, model: Specification, clusters: Clusters) -> None:
         estimator = model.estimator.get()
+        if self.sample.first_stage and {"x", "mean"} & fields_read(
+            *bind(estimator.covariance, clusters)
+        ):
+            raise InputError(
+                f"{model.covariance_name} reads the covariates or the mean, which are endogenous, "
+                "and that would bias the estimate. Use one that reads only times and instruments."
+            )
         hessian = model.method != "fixed" and estimator.optimizer is None
         fault = find_fault(estimator.covariance, clusters, model.method == "gee", hessian)
         if fault is not None:

@@ -3,14 +3,21 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..equations import Nonlinear
 from ..estimation import Estimate
 from ..families import Binomial, Family
+from ..runtime.compilation import cached_jit
 from ..status import Status
+from .core_inputs import CoreInputs
 from .errors import ConvergenceWarning, FitError, InferenceWarning, InputError, listing, quote, warn
+from .frames.table import refuse_rows
+from .inputs.basis import partners_of, triangle_of
 from .inputs.sample import Sample
 from .inputs.separation import separating_columns
+from .results import dropout
 from .results.outcome import Outcome
-from .results.rowwise import moments
+from .results.rowwise import moments, predictions
+from .specification import Specification
 
 _EXTREME = 1e-6
 _SUSPECTS = 3
@@ -21,15 +28,25 @@ _RESTRAINED = (
     "The objective was lowest at a gamma that spoils the fit, by moving it far from the unweighted "
     "one. So gamma was tuned again, with a penalty on that distance."
 )
+_WEAK_F = 10
+_MOST_WEIGHT = 20
+_CERTAIN = (
+    "The dropout model finds some visits certain to be seen, so some of its coefficients have no "
+    "finite value. The weights are right all the same."
+)
 _SURVIVABLE = (Status.TUNING_FAILED, Status.VARIANCE_FAILED)
 
 
-def diagnose(estimate: Estimate, sample: Sample, family: Family, nonlinear: bool) -> list[str]:
+def diagnose(
+    estimate: Estimate, inputs: CoreInputs, model: Specification, nonlinear: bool
+) -> list[str]:
     """Raise if there is no valid estimate; otherwise warn of what is amiss, and return that."""
-    status = Status(int(estimate.status))
+    status, sample, family = Status(int(estimate.status)), inputs.sample, model.family.get()
     failed = not status.ok and status not in _SURVIVABLE
     if failed or _is_extreme(sample, family, np.asarray(estimate.beta)):
         _refuse_separation(sample, family)
+    if status in (Status.BETA_FAILED, Status.SINGULAR) and sample.categories is None:
+        _explain_no_root(inputs, model)
     if failed:
         hint = " Check too that the target's gradient is finite and not zero." * nonlinear
         raise FitError(f"The fit did not converge. {status.message}{hint}")
@@ -68,6 +85,71 @@ def warn_of_few_clusters(outcome: Outcome) -> list[str]:
     return messages
 
 
+def warn_of_weak_instruments(sample: Sample) -> list[str]:
+    """Warn of a weak first stage, and return the message."""
+    if sample.first_stage is None or (f := sample.first_stage.table["F"]).min() >= _WEAK_F:
+        return []
+    message = (
+        f"The instruments are weak for {listing(f.index[f < _WEAK_F])}: the first stage's F is "
+        f"{f.min():.3g}, under {_WEAK_F}. The estimate is then biased, and its interval too short. "
+        "Use stronger or fewer instruments, or test the effect by regressing the response on them."
+    )
+    warn(message, InferenceWarning)
+    return [message]
+
+
+def warn_of_extreme_weights(outcome: Outcome) -> list[str]:
+    """Warn of visits that were hardly likely to be seen, and return the notes."""
+    if (model := (sample := outcome.sample).dropout) is None:
+        return []
+    chances, weights = dropout.chances(outcome), dropout.weights(outcome)
+    notes = [_CERTAIN] * bool(chances[model.at_risk].max() > 1 - _EXTREME)
+    if weights.max() > _MOST_WEIGHT or chances.min() < 1 / _MOST_WEIGHT:
+        row = weights.argmax() if weights.max() > _MOST_WEIGHT else chances.argmin()
+        cluster = quote(sample.labels[sample.codes[row]])
+        notes.append(
+            f"The weights for dropout are extreme: cluster {cluster} had a chance of "
+            f"{1 / weights[row] if weights[row] else chances[row]:.2g} of being seen at one visit. "
+            "A few responses, or none, then stand for many, so the estimates and their intervals "
+            "are unreliable. Use fewer terms in dropout=, or leave out the late visits."
+        )
+        warn(notes[-1], InferenceWarning)
+    return notes
+
+
+def _explain_no_root(inputs: CoreInputs, model: Specification) -> None:
+    """For an equation that has a start, say what is wrong with that or with a parameter."""
+    sample, equation = inputs.sample, inputs.mean_equation(model)
+    if not isinstance(equation, Nonlinear):
+        return
+    given = sample.z, np.zeros(len(sample.y)) if sample.offset is None else sample.offset
+    mean, slopes = predictions(equation, equation.start, *given)
+    valid = np.isfinite(slopes).all((1, 2)) & (moments(model.family.get(), mean[:, 0])[2] > 0)
+    fault = "At the start, the mean is out of the family's range or has no finite derivative"
+    valid &= np.asarray(equation.supports(mean[:, 0]))
+    refuse_rows(~valid, sample.index[sample.keep], fault, "Give another start.")
+    with inputs.clusters() as clusters:
+        end = np.asarray(cached_jit(Nonlinear.initial_beta)(equation, clusters), np.float64)
+    where = ", ".join(
+        f"{name} = {value:.4g}" for name, value in zip(sample.names, end, strict=True)
+    )
+    triangle = triangle_of(np.nan_to_num(predictions(equation, end, *given)[1][:, 0]))
+    lengths = np.linalg.norm(triangle, axis=0)
+    if (flat := np.abs(np.diag(triangle)) <= 1e-5 * lengths).any():
+        j = int(flat.argmax())
+        partners = [sample.names[k] for k in partners_of(triangle, j)] if lengths[j] else []
+        effect = f"as {listing(partners)} can" if partners else "not at all"
+        raise InputError(
+            f"The parameter {sample.names[j]!r} is not identified at {where}, where the search "
+            f"ended: it changes the mean {effect}. Fix a parameter, or give a better start. "
+            f"The mean receives a row of the columns {listing(sample.design.names)}."
+        )
+    raise FitError(
+        f"No root was found from this start, and the search ended at {where}. Give a start nearer "
+        "the data. If one cluster alone identifies a parameter, remove that."
+    )
+
+
 def _never_improved(estimate: Estimate) -> bool:
     if estimate.history is None:
         return False
@@ -96,7 +178,15 @@ def _is_extreme(sample: Sample, family: Family, theta: Float[np.ndarray, " p"]) 
 
 
 def _separating(sample: Sample, family: Family, rows: Bool[np.ndarray, " rows"]) -> str:
-    columns = separating_columns(sample.x[rows], _sides(sample, family)[rows])
+    rows = rows & sample.seen
+    x, sides = sample.x[rows], _sides(sample, family)[rows]
+    if sample.categories is not None:
+        # A row is separated if the cut above it can rise away from it, and the one below can fall.
+        cuts, y = np.eye(len(sample.categories) - 1), sample.y[rows].astype(int)
+        above, below = y < len(cuts), y > 0
+        x = np.block([[-x[above, 1:], cuts[y[above]]], [-x[below, 1:], cuts[y[below] - 1]]])
+        sides = np.repeat([1.0, -1.0], [above.sum(), below.sum()])
+    columns = separating_columns(x, sides)
     return "" if columns is None else listing(np.array(sample.names)[columns])
 
 

@@ -1,11 +1,13 @@
 """`fit`: from a formula and a data frame to a `Fit`."""
 
+import dataclasses
 from typing import Unpack
 
 import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ..algorithms.equation import Equation
 from ..algorithms.loss import Objective
 from ..covariances import Covariance, Exchangeable, Independence
 from ..estimation import Estimate
@@ -17,18 +19,24 @@ from ..tuning.objectives import DEFAULT_METHOD
 from .checks import check_model, check_target, read_target, warn_of_weak_support
 from .column_padding import fit_padded
 from .core_inputs import CoreInputs
-from .diagnosis import diagnose, warn_of_few_clusters
+from .diagnosis import (
+    diagnose,
+    warn_of_extreme_weights,
+    warn_of_few_clusters,
+    warn_of_weak_instruments,
+)
 from .estimands.effects import Averaged, AverageEffect
 from .estimands.shift import warn_of_bias
 from .formulas.scope import caller_scope
-from .inputs.quantities import Affine, Nonlinear, coefficients
+from .inputs.quantities import Affine, Differentiable, coefficients
 from .inputs.sample import read_sample
 from .portable import Portable
 from .progress import progress_bar
+from .results.dropout import weights as dropout_weights
 from .results.inference import Inference
 from .results.outcome import Outcome
 from .results.result import Fit
-from .specification import Options, Specification, read_dtype, read_model, request_for
+from .specification import Options, Specification, fold_labels, read_dtype, read_model, request_for
 from .types import ClusterIds, Column, Frame, Quantities
 
 
@@ -41,7 +49,8 @@ def fit(
     weights: "Column | None" = None,
     offset: "Column | None" = None,
     absorb: str | None = None,
-    family: str | Family = "gaussian",
+    dropout: str | None = None,
+    family: str | Family | Equation = "gaussian",
     covariance: str | Covariance | None = None,
     target: Quantities | AverageEffect | None = None,
     method: str | Objective = DEFAULT_METHOD,
@@ -57,7 +66,7 @@ def fit(
 
     Args:
         formula: "response ~ terms", in formulaic's language. It is run as Python code, so it
-            must come from someone you trust.
+            must come from someone you trust. In a linear model, `[x ~ z]` instruments x by z.
         data: a pandas or polars data frame, or a dict of columns.
         cluster: the independent units: a column, a list of columns, or an array. Without it each
             row is its own cluster.
@@ -67,7 +76,9 @@ def fit(
         offset: a column, an expression such as "log(exposure)", or an array.
         absorb: in the linear model, terms of which each cluster has its own: "1" for an intercept,
             or "1 + year" for a trend too. The fit equals that with a dummy for each cluster.
-        family: a family or its name.
+        dropout: the terms of a logistic model of being seen, given seen at the visit before, such
+            as "C(visit) + lag(y)". Each response is weighted by the inverse of its chance.
+        family: a family or its name, or "ordinal" or an `Ordinal`.
         covariance: a working covariance or its name; by default `Exchangeable()`, or
             `Independence()` with `absorb` or without `cluster`. "auto" builds one from the data.
         target: what to estimate precisely: anything that `Fit.contrast` takes, or an
@@ -78,8 +89,9 @@ def fit(
             "CR3", "model", or None.
         dtype: "float64" or "float32", whatever JAX's global setting.
         progress: whether a jackknife that takes more than two seconds shows a bar.
-        **options: `steps`, `optimizer`, `max_steps`, `search`, `folds` and `equation`, as for
-            `Estimator`. An equation's `features` are evaluated as formulas.
+        **options: `steps`, `optimizer`, `max_steps`, `search`, `folds`, `tuner` and `equation`, as
+            for `Estimator`. Labels for `folds` are a column or an array with one for each row. An
+            equation's `features` are evaluated as formulas.
 
     Raises:
         InputError: the data, formula or options cannot be used as they are.
@@ -94,12 +106,13 @@ def fit(
     if covariance is None:
         covariance = Independence() if cluster is None or absorb is not None else Exchangeable()
     model, dtype = read_model(family, covariance, method, variance, options), read_dtype(dtype)
-    request = request_for(
-        [model], formula, absorb, cluster=cluster, time=time, weights=weights, offset=offset
-    )
+    columns = {"cluster": cluster, "time": time, "weights": weights, "offset": offset}
+    request = request_for([model], formula, absorb, dropout, folds=fold_labels(options), **columns)
     sample = read_sample(data, request, caller_scope())
+    if sample.folds is not None:
+        model = dataclasses.replace(model, folds=int(sample.folds.max()) + 1)
     check_model(sample, model, clustered=cluster is not None)
-    quantities, sample = read_target(target, sample, model)
+    quantities, sample = read_target(target, CoreInputs(sample, dtype), model)
     inputs = CoreInputs(sample, dtype)
     estimator = inputs.estimator(model, quantities.in_basis(sample.transform))
     baseline = variance is not None and not isinstance(estimator.covariance, Independence)
@@ -113,12 +126,12 @@ def fit(
 def conclude(
     inputs: CoreInputs,
     model: Specification,
-    target: Affine | Nonlinear | Averaged,
+    target: Affine | Differentiable | Averaged,
     estimate: Estimate,
 ) -> Fit:
     """Judge the core's estimate, and label it."""
     sample = inputs.sample
-    notes = diagnose(estimate, sample, model.family.get(), not isinstance(target, Affine))
+    notes = diagnose(estimate, inputs, model, not isinstance(target, Affine))
     outcome = Outcome(
         inputs=inputs,
         model=model,
@@ -133,7 +146,17 @@ def conclude(
     check_target(outcome.target, sample, model)
     notes += warn_of_weak_support(sample, estimate, model)
     notes += warn_of_few_clusters(outcome) + warn_of_bias(outcome)
-    return Fit(outcome)
+    notes += warn_of_weak_instruments(sample) + warn_of_extreme_weights(outcome)
+    return Fit(outcome if sample.dropout is None else _with_weighted_scale(outcome))
+
+
+def _with_weighted_scale(outcome: Outcome) -> Outcome:
+    """The core squares the weighted residuals, and the response's scale weights the squares."""
+    scale = np.nan
+    if outcome.model.family_name not in ("", "ordinal"):
+        squares, w = outcome.residuals(pearson=True) ** 2, dropout_weights(outcome)
+        scale = outcome.estimate.scale * np.nansum(w * squares) / np.nansum(w**2 * squares)
+    return dataclasses.replace(outcome, estimate=replace(outcome.estimate, scale=np.asarray(scale)))
 
 
 def _inference(inputs: CoreInputs, model: Specification, estimate: Estimate) -> Inference:

@@ -1,10 +1,11 @@
 """The options of a fit, checked and gathered into an estimator."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
 import numpy as np
+from jaxtyping import Array
 from numpy.typing import DTypeLike
 
 from ..algorithms.equation import Equation
@@ -13,16 +14,19 @@ from ..covariances import ARMA, Covariance, Product, Sum, as_covariance
 from ..covariances.base import Held
 from ..covariances.hooks import feature_kinds
 from ..covariances.parameters import descendants, names_in
-from ..equations import GLM
+from ..equations import GLM, Ordinal
 from ..estimation import Estimator
+from ..estimation.crossfit import OwnTuner
 from ..estimation.estimator import jackknife_for
 from ..families import Family
+from ..families.links import Identity
+from ..numerics.trees import replace
 from ..tuning.gradient_descent import Optimizer
 from .errors import InputError, unknown
-from .formulas.syntax import as_code
+from .formulas.syntax import as_code, split_instruments
 from .inputs.sample import Request
 from .portable import Portable
-from .types import ClusterIds
+from .types import ClusterIds, Column
 
 
 class Options(TypedDict, total=False):
@@ -32,13 +36,13 @@ class Options(TypedDict, total=False):
     optimizer: Optimizer | None
     max_steps: int | None
     search: str
-    folds: int | None
+    folds: "int | Column | None"
     equation: Equation | None
+    tuner: OwnTuner | None
 
 
-_ARGUMENTS = (
-    "cluster time weights offset absorb family covariance target method variance dtype progress"
-)
+_ARGUMENTS = "cluster time weights offset absorb dropout family covariance target method variance"
+_ARGUMENTS += " dtype progress"
 _FROM_PEERS = {
     "id": "cluster",
     "groups": "cluster",
@@ -66,13 +70,18 @@ class Specification:
     equation_name: str | None = None
 
     def mean_family(self) -> Family:
-        """The family, for something that needs each row's mean."""
+        """The family, for something that needs a linear predictor and its link."""
         if self.equation_name is not None:
             raise InputError(
-                f"This needs a family's mean, and {self.equation_name} is only an estimating "
-                'equation. Use contrast, or predict with scale="link" for the linear predictor.'
+                f"This needs a GLM's linear predictor, which {self.equation_name} does not have."
             )
         return self.family.get()
+
+    @property
+    def by_name(self) -> Callable[[Array], object] | None:
+        """What gives a function of the coefficients those in the equation's own form, if any."""
+        equations = (estimator.equation for estimator in self.estimator.contents)
+        return getattr(next(equations, None), "parameters", None)
 
     def varied(self, covariance: Covariance, method: str, variance: str | None) -> "Specification":
         """Another estimator of the same mean model."""
@@ -104,7 +113,7 @@ class Specification:
 
 
 def read_model(
-    family: str | Family,
+    family: str | Family | Equation,
     covariance: str | Covariance,
     method: str | Objective,
     variance: str | None,
@@ -123,24 +132,33 @@ def read_model(
     try:
         covariance = as_covariance(covariance)
         named = isinstance(family, str) and family == "gaussian"
-        given = options if named else {"family": family, **options}
+        given = dict(options) if named else {"family": family, **options}
+        given |= {} if fold_labels(options) is None else {"folds": 2}  # until they are read
         estimator = Estimator(covariance=covariance, method=method, variance=variance, **given)
     except (TypeError, ValueError) as error:
         raise InputError(str(error)) from None
     if variance == "CR2" and estimator.folds is not None:
         raise InputError('variance="CR2" needs one gamma for all clusters. With folds=, use "CR3".')
-    family, equation = estimator.family, type(estimator.equation)
+    family, equation = estimator.family, estimator.equation
+    ordinal, glm = isinstance(equation, Ordinal), type(equation) is GLM
+    family = family if glm else replace(family, link=Identity())
     return Specification(
         estimator=Portable("the estimator", estimator),
         family=Portable("the family", family),
-        family_name=family.name,
-        link_name=family.link.name,
+        family_name="ordinal" if ordinal else family.name if equation.family else "",
+        link_name=(equation if isinstance(equation, Ordinal) else family).link.name,
         covariance_name=_label(covariance),
         method=estimator.method,
         variance=variance,
         folds=estimator.folds,
-        equation_name=None if equation is GLM else equation.__name__,
+        equation_name=None if glm else type(equation).__name__,
     )
+
+
+def fold_labels(options: Mapping[str, Any]) -> "Column | None":
+    """The option `folds`, if it is a column or an array and not a count."""
+    folds = options.get("folds")
+    return folds if isinstance(folds, str) or np.ndim(folds) == 1 else None  # pyright: ignore
 
 
 def _label(covariance: Covariance) -> str:
@@ -170,6 +188,7 @@ def request_for(
     models: Sequence[Specification],
     formula: str,
     absorb: str | None,
+    dropout: str | None,
     **columns: "ClusterIds | None",
 ) -> Request:
     """What the models need from the data, so that they all use the same rows."""
@@ -177,8 +196,18 @@ def request_for(
         raise InputError(
             f'The first argument is a formula such as "y ~ x", not {type(formula).__name__}.'
         )
-    if absorb is not None and (name := models[0].equation_name):
-        raise InputError(f"absorb= is for the linear model, and not for {name}. Use dummies.")
+    instrumented, name = split_instruments(formula)[1] is not None, models[0].equation_name
+    if dropout is not None and not isinstance(dropout, str):
+        raise InputError(f'dropout= takes terms, such as "C(visit) + lag(y)", not {dropout!r}.')
+    if absorb is not None and (name or instrumented or dropout is not None):
+        raise InputError(
+            f"absorb= is for the plain linear model, and not for {name or 'instruments or dropout'}"
+            ". Use dummies, or put each covariate and instrument inside within()."
+        )
+    if instrumented and (name or not GLM(models[0].family.get()).linear):
+        raise InputError(
+            "Instruments in brackets are for the linear model. For another, write an sj.Equation."
+        )
     covariances: list[Covariance] = [model.estimator.get().covariance for model in models]
     parts = [part for covariance in covariances for part in descendants(covariance)]
     needs: dict[str, str] = {}
@@ -200,5 +229,7 @@ def request_for(
         needs=needs,
         timings=timings,
         refits=refits,
+        equation=models[0].estimator.get().equation,
+        dropout=dropout,
         **columns,
     )

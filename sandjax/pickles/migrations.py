@@ -7,12 +7,20 @@ from .plain import Plain
 Fields = dict[str, Plain]
 
 _ADDED_IN_2 = {
-    "Sample": ["weights_name"],
+    "Sample": [
+        "weights_name",
+        "coefficients",
+        "rotation",
+        "categories",
+        "first_stage",
+        "dropout",
+        "folds",
+    ],
     "Specification": ["equation_name"],
-    "Estimator": ["_equation"],
-    "Estimate": ["n_informative", "n_effective", "restrained"],
+    "Estimator": ["_equation", "_fold_of", "tuner"],
+    "Estimate": ["n_informative", "n_effective", "restrained", "nuisance"],
 }
-_RENAMED_IN_2 = {"Handover": "CoreInputs", "Track": "LeaveOneOut"}
+_RENAMED_IN_2 = {"Handover": "CoreInputs", "Track": "LeaveOneOut", "Nonlinear": "Differentiable"}
 _OUTCOME_IN_2 = {"handover": "inputs", "tracks": "leave_one_out"}
 
 

@@ -28,8 +28,10 @@ from ..frontend.formulas.probes import Probe
 from ..frontend.formulas.syntax import Factor, Parsed, read_factor
 from ..frontend.inputs.absorbed import Absorption
 from ..frontend.inputs.identification import Identification
-from ..frontend.inputs.quantities import Affine, Nonlinear
+from ..frontend.inputs.instruments import FirstStage
+from ..frontend.inputs.quantities import Affine, Differentiable
 from ..frontend.inputs.sample import Sample
+from ..frontend.inputs.visits import DropoutModel
 from ..frontend.portable import Portable
 from ..frontend.results.inference import Inference
 from ..frontend.results.outcome import Outcome
@@ -51,7 +53,7 @@ CLASSES: dict[str, type] = {
     for cls in (
         *(Outcome, CoreInputs, Sample, Design, Parsed, Probe, Identification, Specification),
         *(Affine, Inference, Adjustment, Estimate, Estimator),
-        *(Absorption, Nonlinear, Averaged, Average, LeaveOneOut),
+        *(FirstStage, DropoutModel, Absorption, Differentiable, Averaged, Average, LeaveOneOut),
         *(
             cls
             for base in (Covariance, Equation, Family, Link, Objective)

@@ -15,14 +15,14 @@ from .residuals import Residuals
 _ATTENDANCE = 0.25
 
 
-class Dropout(NamedTuple):
+class DropoutTest(NamedTuple):
     """The test's p-value, and whether those who leave had the higher residuals."""
 
     p_value: float
     higher: bool
 
 
-def dropout(sample: Sample, residuals: Callable[[], Residuals]) -> Dropout | None:
+def dropout(sample: Sample, residuals: Callable[[], Residuals]) -> DropoutTest | None:
     """The score test of Σ r(d − d̄), where d says that the next visit is missed; None if none is.
 
     Its variance is the larger of the cluster-robust one and the one that holds if d is random
@@ -42,7 +42,7 @@ def dropout(sample: Sample, residuals: Callable[[], Residuals]) -> Dropout | Non
     mean -= (np.bincount(visits, mean) / np.bincount(visits))[visits]
     random = (rate * (1 - rate) * mean**2).sum() * (unexplained**2).sum() / (surprise**2).sum()
     t = scores.sum() / np.sqrt(max(scores @ scores, random))
-    return Dropout(float(two_sided(t, len(scores) - 1)), bool(t > 0))
+    return DropoutTest(float(two_sided(t, len(scores) - 1)), bool(t > 0))
 
 
 def _visits(

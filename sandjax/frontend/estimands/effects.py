@@ -92,6 +92,8 @@ def read_effect(effect: AverageEffect, sample: Sample, family: Family) -> tuple[
         names = [f"{name} = {value}" for value in values]
         if kind != "mean":
             names = [f"{name}: {_JOINS[kind].format(value, values[0])}" for value in values[1:]]
+    if sample.categories is not None:
+        names = [f"{own}, on P({level})" for own in names for level in sample.categories]
     if not moves:
         cause = "The formula treats these values alike, so choose others."
         if sample.design.clusterwise:
@@ -103,7 +105,7 @@ def read_effect(effect: AverageEffect, sample: Sample, family: Family) -> tuple[
         probability = _read_probability(effect.probability, len(values))
     offset = np.zeros(len(arm)) if sample.offset is None else sample.offset
     features = {
-        ARMS: np.concatenate([design @ sample.transform for design in designs], axis=1),
+        ARMS: np.concatenate([sample.rotated(design) for design in designs], axis=1),
         OBSERVED: np.column_stack([offset, _row_weights(effect.over, sample), sample.y, arm]),
     }
     averaged = Averaged(names, Average(kind, bool(effect.augmented), probability))
@@ -134,7 +136,7 @@ def _check(
             kind != "slope" and len(values or ()) < 1 + (kind != "mean")
         ),
         'An odds ratio needs the binomial family. Use kind="ratio".': (
-            kind == "odds_ratio" and not isinstance(family, Binomial)
+            kind == "odds_ratio" and not isinstance(family, Binomial) and sample.categories is None
         ),
         "With absorb=, the level of the mean has no standard error, so an effect must be a plain "
         "difference or a slope.": (
@@ -142,6 +144,9 @@ def _check(
         ),
         "augmented=True compares the arms of a trial, so it needs a treatment with levels.": (
             effect.augmented and kind == "slope"
+        ),
+        "augmented=True needs a response that is a number, in every planned row.": (
+            effect.augmented and (sample.categories is not None or sample.dropout is not None)
         ),
         "probability= is for augmented=True.": (
             effect.probability is not None and not effect.augmented

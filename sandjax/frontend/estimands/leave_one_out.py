@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ...algorithms.equation import Equation
 from ...equations.averages import average_without_each
-from ...families import Family
 from ...numerics.arrays import Either
 from ...runtime.compilation import cached_jit
 from ..core_inputs import CoreInputs
@@ -54,7 +54,7 @@ def linear_without(
 def average_leave_one_out(
     effect: Averaged,
     inputs: CoreInputs,
-    family: Family,
+    equation: Equation,
     inference: Inference,
     thetas: Thetas,
     variance: str | None,
@@ -73,7 +73,7 @@ def average_leave_one_out(
             filler = np.tile(theta, (clusters.n_clusters - len(thetas), 1))
             padded = np.concatenate([thetas, filler])
             found = cached_jit(average_without_each)(
-                effect.average, clusters, family, theta, padded
+                effect.average, clusters, equation, theta, padded
             )
             return [np.asarray(a, np.float64) for a in jax.device_get(found)]
 

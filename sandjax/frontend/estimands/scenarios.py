@@ -27,10 +27,10 @@ class Scenarios:
             raise unknown("variable", variable, design.sources, " Name a column of the formula.")
         self._sample, self._name, self._columns = sample, variable, dict(sample.inputs or {})
         for name in design.sources.keys() - self._columns.keys():
-            if name not in sample.names:
+            if name not in design.names:
                 raise InputError(f"This fit was stored without the column {name!r}. Fit it again.")
             full = np.full(len(sample.keep), np.nan)
-            full[sample.keep] = sample.x[:, sample.names.index(name)]
+            full[sample.keep] = sample.x[:, design.names.index(name)]
             self._columns[name] = conform(pd.Series(full, name=name), design.templates.get(name))
         factors = design.parsed.used.items()
         self._changed = [j for j, f in factors if variable in inputs_of(f, self._columns)]

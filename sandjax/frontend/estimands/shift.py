@@ -23,6 +23,10 @@ from .residuals import Residuals
 LEVEL = 0.005
 # Estimates this many standard errors apart differ only by the tolerances of their solvers.
 _SAME = {"float64": 1e-6, "float32": 1e-2}
+_INSTRUMENTS = (
+    "an instrument is correlated with the errors of the cluster's other rows, which only "
+    'covariance="independence" allows'
+)
 _PAGE = 'See "When not to tune" in the manual.'
 
 
@@ -54,7 +58,7 @@ def warn_of_bias(outcome: Outcome) -> list[str]:
     if outcome.estimate.variance is None:
         return []
     fitted = cache(lambda: Residuals(sample, model.family.get(), outcome.inference.theta))
-    has_mean = model.equation_name is None
+    has_mean = not (model.equation_name or sample.first_stage or sample.dropout)
     leaving = dropout(sample, fitted) if sample.timed and has_mean else None
     leaving = leaving if leaving is not None and leaving.p_value < LEVEL else None
     linear = isinstance(model.family.get(), Gaussian)
@@ -72,6 +76,7 @@ def warn_of_bias(outcome: Outcome) -> list[str]:
             worst = int(np.nanargmin(p_values))
             suspects = _suspects(outcome, worst)
             causes = likely_causes(fitted(), suspects, leaving is not None) if has_mean else []
+            causes += [_INSTRUMENTS] * bool(sample.first_stage)
             excused = leaving is not None and remedied and not causes
             causes += ["dropout, which biases the unweighted estimate too"] * (leaving is not None)
             row = shift_table(outcome).iloc[worst]
@@ -116,11 +121,11 @@ def _shift_message(row: pd.Series, others: int, causes: list[str]) -> str:
 def _dropout_message(
     p_value: float, higher: bool, linear: bool, unweighted: bool, remedied: bool
 ) -> str:
-    weighting = 'weights= the inverse probability of being seen, with covariance="independence"'
     likelihood = 'method="reml" with a rich covariance, such as random slopes or Unstructured'
     advice = (
-        "This can bias the estimates, tuned or not. Use "
-        f"{likelihood if linear else 'multiple imputation'}, or pass {weighting}."
+        "This can bias the estimates, tuned or not. Weight by the inverse probability of being "
+        'seen, as with dropout="C(visit) + lag(y)", or use '
+        f"{likelihood if linear else 'multiple imputation'}."
     )
     if remedied:
         condition = (

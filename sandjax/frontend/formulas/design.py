@@ -125,16 +125,25 @@ class Design:
 class Draft:
     """A formula computed on every row of the data of a fit. `select` then drops some."""
 
-    def __init__(self, parsed: Parsed, table: Table, scope: Scope, codes: Codes = None) -> None:
-        self.design = Design(parsed, *resolve(parsed, table, scope))
+    def __init__(
+        self,
+        parsed: Parsed,
+        table: Table,
+        scope: Scope,
+        codes: Codes = None,
+        own: Scope | None = None,
+    ) -> None:
+        """The functions in `own` take the place of any of the same names."""
+        self.design = Design(parsed, *resolve(parsed, table, {**own, **scope} if own else scope))
+        self.design.borrowed.update({name: Portable(name, f) for name, f in (own or {}).items()})
         self._factors, self._index, rows = parsed.used, table.index, len(table)
         self._columns = {n: wide(table.column(key)) for n, key in self.design.sources.items()}
         if codes is not None and self.design.clusterwise:
             self._columns[CODES] = pd.Series(codes())
         self.values, width = {}, 0
         for j in self._factors:
-            self.values[j] = own = self.design.compute(j, self._columns, rows)
-            width += own.data.shape[1] - 1 if own.data.ndim > 1 else 0
+            self.values[j] = found = self.design.compute(j, self._columns, rows)
+            width += found.data.shape[1] - 1 if found.data.ndim > 1 else 0
             limits.check_design(rows, width)
 
     def missing(self) -> dict[Hashable, Mask]:

@@ -23,6 +23,9 @@ from .hints import syntax_hint
 
 _QUOTED = re.compile(r"""`([^`]*)`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 
+_TERMS = r"((?:[^][~]|\[[^][]*\])+)"
+_INSTRUMENTED = re.compile(rf"(?<=[~+:*(])\s*\[{_TERMS}~{_TERMS}\]")
+
 
 @dataclass(frozen=True)
 class Factor:
@@ -70,6 +73,19 @@ def parse_model(text: str) -> tuple[Parsed, Parsed]:
         )
     response, terms = (expand(side, labels) for side in sides)
     return Parsed(spell(response[0], labels), factors, response), Parsed(text, factors, terms)
+
+
+def split_instruments(text: str) -> tuple[str, str | None]:
+    """From "y ~ w + [x ~ z]", the model "y ~ w + (x)" and the instruments "w + (z)", if any."""
+    plain = _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+    model, instruments, end = "", "", 0
+    for match in _INSTRUMENTED.finditer(plain):
+        before, end = text[end : match.start(1) - 1], match.end()
+        model += f"{before}({text[slice(*match.span(1))]})"
+        instruments += f"{before}({text[slice(*match.span(2))]})"
+    if not end:
+        return text, None
+    return model + text[end:], (instruments + text[end:])[plain.index("~") + 1 :].strip()
 
 
 @functools.lru_cache(maxsize=256)

@@ -91,13 +91,21 @@ class Feature(Draft):
     "coordinates" for columns that must be numbers, or "groups" for the integer codes of a column.
     """
 
-    def __init__(self, name: str, kind: str, table: Table, scope: Scope, codes: Codes) -> None:
+    def __init__(
+        self,
+        name: str,
+        kind: str,
+        table: Table,
+        scope: Scope,
+        codes: Codes,
+        own: Scope | None = None,
+    ) -> None:
         self.name, self.kind = name, kind
         if kind == "groups":
             parsed = parse_column(name)
         else:
             parsed = parse_terms(f"`{name}`" if name in table.names else name)
-        super().__init__(parsed, table, scope, codes)
+        super().__init__(parsed, table, scope, codes, own)
 
     def check_size(self, clusters: int) -> None:
         """Refuse a feature that is too wide, before it is formed."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
 
-from ...algorithms.targets import Target, as_target
+from ...algorithms.targets import Target, as_target, of_vector
 from ...runtime.compilation import cached_jit
 from ..errors import InputError, unknown
 from ..types import Quantities
@@ -36,7 +36,7 @@ class Affine:
 
 
 @dataclass(frozen=True)
-class Nonlinear:
+class Differentiable:
     """The named values of a JAX function of the coefficients."""
 
     names: list[str]
@@ -72,10 +72,14 @@ def coefficients(
     )
 
 
-def read_quantities(spec: Quantities, names: list[str]) -> Affine | Nonlinear:
+def read_quantities(
+    spec: Quantities, names: list[str], by_name: Callable | None = None
+) -> Affine | Differentiable:
     """Quantities given as text, a list of texts, weights by name, a matrix or a function."""
     if callable(spec):
-        return _from_function(spec, len(names))
+        return _from_function(
+            spec, len(names), by_name or (lambda b: dict(zip(names, b, strict=True)))
+        )
     if isinstance(spec, (pd.Index, np.ndarray, tuple)) and np.ndim(spec) == 1:
         spec = list(spec)
     if isinstance(spec, str):
@@ -134,19 +138,19 @@ def _label(weights: Float[np.ndarray, " p"], constant: float, names: list[str]) 
     return text[2:] if text[0] == "+" else f"-{text[2:]}"
 
 
-def _from_function(function: Callable, width: int) -> Nonlinear:
+def _from_function(function: Callable, width: int, by_name: Callable) -> Differentiable:
     beta = jax.ShapeDtypeStruct((width,), np.float64)
     try:
         with jax.enable_x64():
-            _check_indices(function, width)
+            _check_indices(function := of_vector(function, width, by_name), width)
             size = jax.eval_shape(lambda b: jnp.asarray(function(b)), beta).size
-    except (TypeError, ValueError, IndexError, AttributeError) as error:
+    except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
         raise InputError(
-            f"The function must map a JAX array of the {width} coefficients, indexed by position, "
-            f"to numbers, using jax.numpy. It failed with: {str(error).splitlines()[0]}"
+            f"The function must map the {width} coefficients, indexed by position or by name, to "
+            f"numbers, using jax.numpy. It failed with: {str(error).splitlines()[0]}"
         ) from None
     name = getattr(function, "__name__", "f").replace("<lambda>", "f")
-    return Nonlinear([name] if size == 1 else [f"{name}[{j}]" for j in range(size)], function)
+    return Differentiable([name] if size == 1 else [f"{name}[{j}]" for j in range(size)], function)
 
 
 def _check_indices(function: Callable, width: int) -> None:

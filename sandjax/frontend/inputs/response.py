@@ -12,6 +12,8 @@ from ..frames.dtypes import plain
 from ..frames.table import numbers, refuse_rows
 from ..frames.text import check_event, check_factor
 
+_MOST_CATEGORIES = 30
+
 
 def read_response(
     draft: Draft, labels: pd.Index, family: Family
@@ -25,6 +27,36 @@ def read_response(
         y, event = _computed(draft), None
     _check(y, parsed.text, labels, family)
     return y, event
+
+
+def read_categories(draft: Draft) -> tuple[Float[np.ndarray, " rows"], pd.Index]:
+    """An ordinal response as 0, 1, 2, …, and the categories that those stand for."""
+    name, column = draft.design.parsed.text, draft.values[0].data
+    if draft.design.parsed.terms != ((0,),) or not isinstance(column, pd.Series):
+        raise InputError(f"The ordinal response {name!r} must be one column.")
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        if empty := [level for level in levels if not (column == level).any()]:
+            raise InputError(
+                f"The category {listing(empty)} of {name!r} is empty in the rows used, so it has "
+                "no cut. Merge it with a neighbour, or call .cat.remove_unused_categories()."
+            )
+        ordered = column.cat.ordered or levels.dtype.kind in "biuf"
+        column = column if column.cat.ordered or not ordered else column.astype(levels.dtype)
+    else:
+        ordered = column.dtype.kind in "biuf"
+    if not ordered:
+        raise InputError(
+            f"The order of the categories of {name!r} is not known. Give it, from the lowest, with "
+            "pd.Categorical(values, categories=[...], ordered=True)."
+        )
+    codes, levels = pd.factorize(column, sort=True)
+    if not 2 <= len(levels) <= _MOST_CATEGORIES:
+        raise InputError(
+            f"An ordinal response has 2 to {_MOST_CATEGORIES} categories, and {name!r} has "
+            f"{len(levels):,}. Merge some, or choose another family."
+        )
+    return codes * 1.0, pd.Index([*levels])
 
 
 def _computed(draft: Draft) -> Float[np.ndarray, " rows"]:

@@ -1,14 +1,17 @@
 """Reading everything that a model uses from the data, with incomplete rows dropped together."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
+from scipy.linalg import block_diag
 
+from ...algorithms.equation import Equation
 from ...covariances.structures.ranks import DESIGN
+from ...equations import Ordinal
 from ...equations.absorbed import ABSORBED
 from ...families import Family
 from .. import limits
@@ -16,7 +19,7 @@ from ..errors import DataWarning, InputError, counted, listing, quote, warn
 from ..formulas.design import Design, Draft
 from ..formulas.missing import Mask
 from ..formulas.scope import Scope
-from ..formulas.syntax import parse_model
+from ..formulas.syntax import parse_model, split_instruments
 from ..frames.grouping import id_columns, positions, read_clusters, read_time, renumber
 from ..frames.locking import one_at_a_time
 from ..frames.table import Table, numbers, refuse_rows
@@ -25,7 +28,9 @@ from .absorbed import Absorption, absorb, check_request
 from .arguments import Argument, Feature, source_name
 from .basis import check_rounding, orthonormalise
 from .identification import Identification, identify
-from .response import read_response
+from .instruments import INSTRUMENTS, FirstStage, instrument
+from .response import read_categories, read_response
+from .visits import SEEN, DropoutModel, Visits
 
 ROW_ORDER = "row order"
 
@@ -47,6 +52,9 @@ class Request:
     needs: Mapping[str, str]
     timings: frozenset[str]
     refits: Callable[[int], bool]
+    equation: Equation
+    dropout: str | None = None
+    folds: "Column | None" = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,10 @@ class Sample:
         inputs: the formula's columns in every row, less those that `x` holds as they are.
         absorption: any absorbed effects, which are then swept out of `z` but not out of `x`.
         weights_name: the weights' column or expression, unless they came as an array.
+        coefficients, rotation: if the coefficients are not those of the design's columns, their
+            names, and the matrix that takes the place of `transform` in `z`.
+        categories, first_stage, dropout: what an ordinal response, instruments or dropout add.
+        folds: each cluster's fold, if they were given by label.
     """
 
     formula: str
@@ -65,8 +77,8 @@ class Sample:
     event: str | None
     design: Design
     y: Float[np.ndarray, " rows"]
-    x: Float[np.ndarray, "rows p"]
-    z: Float[np.ndarray, "rows p"]
+    x: Float[np.ndarray, "rows columns"]
+    z: Float[np.ndarray, "rows _"]
     transform: Float[np.ndarray, "p p"]
     codes: Int[np.ndarray, " rows"]
     labels: pd.Index
@@ -86,16 +98,36 @@ class Sample:
     inputs: dict[str, pd.Series] | None = None
     absorption: Absorption | None = None
     weights_name: str | None = None
+    coefficients: list[str] | None = None
+    rotation: Float[np.ndarray, "columns _"] | None = None
+    categories: pd.Index | None = None
+    first_stage: FirstStage | None = None
+    dropout: DropoutModel | None = None
+    folds: Int[np.ndarray, " clusters"] | None = None
 
     @property
     def names(self) -> list[str]:
         """The coefficients' names."""
-        return self.design.names
+        return self.coefficients or self.design.names
+
+    @property
+    def seen(self) -> Bool[np.ndarray, " rows"]:
+        """Which rows have a response. Only `dropout` keeps others."""
+        return self.features[SEEN] > 0 if self.dropout else np.ones(len(self.y), bool)
+
+    @property
+    def n_input(self) -> int:
+        """How many rows the user's data have."""
+        return len(self.keep) - (self.dropout.n_added if self.dropout else 0)
+
+    def rotated(self, x: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows _"]:
+        """Rows of the design as `z` holds them."""
+        return x @ (self.transform if self.rotation is None else self.rotation)
 
     @property
     def column_names(self) -> dict[str, list[str]]:
         """The names of the design's columns and of each feature's, for a covariance to report."""
-        return self.feature_labels | {DESIGN: self.names}
+        return self.feature_labels | {DESIGN: self.design.names}
 
     @property
     def timed(self) -> bool:
@@ -124,35 +156,47 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
     def early_codes() -> Int[np.ndarray, " input"]:
         return read_clusters(table, request.cluster, np.zeros(len(table), bool))[0]
 
+    formula, listed = split_instruments(request.formula)
+    left, right = parse_model(formula)
+    response, visits = Draft(left, table, scope, early_codes if clustered else None), None
+    if request.dropout is not None:
+        table = visits = Visits(table, response, request.cluster, request.time)
     ids = cache(early_codes) if clustered else None
-    response, terms = (Draft(side, table, scope, ids) for side in parse_model(request.formula))
-    weights, offset, time = (
+    terms = Draft(right, table, scope, ids)
+    weights, offset, time, folds = (
         None if value is None else Argument(value, role, table, own)
         for value, role, own in (
             (request.weights, "weights", scope),
             (request.offset, "offset", scope),
             (request.time, "time", None),
+            (request.folds, "folds", None),
         )
     )
     features = [Feature(name, kind, table, scope, ids) for name, kind in request.needs.items()]
     effects = [] if request.absorb is None else [_effects(request, table, scope)]
-    drafts = [response, terms, *features, *effects]
-    parts = [part for part in (response, terms, weights, offset, *drafts[2:], time) if part]
-    keep, missing, weightless = _choose_rows(parts, weights, table.index)
+    instruments = [] if listed is None else [Feature(listed, "design", table, scope, ids)]
+    drafts = [terms, *features, *effects, *instruments]
+    others = [part for part in (terms, weights, offset, *drafts[1:], time, folds) if part]
+    given = len(table) - (0 if visits is None else visits.n_added)
+    first = response if visits is None else visits
+    keep, missing, weightless = _choose_rows([first, *others], weights, table.index, given)
+    if visits is not None:
+        visits.check(keep, others)
+    seen = keep if visits is None else (keep & visits.seen)[:given]
     rows, prior = table.index[keep], weights and weights.numbers(keep)
 
     every_code, labels = read_clusters(table, request.cluster, keep)
     codes, labels = renumber(every_code[keep], labels)
-    for draft in drafts:
+    for draft in (response, *drafts):
         if draft.design.clusterwise:
             draft.regroup(
                 _spread(codes, keep, -1), _spread(1.0 if prior is None else prior, keep, 0.0)
             )
-        draft.select(keep)
+        draft.select(seen if draft is response else keep)
     width = terms.measure()
     limits.check_design(len(rows), width, len(labels))
     limits.check_work(width, len(labels), request.refits(len(labels)))
-    for feature in (*features, *effects):
+    for feature in (*features, *effects, *instruments):
         feature.check_size(len(labels))
 
     if time is None:
@@ -161,18 +205,38 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
         time_name = ROW_ORDER if request.timings else None
     else:
         times, time_name = read_time(time.rows(keep), rows, request.timings)
-    y, event = read_response(response, rows, request.family)
+    if isinstance(request.equation, Ordinal):
+        (y, categories), event = read_categories(response), None
+    else:
+        (y, event), categories = (
+            read_response(response, table.index[:given][seen], request.family),
+            None,
+        )
+    dropout, basis = None, {}
+    if visits is not None:
+        y, (dropout, basis) = (
+            visits.filled(y, keep),
+            visits.model(str(request.dropout), scope, keep),
+        )
     design, x = terms.finish()
-    shift, absorption, swept, basis = offset and offset.numbers(keep), None, x, {}
+    shift, absorption, swept = offset and offset.numbers(keep), None, x
     for own in effects:
         centred = y if shift is None else y - shift
         absorption, basis[ABSORBED], design, x, swept = absorb(
             own.finish(), (design, x), centred, codes, prior
         )
-    z, transform = orthonormalise(swept, design.names)
-    check_rounding(terms, design, keep, x, transform)
+    if (names := _own_names(request.equation, design.names)) is None:
+        z, transform = orthonormalise(swept, design.names)
+        check_rounding(terms, design, keep, x, transform)
+    else:
+        z, transform = x, np.eye(len(names))
+    first_stage = None
+    for own in instruments:
+        _check_exogenous(terms, own, features)
+        found = instrument((x, design.names), own.array(), codes, prior)
+        z, transform, basis[INSTRUMENTS], first_stage = found
     arrays = {feature.name: feature.array() for feature in features}
-    return Sample(
+    sample = Sample(
         formula=request.formula,
         response=response.design.parsed.text,
         event=event,
@@ -190,7 +254,9 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
         offset_source=offset and offset.source,
         features={name: array for name, (array, _) in arrays.items()} | basis,
         feature_labels={name: names for name, (_, names) in arrays.items()},
-        identification=identify(z, codes),
+        identification=identify(z, codes)
+        if names is None
+        else Identification(transform[:0], codes[:0], False),
         index=table.index,
         keep=keep,
         missing=missing,
@@ -199,7 +265,59 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
         inputs=terms.inputs(design),
         absorption=absorption,
         weights_name=weights and source_name(weights.source),
+        coefficients=names,
+        rotation=None if names is None else np.eye(width),
+        first_stage=first_stage,
+        dropout=dropout,
+        folds=folds and _read_folds(folds.rows(keep), codes, labels),
     )
+    return sample if categories is None else _with_cuts(sample, categories)
+
+
+def _own_names(equation: Equation, columns: list[str]) -> list[str] | None:
+    """The coefficients' names, if the equation must have the design's columns as they are."""
+    auxiliary = type(equation).auxiliary not in (Equation.auxiliary, Ordinal.auxiliary)
+    return list(equation.names) if equation.names else columns if auxiliary else None
+
+
+def _with_cuts(sample: Sample, categories: pd.Index) -> Sample:
+    """With cuts in place of the intercept. The core's are those for the centred columns of `z`."""
+    names, old, cuts = sample.design.names, sample.transform, np.ones((len(categories) - 1, 1))
+    if names[0] != "Intercept" or len(names) == 1:
+        raise InputError("An ordinal model needs a covariate, and its cuts need the intercept.")
+    transform = block_diag(old[1:, 1:], np.eye(len(cuts)))
+    transform[-len(cuts) :, : len(names) - 1] = -cuts * old[:1, 1:]
+    lost = sample.identification.directions
+    lost = np.column_stack([lost[:, 1:], -lost[:, :1] * cuts.T])
+    return replace(
+        sample,
+        z=sample.z[:, 1:],
+        transform=transform,
+        rotation=old[:, 1:],
+        categories=categories,
+        coefficients=[*names[1:], *(f"cut[{level}]" for level in categories[:-1])],
+        identification=replace(sample.identification, directions=lost),
+    )
+
+
+def _check_exogenous(terms: Draft, instruments: Feature, features: list[Feature]) -> None:
+    endogenous = terms.design.sources.keys() - instruments.design.sources.keys()
+    if read := endogenous & {name for feature in features for name in feature.design.sources}:
+        raise InputError(
+            f"The working covariance reads {listing(read)}, which is endogenous, and that would "
+            "bias the estimate. Let it read the instruments instead."
+        )
+
+
+def _read_folds(column: pd.Series, codes: np.ndarray, labels: pd.Index) -> np.ndarray:
+    by_row, folds = pd.factorize(column, sort=True)[0], np.zeros(len(labels), int)
+    folds[codes] = by_row
+    if (mixed := folds[codes] != by_row).any():
+        cluster = quote(labels[codes[mixed.argmax()]])
+        raise InputError(f"Cluster {cluster} is in several folds. Give all its rows one label.")
+    if not folds.any():
+        raise InputError("folds= has only one label, and cross-fitting needs two or more.")
+    return folds
 
 
 def _effects(request: Request, table: Table, scope: Scope) -> Feature:
@@ -219,13 +337,16 @@ def _spread(values: np.ndarray | float, keep: Mask, filler: float) -> np.ndarray
 
 
 def _choose_rows(
-    parts: Sequence[Draft | Argument], weights: Argument | None, index: pd.Index
+    parts: Sequence[Draft | Argument | Visits],
+    weights: Argument | None,
+    index: pd.Index,
+    given: int,
 ) -> tuple[Mask, dict[Hashable, int], int]:
     """The rows to use, the count of missing values by cause, and the count of zero weights."""
     keep, missing, weightless = np.ones(len(index), bool), {}, 0
     for name, absent in (item for part in parts for item in part.missing().items()):
         if absent.any():
-            keep, missing[name] = keep & ~absent, int(absent.sum())
+            keep, missing[name] = keep & ~absent, int(absent[:given].sum())
     if weights is not None and (known := keep & weights.column.notna().to_numpy()).any():
         values = np.ones(len(index))
         values[known] = numbers(weights.column.loc[known], index[known])

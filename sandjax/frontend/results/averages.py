@@ -17,12 +17,12 @@ from .rowwise import mean_range
 
 def average_effect(outcome: Outcome, effect: AverageEffect, level: float) -> pd.DataFrame:
     """The table of `Fit.average_effect`."""
-    family, estimate = outcome.model.mean_family(), outcome.estimate
-    averaged, sample = read_effect(effect, outcome.sample, family)
+    equation, estimate = outcome.inputs.predicting(outcome.model), outcome.estimate
+    averaged, sample = read_effect(effect, outcome.sample, outcome.model.family.get())
     inputs = dataclasses.replace(outcome.inputs, sample=sample)
     thetas = np.asarray(estimate.leave_one_out)
     found, tangent = average_leave_one_out(
-        averaged, inputs, family, outcome.inference, thetas, estimate.variance
+        averaged, inputs, equation, outcome.inference, thetas, estimate.variance
     )
     if estimate.variance is not None and (blank := ~np.isfinite(found.se)).any():
         warn(
@@ -56,7 +56,8 @@ def _effect_table(
     df = usual / (1 + share * (usual / inference.df(rows) - 1))
     table = tabulate(effect.names, found.value, se, df, level, effect.is_ratio)
     if effect.average.kind == "mean":
-        bounds = mean_range(outcome.model.family.get())
+        ordinal = outcome.sample.categories is not None
+        bounds = (0, 1) if ordinal else mean_range(outcome.model.family.get())
         table["lower"], table["upper"] = _bounded_interval(found.value, se, df, level, *bounds)
     return table
 

@@ -25,7 +25,7 @@ def correlogram(fit: Outcome) -> pd.DataFrame:
     In large data it reads the first 256 rows of evenly spaced clusters.
     """
     with fit.inputs.clusters() as clusters:
-        given = fit.estimate.beta, fit.one_covariance(), clusters, fit.inputs.equation(fit.model)
+        given = fit.solution, fit.one_covariance(), clusters, fit.inputs.equation(fit.model)
         pairs = pd.concat(_pairs(*own) for own in jax.device_get(at_beta(_views, *given)))
     if pairs.empty:
         raise InputError("No cluster has two rows, so there is no correlation to show.")

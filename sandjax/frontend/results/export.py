@@ -70,7 +70,7 @@ class Exported(Record):
         return {
             "N": self.n_rows,
             "n_clusters": self.n_clusters,
-            "family": model.equation_name or model.family_name,
+            "family": model.family_name or model.equation_name,
             "covariance": model.covariance_name,
             "method": self.method,
             "se_type": self.variance,

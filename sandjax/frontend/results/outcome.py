@@ -15,11 +15,12 @@ from ..core_inputs import CoreInputs
 from ..errors import InputError
 from ..estimands.effects import Averaged
 from ..estimands.leave_one_out import LeaveOneOut, average_leave_one_out, linear_without
-from ..inputs.quantities import Affine, Nonlinear
+from ..inputs.quantities import Affine, Differentiable
 from ..inputs.sample import Sample
 from ..portable import Portable
 from ..specification import Specification
 from .inference import Inference
+from .rowwise import moments, predictions
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Outcome:
     dispersion: Dispersion
     inference: Inference
     notes: list[str]
-    curved: Portable[Nonlinear | Averaged] | None = None
+    curved: Portable[Differentiable | Averaged] | None = None
     leave_one_out: tuple[LeaveOneOut, LeaveOneOut | None] | None = None
 
     @property
@@ -61,7 +62,7 @@ class Outcome:
         return covariance
 
     @property
-    def exact_target(self) -> Affine | Nonlinear | Averaged:
+    def exact_target(self) -> Affine | Differentiable | Averaged:
         """The target itself, or its tangent if pickling left the function behind."""
         return next(iter(self.curved.contents if self.curved else ()), self.target)
 
@@ -78,6 +79,36 @@ class Outcome:
         if sample.absorption is None:
             return eta
         return eta + (sample.features[ABSORBED] * self._extra[sample.codes]).sum(1)
+
+    @property
+    def solution(self) -> Float[np.ndarray, " _"]:
+        """The core's root, with any nuisance parameters."""
+        nuisance = self.estimate.nuisance
+        return np.append(self.inference.theta, [] if nuisance is None else nuisance)
+
+    def fitted(self) -> Float[np.ndarray, " rows"]:
+        """Each row's mean, or for an ordinal response the chance of its own category."""
+        sample = self.sample
+        if self.model.equation_name is None:
+            return moments(self.model.family.get(), self.predictor)[0]
+        offset = np.zeros(len(sample.y)) if sample.offset is None else sample.offset
+        equation = self.inputs.predicting(self.model)
+        means = predictions(equation, self.inference.theta, sample.z, offset)[0]
+        if sample.categories is None:
+            return means[:, 0]
+        return np.where(sample.seen, means[np.arange(len(means)), sample.y.astype(int)], np.nan)
+
+    def residuals(self, pearson: bool) -> Float[np.ndarray, " rows"]:
+        """y − μ, or that over √(v(μ)/w)."""
+        sample, model = self.sample, self.model
+        if sample.categories is not None or (pearson and not model.family_name):
+            raise InputError(f"{model.equation_name} has no such residuals. Use predict.")
+        mean, prior = self.fitted(), 1 if sample.weights is None else sample.weights
+        errors = np.where(sample.seen, sample.y - mean, np.nan)
+        if not pearson:
+            return errors
+        eta = mean if model.equation_name else self.predictor
+        return errors / np.sqrt(moments(model.family.get(), eta)[2] / prior)
 
     @property
     def effects(self) -> Float[np.ndarray, "clusters a"]:
@@ -128,9 +159,9 @@ class Outcome:
     ) -> tuple[LeaveOneOut, Affine]:
         if isinstance(target := self.exact_target, Averaged):
             assert thetas is not None
-            family = self.model.family.get()
+            equation = self.inputs.predicting(self.model)
             return average_leave_one_out(
-                target, self.inputs, family, inference, thetas, self.estimate.variance
+                target, self.inputs, equation, inference, thetas, self.estimate.variance
             )
         tangent = target.linearise(inference.beta)
         without = None if thetas is None else linear_without(tangent, self.sample, thetas)

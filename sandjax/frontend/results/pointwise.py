@@ -38,7 +38,7 @@ def predict_pointwise(
     variance: str | None,
 ) -> pd.DataFrame:
     """The table of `Fit.pointwise`."""
-    family = model.mean_family() if wants_mean(scale) else None
+    family = model.mean_family() if wants_mean(scale) or inputs.sample.coefficients else None
     _check_rows(inputs, rows)
     if variance is not None:
         if variance not in VARIANCES:
@@ -74,7 +74,7 @@ def _run(inputs: CoreInputs, estimator: Estimator, targets: Float[np.ndarray, "k
     with inputs.clusters() as clusters, progress_bar("targets", True) as report:
         foreign = has_user_code(estimator) or estimator.optimizer is not None
         code = setup_of(estimator, clusters).code if foreign else ()
-        run = partial(cached_jit(_batch, code), estimator, clusters)
+        run = partial(cached_jit(_batch, None if estimator.tuner else code), estimator, clusters)
         for result in threaded_map(run, list(batches)):
             results.append(result)
             if report is not None:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
+from scipy import special
 
-from ...families import Family
+from ...families import Binomial, Family
 from ..errors import InferenceWarning, InputError, counted, quote, unknown, warn
 from ..formulas.missing import absent
 from ..frames.grouping import match_clusters
@@ -16,9 +17,9 @@ from ..frames.table import Table, numbers, refuse_rows
 from ..inputs.arguments import Argument, read_again
 from ..inputs.sample import Sample
 from ..types import Column, Frame
-from .inference import Inference, interval
+from .inference import interval
 from .outcome import Outcome
-from .rowwise import mean_range, moments
+from .rowwise import mean_range, moments, predictions
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ def read_rows(outcome: Outcome, data: "Frame | None", offset: "Column | None") -
             raise InputError("offset= is for new data. Pass the data frame with it.")
         own = np.zeros(len(sample.y)) if sample.offset is None else sample.offset
         own = own if absorption is None else outcome.predictor - sample.z @ outcome.inference.theta
-        return Rows(sample.z, own, sample.index, sample.keep, absorption is not None)
+        index, keep = sample.index[: sample.n_input], sample.keep[: sample.n_input]
+        return Rows(sample.z[: keep.sum()], own[: keep.sum()], index, keep, absorption is not None)
     table, codes = Table(data), None
     if absorption is not None or sample.design.clusterwise:
         need = (
@@ -67,7 +69,7 @@ def read_rows(outcome: Outcome, data: "Frame | None", offset: "Column | None") -
     keep = ~np.logical_or.reduce(list(map(absent, parts))) & (codes is None or codes >= 0)
     if not keep.any():
         raise InputError("The new data have no row with a value in every term of the model.")
-    z = sample.design.matrix(values, keep, table.index) @ sample.transform
+    z = sample.rotated(sample.design.matrix(values, keep, table.index))
     base = numbers(shift.loc[keep], table.index[keep])
     if absorption is not None and codes is not None:
         own = absorption.design.matrix(effects, keep, table.index)
@@ -75,11 +77,37 @@ def read_rows(outcome: Outcome, data: "Frame | None", offset: "Column | None") -
     return Rows(z, base, table.index, keep, absorption is not None)
 
 
-def predict(inference: Inference, rows: Rows, family: Family | None, level: float) -> pd.DataFrame:
-    """The linear predictor or, given the family, the mean, with its interval."""
-    eta, se, df = rows.z @ inference.theta + rows.offset, inference.se(rows.z), inference.df(rows.z)
+def predict(outcome: Outcome, rows: Rows, scale: str, level: float) -> pd.DataFrame:
+    """The linear predictor or the mean, with its interval."""
+    sample, inference, z = outcome.sample, outcome.inference, rows.z
+    family = outcome.model.family.get() if wants_mean(scale) else None
+    if sample.categories is not None and sample.rotation is not None and family is None:
+        z = np.pad(z - sample.rotation[:1], ((0, 0), (0, len(sample.categories) - 1)))
+    elif outcome.model.equation_name and (family or sample.coefficients):
+        return _by_delta_method(outcome, rows, family, level)
+    eta, se, df = z @ inference.theta + rows.offset, inference.se(z), inference.df(z)
     se = se * np.nan if rows.absorbed else se
     return rows.frame(on_scale(eta, se, df, family, level, rows.labels))
+
+
+def _by_delta_method(
+    outcome: Outcome, rows: Rows, family: Family | None, level: float
+) -> pd.DataFrame:
+    """An equation's own means. Each category's chance has its interval on the logit scale."""
+    inference, levels = outcome.inference, outcome.sample.categories
+    equation = outcome.inputs.predicting(outcome.model)
+    means, gradients = predictions(equation, inference.theta, rows.z, rows.offset)
+    tables = []
+    for mean, gradient in zip(means.T, gradients.swapaxes(0, 1), strict=True):
+        se, df = inference.se(gradient), inference.df(gradient)
+        if levels is not None:
+            mean = np.clip(mean, 1e-300, 1 - 1e-16)
+            mean, se, family = special.logit(mean), se / (mean * (1 - mean)), Binomial()
+        tables.append(rows.frame(on_scale(mean, se, df, family, level, rows.labels)))
+    if levels is None:
+        return tables[0]
+    joined = pd.concat(tables, axis=1, keys=list(levels)).swaplevel(axis=1)
+    return joined.reindex(columns=tables[0].columns, level=0)
 
 
 def wants_mean(scale: str) -> bool:

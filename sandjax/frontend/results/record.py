@@ -12,6 +12,7 @@ from ...numerics.arrays import Dispersion
 from ...status import Status
 from ..estimands.leave_one_out import linear_without
 from ..inputs.quantities import coefficients
+from . import dropout
 from .averages import target_table
 from .outcome import Outcome
 
@@ -30,9 +31,9 @@ class Record:
         self.variance: str | None = estimate.variance
         self.status: Status = Status(int(estimate.status))
         self.converged: bool = self.status.ok
-        self.n_rows: int = len(sample.y)
+        self.n_rows: int = int(sample.seen.sum())
         self.n_clusters: int = len(sample.labels)
-        self.n_dropped: int = len(sample.keep) - len(sample.y)
+        self.n_dropped: int = int((~sample.keep[: sample.n_input]).sum())
         self.scale: float = float(estimate.scale)
         self.dispersion: Dispersion = outcome.dispersion
         self.history = None if estimate.history is None else np.asarray(estimate.history)
@@ -45,8 +46,26 @@ class Record:
 
     @property
     def family(self) -> Family:
-        """The family, with its link."""
-        return self._outcome.model.mean_family()
+        """The family, with its link; or the equation, if that has none."""
+        model = self._outcome.model
+        if model.family_name in ("", "ordinal"):
+            return model.estimator.get().equation  # pyright: ignore[reportReturnType]
+        return model.family.get()
+
+    @property
+    def first_stage(self) -> pd.DataFrame | None:
+        """For each instrumented column, the first stage's effective F and partial R²."""
+        return self._sample.first_stage and self._sample.first_stage.table.copy()
+
+    @property
+    def dropout_model(self) -> pd.DataFrame | None:
+        """The columns of `tidy` for the log odds of being seen, given seen at the visit before."""
+        return self._sample.dropout and dropout.model_table(self._outcome)
+
+    @property
+    def dropout_weights(self) -> pd.Series | None:
+        """Each response's weight on the input's index, and zero at a missed visit."""
+        return self._sample.dropout and self._by_row(dropout.weights(self._outcome), "weight")
 
     @property
     def covariance(self) -> Covariance:
@@ -99,6 +118,11 @@ class Record:
         thetas = self._outcome.estimate.leave_one_out
         values = linear_without(self._coefficients, self._sample, thetas)
         return pd.DataFrame(values, self._sample.labels, self._names)
+
+    def _by_row(self, values: np.ndarray, name: str) -> pd.Series:
+        full = np.full(len(self._sample.keep), np.nan)
+        full[self._sample.keep] = values
+        return pd.Series(full, self._sample.index, name=name).iloc[: self._sample.n_input]
 
     def __copy__(self) -> Self:
         """A shallow copy, which unlike a pickle leaves nothing behind."""

@@ -15,6 +15,7 @@ from ..estimands.shift import shift_table
 from ..inputs.arguments import source_name
 from ..inputs.sample import Sample
 from ..specification import Specification
+from . import dropout
 from .averages import target_table
 from .layout import Block, Cells, Facts, Summary, lay_out, number
 from .outcome import Outcome
@@ -53,6 +54,12 @@ def summarise(
         target = target_table(outcome, level, exponentiate)
         blocks.append(_estimates("Target", target, level, exponentiate))
     blocks += _beside_unweighted(fit, outcome)
+    if (first := fit.first_stage) is not None:
+        rows = [[str(name), number(f), number(r2)] for name, f, r2 in first.itertuples()]
+        blocks.append(Cells(["First stage", "F", "partial R2"], rows))
+    if outcome.sample.dropout is not None:
+        table = dropout.model_table(outcome, level)
+        blocks.append(_estimates("Log odds of being seen", table, level, exponentiate=False))
     notes = [*_tuning_notes(fit, outcome), *_overfitting_notes(outcome), *outcome.notes]
     blocks += [f"Note: {note}" for note in notes]
     title = _TITLES.get(fit.method, "Estimating equations")
@@ -67,12 +74,15 @@ def _model_facts(fit: Record, outcome: Outcome) -> list[tuple[str, str]]:
     held = ", which treats gamma as known" if ignored else ""
     weights = sample.weights is not None and (sample.weights_name or "unnamed values")
     offset = sample.offset is not None and (source_name(sample.offset_source) or "unnamed values")
-    mean = model.equation_name or f"{_family(model)}, {model.link_name} link"
+    order = " < ".join(map(str, () if sample.categories is None else sample.categories))
     facts = [
-        ("Equation" if model.equation_name else "Family", f"{mean}, scale {number(fit.scale)}"),
+        _mean_fact(model, fit.scale),
         ("Response", sample.event and f"{sample.response} = {sample.event} counts as 1"),
+        ("Response", order and f"{order}; a positive slope favours the later ones"),
         ("Data", _data(sample)),
         ("Dropped", _dropped(sample)),
+        ("Instruments", sample.first_stage and ", ".join(sample.first_stage.excluded)),
+        ("Dropout", sample.dropout and _dropout(outcome)),
         ("Weights", weights),
         ("Offset", offset),
         ("Time", sample.time_name),
@@ -83,6 +93,21 @@ def _model_facts(fit: Record, outcome: Outcome) -> list[tuple[str, str]]:
         ("Variance", f"{fit.variance or 'not computed'}{held}"),
     ]
     return [(name, value) for name, value in facts if value]
+
+
+def _mean_fact(model: Specification, scale: float) -> tuple[str, str]:
+    if model.family_name == "ordinal":
+        return "Family", f"ordinal, cumulative {model.link_name} link"
+    if model.equation_name is None:
+        return "Family", f"{_family(model)}, {model.link_name} link, scale {number(scale)}"
+    variance = f", {_family(model)} variance" if model.family_name else ""
+    return "Equation", f"{model.equation_name}{variance}, scale {number(scale)}"
+
+
+def _dropout(outcome: Outcome) -> str:
+    seen = (weights := dropout.weights(outcome))[weights > 0]
+    span = f"{number(seen.min())} to {number(seen.max())}"
+    return f"{len(seen):,} of {len(weights):,} planned visits were seen, with weights from {span}"
 
 
 def _family(model: Specification) -> str:
@@ -97,13 +122,13 @@ def _family(model: Specification) -> str:
 
 
 def _data(sample: Sample) -> str:
-    sizes = np.bincount(sample.codes)
+    sizes = np.bincount(sample.codes[sample.seen])
     span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if sizes.max() > sizes.min() else "")
-    return f"{counted(len(sample.y), 'row')} in {counted(len(sizes), 'cluster')} of {span}"
+    return f"{counted(int(sizes.sum()), 'row')} in {counted(len(sizes), 'cluster')} of {span}"
 
 
 def _dropped(sample: Sample) -> str:
-    incomplete = int((~sample.keep).sum()) - sample.n_weightless
+    incomplete = int((~sample.keep[: sample.n_input]).sum()) - sample.n_weightless
     columns = ", ".join(f"{quote(name)}: {count:,}" for name, count in sample.missing.items())
     parts = [
         f"{counted(incomplete, 'row')} with missing values ({columns})" if incomplete else "",

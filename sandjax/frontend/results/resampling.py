@@ -66,6 +66,8 @@ def resampler(
 ) -> Resampler:
     """The population of a fit's clusters, about its unweighted estimate."""
     sample, family = outcome.sample, outcome.model.mean_family()
+    if sample.first_stage or sample.dropout:
+        raise InputError("A fit with instruments or dropout= has no resampler.")
     if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 2:
         raise InputError(f"n_clusters must be a whole number from 2 up, not {count!r}.")
     with outcome.inputs.clusters() as clusters:

@@ -19,11 +19,10 @@ from .export import Exported
 from .inference import WaldTest
 from .layout import Summary
 from .pointwise import predict_pointwise
-from .predict import predict, read_rows, wants_mean
+from .predict import predict, read_rows
 from .profile import profile
 from .report import summarise
 from .resampling import Resampler, resampler
-from .rowwise import moments
 from .working import working_covariance
 
 if TYPE_CHECKING:
@@ -45,6 +44,7 @@ class Fit(Exported):
         formula, family, method, variance: the model; `variance` names the scheme really used.
         n_rows, n_clusters, n_dropped: counts of the data.
         absorbed: each cluster's own effects, under `absorb`.
+        first_stage, dropout_model, dropout_weights: what instruments and `dropout` estimated.
         fitted, leave_one_out: the means by row, and the coefficients without each cluster.
     """
 
@@ -80,7 +80,7 @@ class Fit(Exported):
         Args:
             quantities: text such as "2 * age - urban[T.Y]" or "a = b", or a list of them; weights
                 by name in a dict, Series or DataFrame; a vector or matrix; or a JAX function of
-                the coefficient vector, which gets a delta-method interval.
+                the coefficients, by position or by name, which gets a delta-method interval.
             level: the intervals' coverage.
             exponentiate: whether to report exp of each quantity.
         """
@@ -151,14 +151,15 @@ class Fit(Exported):
     ) -> pd.DataFrame:
         """The mean at each row, with its se and confidence interval, on the data's index.
 
+        For an ordinal response, each of those columns holds one for each category's chance.
+
         Args:
             data: new rows, coded with the fit's levels and knots; by default the fit's own.
             level: the intervals' coverage.
             scale: "response" or "link".
             offset: a column, array or number, in place of the fit's offset column or expression.
         """
-        family = self.family if wants_mean(scale) else None
-        return predict(self._inference, read_rows(self._outcome, data, offset), family, level)
+        return predict(self._outcome, read_rows(self._outcome, data, offset), scale, level)
 
     def pointwise(
         self,
@@ -186,17 +187,17 @@ class Fit(Exported):
 
     @property
     def fitted(self) -> pd.Series:
-        """The fitted means on the input's index, NaN in the rows that were dropped."""
-        return self._by_row(self._moments()[0], "fitted")
+        """The fitted means on the input's index, NaN in the rows that were dropped.
+
+        For an ordinal response, they are the chances of the categories that were seen.
+        """
+        return self._by_row(self._outcome.fitted(), "fitted")
 
     def residuals(self, kind: str = "response") -> pd.Series:
         """y − μ, or for "pearson" (y − μ)/√(v(μ)/w), on the input's index."""
         if kind not in ("response", "pearson"):
             raise unknown("kind of residual", kind, ("response", "pearson"))
-        sample, (mean, _, variance) = self._sample, self._moments()
-        prior = 1 if sample.weights is None else sample.weights
-        divisor = np.sqrt(variance / prior) if kind == "pearson" else 1
-        return self._by_row((sample.y - mean) / divisor, "residual")
+        return self._by_row(self._outcome.residuals(kind == "pearson"), "residual")
 
     def influence(self) -> pd.DataFrame:
         """Each cluster's rows, leverage and share of the target's variance, by its label.
@@ -206,7 +207,7 @@ class Fit(Exported):
         found = self._outcome.tuned_and_unweighted()[0]
         squares = (np.asarray(found.without) - found.value) ** 2
         columns = {
-            "rows": np.bincount(self._sample.codes),
+            "rows": np.bincount(self._sample.codes[self._sample.seen]),
             "leverage": np.asarray(self._outcome.estimate.leverage)[: self.n_clusters],
             "variance_share": (squares / squares.sum(axis=0)).mean(axis=1),
         }
@@ -303,18 +304,11 @@ class Fit(Exported):
         def factors(term: str) -> list[str]:
             return sorted("".join(term.replace('"', "'").split()).split(":"))
 
-        members, names = self._sample.design.members, self._sample.names
+        members, names = self._sample.design.members, self._sample.design.names
         if text not in members and text not in names:
             text = next((term for term in members if factors(term) == factors(text)), text)
         return [names[j] for j in members[text]] if text in members else [text]
 
     def _linear(self, quantities: Quantities) -> Affine:
-        return read_quantities(quantities, self._sample.names).linearise(self._inference.beta)
-
-    def _moments(self) -> np.ndarray:
-        return moments(self.family, self._outcome.predictor)
-
-    def _by_row(self, values: np.ndarray, name: str) -> pd.Series:
-        full = np.full(len(self._sample.keep), np.nan)
-        full[self._sample.keep] = values
-        return pd.Series(full, self._sample.index, name=name)
+        found = read_quantities(quantities, self._sample.names, self._outcome.model.by_name)
+        return found.linearise(self._inference.beta)

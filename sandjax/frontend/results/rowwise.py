@@ -1,9 +1,10 @@
-"""A family's functions on NumPy arrays of any length, from one compiled shape."""
+"""Functions of a family or an equation on NumPy arrays of any length, from one compiled shape."""
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...algorithms.equation import Equation
 from ...estimation.user_code import family_hash
 from ...families import Family
 from ...families.base import with_slope
@@ -19,6 +20,23 @@ def moments(family: Family, eta: Float[np.ndarray, " rows"]) -> Float[np.ndarray
         run = cached_jit(_moments, family_hash(family))
         chunks = [run(family, chunk) for chunk in padded.reshape(-1, _CHUNK)]
     return np.concatenate([np.asarray(chunk) for chunk in chunks], axis=1)[:, : len(eta)]
+
+
+def predictions(
+    equation: Equation, theta: Float[np.ndarray, " p"], z: np.ndarray, offset: np.ndarray
+) -> tuple[Float[np.ndarray, "rows means"], Float[np.ndarray, "rows means p"]]:
+    """An equation's means in each row, and their gradients."""
+    chunks = np.resize(np.arange(len(z)), (-(-len(z) // _CHUNK), _CHUNK))
+    with jax.enable_x64():
+        found = [cached_jit(_predictions)(equation, theta, z[at], offset[at]) for at in chunks]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(z)], *found)
+
+
+def _predictions(equation: Equation, theta: Array, z: Array, offset: Array) -> tuple[Array, Array]:
+    def means(theta: Array) -> Array:
+        return equation.predict(theta, z, offset).reshape(len(z), -1)
+
+    return means(theta), jax.jacfwd(means)(theta)
 
 
 def mean_range(family: Family) -> tuple[float, float]:

@@ -28,13 +28,14 @@ def working_covariance(outcome: Outcome, label: Hashable, correlation: bool) -> 
     if sample.absorption is not None:
         offset = (outcome.predictor - sample.z @ outcome.inference.theta)[rows]
     features = {name: a[rows].reshape(len(rows), -1) for name, a in sample.features.items()}
-    features |= {FOLD: np.full((len(rows), 1), code % folds)} if folds else {}
+    fold = code % (folds or 1) if sample.folds is None else sample.folds[code]
+    features |= {FOLD: np.full((len(rows), 1), fold)} if folds else {}
     with jax.enable_x64(), usual_rules():
         time, equation = np.sort(time) * 1.0, outcome.inputs.equation(outcome.model)
         features = {name: a * 1.0 for name, a in features.items()}
         given = (features, np.int32(len(rows)), None, weights, offset, sample.x[rows])
         cluster = Cluster(*jax.tree.map(jnp.asarray, (sample.z[rows], time, time, time, *given)))
-        cluster = equation.fitted(jnp.asarray(outcome.inference.theta), cluster)
+        cluster = equation.fitted(jnp.asarray(outcome.solution), cluster)
         variance = np.asarray(cluster.variance)
         covariance = jax.tree.map(_on_device, outcome.covariance.get())
         try:
