@@ -65,7 +65,7 @@ class Averaging(Target):
         """How far the effects fall without each cluster, to first order in the fall of β."""
         weights, sums = self.clusters.slot_weights, self._sums(beta)
         total, share = weighted_sum(weights, sums), deleted_shares(weights)
-        rest = jax.vmap(self._combine)(total[None] - share[:, None, None] * sums)
+        rest = jax.vmap(self._combine)(total[None] - share[:, None, None, None] * sums)
         own = (self._combine(total)[None, :] - rest) / jnp.where(share > 0, share, 1)[:, None]
         return own + changes @ self.contrasts(beta).T
 

@@ -110,7 +110,7 @@ def _shift_message(row: pd.Series, others: int, causes: list[str]) -> str:
     more = f" It moved {counted(others, 'other target')} too." if others else ""
     reasons = [
         f"{'Another' if j else 'Likely'} cause: {cause}." for j, cause in enumerate(causes)
-    ] or ["The data show no single cause: look for a term that the mean model lacks."]
+    ] or ["No single cause was found: look for a term that the mean model lacks."]
     tuned, plain, p_value = row[["tuned", "unweighted", "p_value"]]
     return (
         f"The weights changed what is estimated: {row.name!r} is {number(tuned)}, against "
