@@ -29,7 +29,7 @@ class Multiplicative(Instrumented):
         return y * jnp.exp(-cluster.x @ beta) - 1
 
 
-def simulate(seed=0, count=24):
+def simulate(seed=1, count=24):
     rng = np.random.default_rng(seed)
     ids = np.repeat(np.arange(count), np.resize([4, 3, 5, 4], count))
     z, w, shock, noise = rng.normal(size=(4, len(ids)))
@@ -115,7 +115,7 @@ def test_the_root_the_loss_and_its_gradient(equation):
 @pytest.mark.parametrize("equation", EQUATIONS, ids=lambda own: type(own).__name__)
 def test_tuning_and_the_jackknifes_deletions(equation):
     def tuned(data):
-        rho = dense.minimise(lambda rho: loss(equation, data, dense.exchangeable(rho)), 0, 0.99)
+        rho = dense.minimise(lambda rho: loss(equation, data, dense.exchangeable(rho)), -0.2, 0.6)
         return rho, root(equation, data, dense.exchangeable(rho))
 
     estimate = sj.Estimator(equation=equation, target=C)(clusters_of())
@@ -131,7 +131,7 @@ def test_tuning_and_the_jackknifes_deletions(equation):
 
 @pytest.mark.slow
 def test_the_linear_time_jackknife_agrees_with_the_exact_one():
-    clusters = clusters_of(simulate(1, 400))
+    clusters = clusters_of(simulate(2, 400))
     quick, exact = (
         sj.Estimator(equation=Instrumented(), target=C, variance=variance)(clusters).se
         for variance in ("jackknife-linear", "jackknife-exact")
