@@ -71,13 +71,22 @@ class GLM(Equation):
         return jnp.where(valid.all(), start, safe)
 
     def nonlinearity(self, beta: Vector, clusters: Clusters) -> Square:
-        """The slope is dμ/dη, and each row counts by its information."""
+        """The slope is dμ/dη, and each row counts by its information.
+
+        Under a link such as the identity the slope hardly moves. If the mean and its variance both
+        move more, the lesser of their changes takes its place.
+        """
 
         def gradients(y: Series, cluster: Cluster) -> tuple[Columns, ...]:
             eta = _predictor(beta, cluster)
             first, second = with_slope(lambda a: with_slope(self.family.link.inverse, a)[1], eta)
             slope = self._standardise(eta, y, cluster)[0]
-            relative = second / jnp.where(first == 0, 1, first)
+            mean, (variance, rise) = (
+                self._moments(eta)[0],
+                with_slope(lambda a: self._moments(a)[1], eta),
+            )
+            own, *others = map(_relative, (second, first, rise), (first, mean, variance))
+            relative = jnp.maximum(own, jnp.minimum(*others))
             return (beside((slope * relative)[:, None] * cluster.x, slope),) * 2
 
         gram = clusters.cross(gradients)
@@ -126,6 +135,10 @@ class GLM(Equation):
     def _moments(self, eta: Series) -> tuple[Series, Series]:
         mean = self.family.link.inverse(eta)
         return mean, self.family.variance(mean)
+
+
+def _relative(change: Series, value: Series) -> Series:
+    return jnp.abs(change / jnp.where(value == 0, 1, value))
 
 
 def _predictor(beta: Vector, cluster: Cluster) -> Series:

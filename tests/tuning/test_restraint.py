@@ -59,6 +59,13 @@ def test_only_a_minimiser_that_spoils_the_fit_is_changed():
     assert kinds == {False, True}
 
 
+def test_the_identity_link_keeps_the_mean_of_the_data_too():
+    estimator = sj.Estimator(sj.Poisson("identity"), target=C, variance=None)
+    for seed in range(150):
+        estimate = estimator(clusters := counts(seed))
+        assert 0.7 < (clusters.x @ estimate.beta).mean() / clusters.y.mean() < 1.5
+
+
 def test_a_batch_is_restrained_as_each_of_its_members_is():
     estimator, data = sj.Estimator("poisson", target=C, variance="CR3"), [counts(0), counts(1)]
     batch = jax.jit(jax.vmap(estimator))(jax.tree.map(lambda *a: jnp.stack(a), *data))
