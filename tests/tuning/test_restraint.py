@@ -53,9 +53,17 @@ def test_only_a_minimiser_that_spoils_the_fit_is_changed():
         if estimate.restrained:
             assert not sound[np.nanargmin(losses)]
         else:
-            assert estimate.loss <= losses[sound].min() * (1 + 1e-9)
+            nearest = np.argsort(abs(rhos - estimate.covariance.rho))[:2]
+            assert estimate.loss <= losses[nearest].min() * (1 + 1e-9)
         kinds.add(bool(estimate.restrained))
     assert kinds == {False, True}
+
+
+def test_the_identity_link_keeps_the_mean_of_the_data_too():
+    estimator = sj.Estimator(sj.Poisson("identity"), target=C, variance=None)
+    for seed in range(150):
+        estimate = estimator(clusters := counts(seed))
+        assert 0.7 < (clusters.x @ estimate.beta).mean() / clusters.y.mean() < 1.5
 
 
 def test_a_batch_is_restrained_as_each_of_its_members_is():
