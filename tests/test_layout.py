@@ -77,3 +77,10 @@ def test_no_two_classes_share_a_name():
 def test_shape_annotations_are_enforced():
     with pytest.raises(jaxtyping.TypeCheckError):
         cross(np.ones(3), np.ones(4))
+
+
+@pytest.mark.parametrize("name", ["nonlinear", "instrumented", "ordinal", "dropout"])
+def test_an_equation_uses_public_names_only(name):
+    nodes = (n for n in TREES[PACKAGE / f"equations/{name}.py"].body if getattr(n, "level", 0))
+    annotations = {"Design", "Either", "Scalar", "Series", "Square", "Vector"}
+    assert {alias.name for node in nodes for alias in node.names} <= {*sj.__all__, *annotations}
