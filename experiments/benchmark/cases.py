@@ -145,4 +145,6 @@ MASKED = {
     "masked linear AR(1) study": ("gaussian", "ar1", 10, 2048),
     "masked binomial AR(1) study": ("binomial", "ar1", 20, 256),
 }
+EQUATIONS = ("a nonlinear mean", "one instrument", "two instruments")
+EQUATION_CLUSTERS = (100, 2000, 20_000)
 CASES = SPEED | GROWTH | {name: replace(c, outside=True, repeats=9) for name, c in COPIED.items()}

@@ -20,7 +20,18 @@ import tempfile
 import time
 from pathlib import Path
 
-from cases import BALANCED, CASES, COPIED, EDITED, GROWTH, MASKED, SKEWED, SPEED
+from cases import (
+    BALANCED,
+    CASES,
+    COPIED,
+    EDITED,
+    EQUATION_CLUSTERS,
+    EQUATIONS,
+    GROWTH,
+    MASKED,
+    SKEWED,
+    SPEED,
+)
 
 HERE = Path(__file__).resolve().parent
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(HERE.parents[1]), "SANDJAX_CACHE": "off"}
@@ -66,8 +77,8 @@ def run_peer(peer, name):
         return json.loads(output("Rscript", HERE / "peers.R", *arguments))
 
 
-def run_worker(python, package, name):
-    return json.loads(output(python, HERE / "worker.py", package, name))
+def run_worker(python, package, *case):
+    return json.loads(output(python, HERE / "worker.py", package, *case))
 
 
 def check_agreement(name, ours, peer, theirs):
@@ -152,6 +163,37 @@ def growth(names, pythons):
             pair("skewed sizes", version, cold[BALANCED, version], cold[SKEWED, version], 1.5)
 
 
+def equations(names, pythons):
+    """The targets are 3 times a binomial fit, and 12 times the time and memory of the row above."""
+    headings = "Cold", "Warm", "MB", "Binomial", "Times as long", "Target", "Growth", "Target"
+    table("Equation", "Clusters of 10", "JAX", *headings)
+    for name, (version, python) in itertools.product(names, pythons.items()):
+        runs = {n: run_worker(python, "sandjax", name, str(n)) for n in EQUATION_CLUSTERS}
+        for count, own in runs.items():
+            ratio, growth = own["warm"] / own["binomial"], ["", ""]
+            if smaller := runs.get(count // 10):
+                time, size = (own[key] / smaller[key] for key in ("warm", "megabytes"))
+                growth = (
+                    f"{time:.1f} in time, {size:.1f} in memory",
+                    judged(12, max(time, size) <= 12),
+                )
+            timings = (
+                seconds(own["cold"]),
+                seconds(own["warm"]),
+                memory(own),
+                seconds(own["binomial"]),
+            )
+            row(
+                name,
+                f"{count:,}",
+                version,
+                *timings,
+                f"{ratio:.2f}",
+                judged(3, ratio <= 3),
+                *growth,
+            )
+
+
 def pair(name, version, usual, other, target):
     verdict = judged(target, other <= target * usual)
     row(name, version, seconds(usual), seconds(other), f"{other / usual:.2f}", verdict)
@@ -209,6 +251,8 @@ def main():
         new_process(pythons)
     if names := wanted(GROWTH):
         growth(names, pythons)
+    if names := wanted(EQUATIONS):
+        equations(names, pythons)
     if names := wanted(COPIED):
         pairs(names, pythons, ("A copy outside the package", "Built-in", "Copy"), 1.1)
     if names := wanted([EDITED]):

@@ -141,6 +141,31 @@ def edited():
     return [first_fit(lambda d: jnp.exp(-d)), first_fit(lambda d: 1 / (1 + d))]
 
 
+def equation(name, clusters):
+    """An equation's peak memory, and its warm time in turns with a binomial fit of the same size."""
+    import data
+    import jax.numpy as jnp
+
+    import sandjax as sj
+
+    def curve(beta, x):
+        return beta[0] + beta[1] * x[0] + beta[2] * x[1] + jnp.exp(beta[3] * x[2] / 4)
+
+    frame = data.panel([10] * clusters, 6).eval("x = x1 + x4 + x5 + y / 4 \n event = y > 0")
+    formula, options = {
+        "a nonlinear mean": ("y ~ 0 + x1 + x2 + x3", {"equation": sj.Nonlinear(curve, np.ones(4))}),
+        "one instrument": ("y ~ x2 + x3 + [x ~ x4]", {}),
+        "two instruments": ("y ~ x2 + x3 + [x ~ x4 + x5]", {}),
+    }[name]
+    common = {"data": frame, "cluster": "id", "target": np.eye(4)[3], "progress": False}
+    works = [
+        lambda: sj.fit("event ~ x1 + x2 + x3", family="binomial", **common),
+        lambda: sj.fit(formula, **options, **common),
+    ]
+    timing = measure(works[1], 1)[1]
+    return timing | dict(zip(("binomial", "warm"), alternate(works, 3), strict=True))
+
+
 def pyfixest(case):
     import pyfixest as pf
 
@@ -169,9 +194,11 @@ def statsmodels(case):
 
 
 if __name__ == "__main__":
-    package, name = sys.argv[1:]
+    package, name, *size = sys.argv[1:]
     work = {"sandjax": sandjax, "statsmodels": statsmodels, "pyfixest": pyfixest}[package]
-    if name in MASKED:
+    if size:
+        print(json.dumps(equation(name, int(size[0]))))
+    elif name in MASKED:
         print(json.dumps(masked(*MASKED[name])))
     else:
         print(json.dumps(edited() if name == EDITED else work(CASES[name])))

@@ -129,10 +129,10 @@ def test_what_has_no_root_is_a_status_in_the_core_and_is_named_by_fit():
         )
         with pytest.raises(sj.InputError, match=message):
             fit(mean=mean, start=start)
-    with pytest.raises(sj.InputError, match="not identified.*'Intercept', 'age'"):
+    with pytest.raises(sj.InputError, match=r"not identified.*'Intercept', 'age'"):
         fit(formula="height ~ age")
 
 
 def test_an_index_out_of_range_is_not_clamped():
-    with pytest.raises(sj.InputError, match="IndexError.*length 1"):
+    with pytest.raises(sj.InputError, match=r"IndexError.*length 1"):
         fit(mean=lambda b, x: b[0] * x[1], start=[1.0])

@@ -11,7 +11,7 @@ import jax, jax.numpy as jnp, sandjax as sj
 def generate(key):
     x, noise = jax.random.normal(key, (2, 12, 3))
     seen = jnp.ones((12, 3)).at[:4, 2].set(0)
-    features = {"z": x, "seen": seen, "past": jnp.ones((12, 3))}
+    features = {"z": x, "seen": seen, "h": jnp.ones((12, 3))}
     return sj.Clusters.from_balanced(1.0 * (x + noise > 0), x[..., None], features=features)
 
 def line(p, x):
@@ -36,7 +36,7 @@ glm = {}
 own = { equation = "code.py:Own" }
 nonlinear = { equation = { name = "nonlinear", mean = "code.py:line", start = { slope = 1.0 } } }
 instrumented = { equation = { name = "instrumented", feature = "z" } }
-weighted = { equation = { name = "dropout", inner = "gaussian", seen = "seen", predictors = "past" } }
+dropout = { equation = { name = "dropout", inner = "gaussian", seen = "seen", predictors = "h" } }
 ordinal = { family = { name = "ordinal", categories = 2 }, target = [1, 0] }
 folded = { folds = [0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1], tuner = "code.py:unchanged" }
 """
