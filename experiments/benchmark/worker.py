@@ -142,7 +142,7 @@ def edited():
 
 
 def equation(name, clusters):
-    """An equation's peak memory, and its warm time in turns with a binomial fit of the same size."""
+    """An equation's peak memory, and its warm time in turns with a binomial fit of its size."""
     import data
     import jax.numpy as jnp
 

@@ -29,7 +29,7 @@ from ..numerics.linalg import Inverter, beside, combine, matvec, weighted_sum, w
 from ..numerics.trees import replace
 
 T = TypeVar("T")
-Design = Float[Array, "n p"]
+Design = Float[Array, "n _"]
 
 
 class Equation(eqx.Module):
@@ -67,7 +67,7 @@ class Equation(eqx.Module):
     def residuals(self, beta: Vector, y: Series, cluster: Cluster) -> Series:
         """r, which has mean zero given the instruments at the true β."""
 
-    def instruments(self, beta: Vector, cluster: Cluster) -> Float[Array, "n _"]:
+    def instruments(self, beta: Vector, cluster: Cluster) -> Design:
         """Z, with a column for each entry of β, less one for each auxiliary equation."""
         return cluster.x
 

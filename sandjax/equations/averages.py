@@ -19,7 +19,7 @@ from ..algorithms.root import deleted_shares
 from ..algorithms.targets import Changes, Target, Targets
 from ..clusters import Cluster, Clusters
 from ..numerics.arrays import Either, Square, Vector
-from ..numerics.linalg import weighted_sum
+from ..numerics.linalg import weighted_sum, with_rank
 
 # Each row's design under each value, side by side; for a slope, the design and its derivative.
 ARMS = "(arms)"
@@ -90,7 +90,7 @@ class Averaging(Target):
             mean = jax.jvp(predict, (designs[:, 0],), (designs[:, 1],))[1][:, None]
         else:
             mean = jax.vmap(predict, 1, 1)(designs)
-        weight, y = jnp.where(cluster.mask, weight, 0)[:, None, None], y[:, None, None]
+        weight, y = (with_rank(own, 3) for own in (cluster.mask * weight, y))
         inside = (arm[0] == jnp.arange(mean.shape[1])).astype(mean.dtype)[:, None]
         parts = (weight * mean).sum(0), inside * (weight * (y - mean)).sum(0), inside
         return jnp.stack(jnp.broadcast_arrays(*parts, weight.sum(0), jnp.ones_like(inside)))

@@ -49,7 +49,7 @@ class Dropout(Equation):
         own, alpha = self._split(beta, cluster)
         return self._weights(alpha, cluster) * self.inner.residuals(own, y, cluster)
 
-    def instruments(self, beta: Vector, cluster: Cluster) -> Float[Array, "n _"]:
+    def instruments(self, beta: Vector, cluster: Cluster) -> Design:
         return self.inner.instruments(self._split(beta, cluster)[0], cluster)
 
     def jacobian(self, beta: Vector, y: Series, cluster: Cluster) -> Design:

@@ -46,7 +46,7 @@ class Instrumented(Equation):
         offset = 0.0 if cluster.offset is None else cluster.offset
         return y - self.predict(beta[: cluster.x.shape[1]], cluster.x, offset)
 
-    def instruments(self, beta: Vector, cluster: Cluster) -> Float[Array, "n _"]:
+    def instruments(self, beta: Vector, cluster: Cluster) -> Design:
         z, count = cluster.features[self.feature], cluster.x.shape[1]
         if z.shape[1] < count or (z.shape[1] > count and not self.endogenous):
             raise ValueError(

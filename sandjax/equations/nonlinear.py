@@ -35,7 +35,7 @@ class Nonlinear(Equation):
     ('top', 'ed50')
     """
 
-    mean: Callable[[Any, Array], Array]
+    mean: Callable[[Any, Any], Array]
     start: np.ndarray
     family: Family
     shapes: tuple[tuple[str, tuple[int, ...]], ...] | None = eqx.field(static=True)

@@ -75,7 +75,7 @@ class Ordinal(Equation):
     def residuals(self, beta: Vector, y: Series, cluster: Cluster) -> Series:
         return (self._indicators(y) * self._scores(beta, cluster)[2]).sum(1)
 
-    def instruments(self, beta: Vector, cluster: Cluster) -> Float[Array, "n _"]:
+    def instruments(self, beta: Vector, cluster: Cluster) -> Design:
         """One column for each slope, and one for moving all the cuts together."""
         slopes, by_cut = jnp.split(
             self.jacobian(beta, cluster.time, cluster), cluster.x.shape[1:], 1

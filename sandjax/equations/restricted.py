@@ -56,7 +56,7 @@ class Estimable(Restricted):
         def gram(y: Series, cluster: Cluster) -> Square:
             slope = jax.jacfwd(equation.auxiliary_score)(beta, y, cluster)
             j = equation.jacobian(beta, y, cluster)
-            j = j if slope is None else equation.instruments(beta, cluster)
+            j = j if slope is None else equation.instruments(beta, cluster) * j.any(1)[:, None]
             j = jnp.where(cluster.mask[:, None], j, 0)
             j = j if slope is None else jax.scipy.linalg.block_diag(j, slope[:, j.shape[1] :])
             return cross(j, j).astype(y.dtype)

@@ -5,6 +5,7 @@ from jaxtyping import Bool, Float
 
 from ..equations import Nonlinear
 from ..estimation import Estimate
+from ..estimation.preparation import has_family
 from ..families import Binomial, Family
 from ..runtime.compilation import cached_jit
 from ..status import Status
@@ -68,10 +69,13 @@ def warn_of_few_clusters(outcome: Outcome) -> list[str]:
     effective = np.where(np.isfinite(tuned.se), np.asarray(estimate.n_effective), np.inf)
     # CR2's degrees of freedom allow for it, and another warning is of few clusters in all.
     if (few := effective < min(_FEW_EFFECTIVE, count / 3)).any() and estimate.variance != "CR2":
+        remedy = 'Use variance="CR2", whose own allow for that.'
+        if not has_family(outcome.inputs.equation(outcome.model)):
+            remedy = "Read them with caution, and see fit.influence()."
         messages.append(
             f"Few clusters carry the information about {listing(names[few])}: the {count:,.0f} are "
             f"worth {effective.min():.1f} equal ones. Intervals on {count - 1:,.0f} degrees of "
-            'freedom are then too short. Use variance="CR2", whose own allow for that.'
+            f"freedom are then too short. {remedy}"
         )
     tunes = outcome.model.tunes_for_target and estimate.variance != "model"
     if tunes and plain is not None and (worse := tuned.se > _MOST_SE_RATIO * plain.se).any():
@@ -87,11 +91,11 @@ def warn_of_few_clusters(outcome: Outcome) -> list[str]:
 
 def warn_of_weak_instruments(sample: Sample) -> list[str]:
     """Warn of a weak first stage, and return the message."""
-    if sample.first_stage is None or (f := sample.first_stage.table["F"]).min() >= _WEAK_F:
+    if sample.first_stage is None or (table := sample.first_stage.table).F.min() >= _WEAK_F:
         return []
     message = (
-        f"The instruments are weak for {listing(f.index[f < _WEAK_F])}: the first stage's F is "
-        f"{f.min():.3g}, under {_WEAK_F}. The estimate is then biased, and its interval too short. "
+        f"The instruments are weak for {listing(table[table.F < _WEAK_F].index)}: the first stage's F is "
+        f"{table.F.min():.3g}, under {_WEAK_F}. The estimate is then biased, and its interval too short. "
         "Use stronger or fewer instruments, or test the effect by regressing the response on them."
     )
     warn(message, InferenceWarning)

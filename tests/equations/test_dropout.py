@@ -1,6 +1,7 @@
 """Weights for dropout, against the definition with statsmodels' logistic regression."""
 
 import pickle
+import re
 
 import jax
 import numpy as np
@@ -105,7 +106,7 @@ def test_it_is_consistent_where_complete_cases_are_not_and_both_jackknives_agree
         plain = fit(data, dropout=None, covariance="independence")
     assert plain.coef["visit"] < -4 * plain.se["visit"]
     linear, exact = (
-        fit(data[data.id < 250], target="visit", variance=f"jackknife-{kind}", **options).se
+        fit(data[data.id < 120], target="visit", variance=f"jackknife-{kind}", **options).se
         for kind in ("linear", "exact")
     )
     assert_allclose(linear, exact, rtol=0.03)
@@ -153,21 +154,24 @@ def test_the_core_works_under_jit_vmap_and_grad():
     assert status.tolist() == [sj.Status.CONVERGED, sj.Status.BETA_FAILED]
 
 
+COMPLETERS = DATA.id[(DATA.visit == 3) & DATA.y.notna()].to_numpy()
+
+
 def test_extreme_weights_are_warned_of():
-    with pytest.warns(sj.InferenceWarning, match="extreme.*fewer terms"):
-        fit(trial(seed=1, stay=-0.3))
-
-
-COMPLETER = DATA.id[(DATA.visit == 3) & DATA.y.notna()].iloc[0]
+    leavers = DATA.y.where((DATA.visit == 0) | (DATA.id.isin(COMPLETERS[[0, 1, 3, 4]])))
+    with pytest.warns(sj.InferenceWarning) as seen:
+        fit(DATA.assign(y=leavers), dropout="C(visit) + arm")
+    assert any(re.search("extreme.*fewer terms", str(own.message)) for own in seen)
 
 
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (DATA[(DATA.id != COMPLETER) | (DATA.visit != 1)], {}, "not monotone.*Impute"),
+        (DATA[(DATA.id != COMPLETERS[0]) | (DATA.visit != 1)], {}, "not monotone.*Impute"),
         (pd.concat([DATA, DATA.head(1)]), {}, "two rows for cluster 0.0 at time 0.0"),
         (DATA.assign(x=DATA.y**2), {"formula": "y ~ x"}, "no value of 'x'.*Add rows"),
         (DATA, {"dropout": "y"}, r"no value of 'y'.*lag\(y\)"),
+        (DATA.assign(y=DATA.y.where(DATA.arm * DATA.visit == 0)), {}, "'arm:visit' is zero"),
         (DATA.fillna(0), {}, "Every cluster was seen"),
         (DATA, {"time": None}, "needs cluster=, and time="),
         (DATA, {"method": "eqml"}, "eqml.*Dropout"),

@@ -120,7 +120,8 @@ def test_dummies_for_the_clusters_are_the_within_transformation(instruments):
     with pytest.warns(sj.InferenceWarning):
         dummies = sj.fit(f"y ~ C(state) + [price ~ {instruments}]", data, **options)
     inside = " + ".join(f"within({name})" for name in instruments.split(" + "))
-    within = sj.fit(f"y ~ [within(price) ~ {inside}]", data, **options)
+    with pytest.warns(sj.InferenceWarning, match="worth.*equal ones.*with caution"):
+        within = sj.fit(f"y ~ [within(price) ~ {inside}]", data, **options)
     assert_allclose(dummies.tidy().loc["price"], within.tidy().loc["within(price)"], rtol=1e-6)
 
 

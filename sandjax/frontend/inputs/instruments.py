@@ -43,7 +43,7 @@ def instrument(
             f"{listing(excluded) or 'none'}. Add instruments, or move terms out of the brackets."
         )
     order, count = np.argsort(endogenous, kind="stable"), int((~endogenous).sum())
-    z, transform = orthonormalise(x[:, order], [names[j] for j in order])
+    z, transform = orthonormalise(x[:, order], [names[int(j)] for j in order])
     beside = basis @ np.linalg.svd(basis.T @ z[:, :count])[0][:, count:]
     basis = np.column_stack([z[:, :count], beside])
     root = 1 if weights is None else np.sqrt(weights)[:, None]

@@ -7,7 +7,6 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
-from scipy.linalg import block_diag
 
 from ...algorithms.equation import Equation
 from ...covariances.structures.ranks import DESIGN
@@ -212,7 +211,7 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
             read_response(response, table.index[:given][seen], request.family),
             None,
         )
-    dropout, basis = None, {}
+    dropout, basis, known = None, {}, slice(None) if visits is None else visits.seen[keep]
     if visits is not None:
         y, (dropout, basis) = (
             visits.filled(y, keep),
@@ -226,7 +225,8 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
             own.finish(), (design, x), centred, codes, prior
         )
     if (names := _own_names(request.equation, design.names)) is None:
-        z, transform = orthonormalise(swept, design.names)
+        z, transform = orthonormalise(swept[known], design.names)
+        z = z if visits is None else x @ transform
         check_rounding(terms, design, keep, x, transform)
     else:
         z, transform = x, np.eye(len(names))
@@ -254,7 +254,7 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
         offset_source=offset and offset.source,
         features={name: array for name, (array, _) in arrays.items()} | basis,
         feature_labels={name: names for name, (_, names) in arrays.items()},
-        identification=identify(z, codes)
+        identification=identify(z[known], codes[known])
         if names is None
         else Identification(transform[:0], codes[:0], False),
         index=table.index,
@@ -285,8 +285,8 @@ def _with_cuts(sample: Sample, categories: pd.Index) -> Sample:
     names, old, cuts = sample.design.names, sample.transform, np.ones((len(categories) - 1, 1))
     if names[0] != "Intercept" or len(names) == 1:
         raise InputError("An ordinal model needs a covariate, and its cuts need the intercept.")
-    transform = block_diag(old[1:, 1:], np.eye(len(cuts)))
-    transform[-len(cuts) :, : len(names) - 1] = -cuts * old[:1, 1:]
+    beside = np.zeros((len(names) - 1, len(cuts)))
+    transform = np.block([[old[1:, 1:], beside], [-cuts * old[:1, 1:], np.eye(len(cuts))]])
     lost = sample.identification.directions
     lost = np.column_stack([lost[:, 1:], -lost[:, :1] * cuts.T])
     return replace(
