@@ -131,7 +131,7 @@ def _explain_no_root(inputs: CoreInputs, model: Specification) -> None:
     valid = np.isfinite(slopes).all((1, 2)) & (moments(model.family.get(), mean[:, 0])[2] > 0)
     fault = "At the start, the mean is out of the family's range or has no finite derivative"
     valid &= np.asarray(equation.supports(mean[:, 0]))
-    refuse_rows(~valid, sample.index[sample.keep], fault, "Give another start.")
+    refuse_rows(~valid, sample.index[sample.keep], fault, "Give another start, or drop those rows.")
     with inputs.clusters() as clusters:
         end = np.asarray(cached_jit(Nonlinear.initial_beta)(equation, clusters), np.float64)
     where = ", ".join(

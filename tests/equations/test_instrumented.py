@@ -129,6 +129,7 @@ def test_dummies_for_the_clusters_are_the_within_transformation(instruments):
     ("formula", "options", "message"),
     [
         ("y ~ [price + income ~ sales]", {}, "need 2 instruments or more, and have 'sales'"),
+        ("y ~ income | price ~ sales", {}, "Instruments go in brackets"),
         ("y ~ [price ~ price]", {}, "the very terms"),
         ("y ~ [price ~ sales + I(2 * sales)]", {}, "collinear"),
         ("packs ~ [price ~ sales]", {"family": "poisson"}, "for the linear model"),

@@ -49,6 +49,8 @@ def syntax_hint(text: str) -> str:
         return f" {_FROM_R.get(name, f'Terms are Python, which has no {name}.')}"
     if re.search(r"\([^()]*\|[^()]*\)", text):
         return ' For (1 + x | id), pass cluster="id" and covariance=sj.RandomEffects("1 + x").'
+    if text.count("~") > 1:
+        return ' Instruments go in brackets: "y ~ w + [x ~ z]".'
     if "|" in text:
         return ' For fixed effects after |, pass absorb="1" if of the clusters, or else add C(id).'
     if "~" not in text and re.fullmatch(r"[\w\s+*:]*[+*:][\w\s]*", text):

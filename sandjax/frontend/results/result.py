@@ -202,7 +202,8 @@ class Fit(Exported):
     def influence(self) -> pd.DataFrame:
         """Each cluster's rows, leverage and share of the target's variance, by its label.
 
-        Leverages sum to the number of coefficients. Shares sum to 1, and are averaged over targets.
+        Leverages sum to the number of coefficients, with those of any first stage or model of
+        dropout. Shares sum to 1, and are averaged over targets.
         """
         found = self._outcome.tuned_and_unweighted()[0]
         squares = (np.asarray(found.without) - found.value) ** 2
