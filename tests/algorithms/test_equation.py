@@ -159,6 +159,7 @@ def test_several_targets_and_a_function_target(probit):
     assert_allclose(ratio, gradient @ vcov @ gradient, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_cluster_weights_delete_and_repeat(probit):
     data, clusters = probit
     weights = np.ones(14)

@@ -92,6 +92,7 @@ def loss(equation, data, matrix):
     return ((changes(equation, data, matrix) @ C) ** 2).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("equation", EQUATIONS, ids=lambda own: type(own).__name__)
 def test_the_root_the_loss_and_its_gradient(equation):
     clusters, matrix = clusters_of(), dense.ar1(0.4)
@@ -151,7 +152,6 @@ def test_residuals_alone_are_enough():
     assert_allclose(found.value, expected.x, rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_the_front_door_gives_the_cores_fit_and_pickles_it(monkeypatch):
     options = {"covariance": sj.AR1(0.4), "method": "fixed", "variance": "CR3"}
     fit = sj.fit("y ~ x + w", FRAME, cluster="id", time="t", equation=Instrumented(), **options)
@@ -159,6 +159,7 @@ def test_the_front_door_gives_the_cores_fit_and_pickles_it(monkeypatch):
     assert_allclose(fit.coef, root(Instrumented(), PIECES, dense.ar1(0.4)), rtol=1e-10)
     assert_allclose(fit.vcov, d.T @ d, rtol=1e-9)
     assert "Instrumented" in fit.summary()
+    assert_allclose(fit.working_covariance(0, correlation=True), dense.ar1(0.4)(np.arange(4)))
     with pytest.raises(sj.InputError, match="Instrumented"):
         fit.average_effect("x")
     monkeypatch.setattr(Instrumented, "__module__", "a_script_that_has_gone")

@@ -238,6 +238,7 @@ def test_structured_paths_form_no_square_matrix(name):
     assert f"{n},{n}" not in str(program)
 
 
+@pytest.mark.slow
 def test_a_subclass_that_changes_the_matrix_loses_the_inherited_fast_path():
     class Halved(sj.Exchangeable):
         def matrix(self, cluster):
@@ -250,6 +251,7 @@ def test_a_subclass_that_changes_the_matrix_loses_the_inherited_fast_path():
     assert_allclose(*losses, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_held_parameters_have_no_gradient():
     covariance, clusters = sj.ARMA(1, 1, ar=[0.3], ma=[0.2]).hold("ma"), example(True)
     gradient = eqx.filter_grad(sj.sandwich_loss)(covariance, clusters, "gaussian").inner

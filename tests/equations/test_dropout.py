@@ -157,6 +157,7 @@ def test_the_core_works_under_jit_vmap_and_grad():
 COMPLETERS = DATA.id[(DATA.visit == 3) & DATA.y.notna()].to_numpy()
 
 
+@pytest.mark.slow
 def test_extreme_weights_are_warned_of():
     leavers = DATA.y.where((DATA.visit == 0) | (DATA.id.isin(COMPLETERS[[0, 1, 3, 4]])))
     with pytest.warns(sj.InferenceWarning) as seen:

@@ -94,6 +94,7 @@ def test_one_step_is_the_papers_newton_step():
     assert_allclose(ten.vcov, converged.vcov, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_tune_then_jackknife_is_the_estimator():
     clusters = LINEAR.clusters()
     tuned = sj.tune(sj.Exchangeable(), clusters, sj.Gaussian(), C)
@@ -102,6 +103,7 @@ def test_tune_then_jackknife_is_the_estimator():
     assert_allclose(jackknife.vcov, sj.Estimator(target=C)(clusters).vcov, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_baseline_is_the_unweighted_jackknife():
     estimate = sj.Estimator("poisson", target=C)(COUNTS.clusters(), baseline=True)
     beta = dense.solve(COUNTS, dense.exchangeable(0), START)
@@ -412,6 +414,7 @@ def test_a_failed_search_is_short_and_is_not_repeated_for_each_cluster():
     assert len(trials) < 2 * (50 + 11 * 20)
 
 
+@pytest.mark.slow
 def test_a_search_that_stopped_early_gets_the_exact_jackknife():
     options = {"target": C, "optimizer": optax.adam(0.05), "max_steps": 3}
     linear, exact = (

@@ -69,6 +69,7 @@ def test_sandwich(name):
         assert estimate.status == sj.Status.FLAT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["contraception", "dietox", "epil", "cbpp", "exam"])
 def test_unweighted_loss(name):
     expected = cases.CASES[name]["expected"]["sandwich"]["loss_unweighted"]
@@ -83,6 +84,7 @@ def test_refit_and_jackknife(name):
     assert_allclose(fit(name, "sandwich", "jackknife")[0].se[0], expected["se_refit"], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_cbpps_refit_is_the_references_but_for_one_minimiser_that_spoils_the_fit():
     (estimate, expected), (clusters, family, c) = (
         fit("cbpp", "sandwich", "refit"),

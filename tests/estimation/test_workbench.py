@@ -50,6 +50,7 @@ def test_a_ten_line_covariance_gets_tuning_and_the_jackknife(method):
     assert_allclose(own.vcov, built_in.vcov, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_plateau_at_independence_is_the_edge():
     assert sj.tune(sj.AR1(), DATA.clusters(), "gaussian", C).covariance.rho < 0
     assert sj.tune(Damped(0), DATA.clusters(), "gaussian", C).status == sj.Status.EDGE
@@ -293,6 +294,7 @@ def test_optimisers_that_need_a_positive_loss_or_the_objective_work(optimizer):
     assert_allclose(estimate.loss, newton.loss, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sandwich", "gee"])
 def test_an_optimiser_that_never_improves_has_failed(method):
     options = {"optimizer": optax.scale(0.5), "max_steps": 20}  # which climbs

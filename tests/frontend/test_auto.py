@@ -39,6 +39,7 @@ def test_the_summary_says_what_was_found(fanning):
     assert_allclose(fit.coef, np.linalg.solve(weighted @ x, weighted @ fanning.y), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_order_labels_and_units_change_nothing(fanning):
     expected = auto(fanning).target[["estimate", "se"]].to_numpy()
     changed = fanning.assign(id=fanning.id * 7 % 60, x=3 - fanning.x / 1e3, y=5 * fanning.y + 40)

@@ -45,6 +45,7 @@ def test_a_class_of_size_holds_the_same_rows(seed):
     np.testing.assert_equal(moved.to_long(), clusters.to_long())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -66,6 +67,7 @@ def test_padding_changes_nothing(run, panel, monkeypatch, formula, options):
     assert_allclose(padded, numbers(), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_users_objective_sees_only_the_real_coefficients(run, panel):
     shapes = set()
 

@@ -38,6 +38,7 @@ def test_a_weighted_glm_under_jit():
     assert_allclose(df, [12.534982212944, 11.455311263256], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_cluster_dummies():
     options = {"cluster": "herd", "covariance": "independence", "method": "fixed"}
     with pytest.warns(sj.InferenceWarning, match="alone identifies"):

@@ -79,6 +79,7 @@ def test_a_target_that_one_cluster_identifies(run, treated):
         run(treated, "y ~ x + treated", target="treated")
 
 
+@pytest.mark.slow
 def test_a_rare_reference_level(run, panel):
     data = panel.assign(g=np.where(panel.index == 9, "a", np.where(panel.g == "b", "b", "c")))
     with pytest.warns(sj.InferenceWarning, match=r"Cluster 2 alone identifies 'Intercept', 'g\["):

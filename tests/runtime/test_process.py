@@ -15,6 +15,7 @@ def run(program, *arguments):
     return result.stdout.split()
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_starts_no_back_end():
     program = """
 import os, jax

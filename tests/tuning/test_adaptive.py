@@ -88,6 +88,7 @@ def test_it_runs_from_the_likelihood_to_the_sandwich_loss():
     assert rho("adaptive", 1e4) == pytest.approx(rho("sandwich", 1.0), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_negative_correlation_needs_evidence():
     rng = np.random.default_rng(1)
     noise, x = rng.normal(size=(40, 4)), rng.normal(size=(40, 4, 1))
@@ -161,6 +162,7 @@ def test_autos_linear_time_jackknife_is_near_the_exact_one(automatic):
     assert_allclose(estimate.se, exact.se, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_fitted_auto_keeps_its_values_on_other_data(automatic):
     data, _, estimate = automatic
     rest = data.without(0).clusters()

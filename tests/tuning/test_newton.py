@@ -16,6 +16,7 @@ class Cosine(sj.Objective):
         return jnp.cos(4 * fit.covariance.rho)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.0, 1e-9, 0.5, np.pi / 4, -0.99])
 def test_a_local_search_leaves_a_maximum_and_stays_at_a_minimum(start):
     clusters = dense.simulate(sj.Gaussian()).clusters()

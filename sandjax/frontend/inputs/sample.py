@@ -1,7 +1,7 @@
 """Reading everything that a model uses from the data, with incomplete rows dropped together."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from ...algorithms.equation import Equation
 from ...covariances.structures.ranks import DESIGN
-from ...equations import Ordinal
+from ...equations import GLM, Ordinal
 from ...equations.absorbed import ABSORBED
 from ...families import Family
 from .. import limits
@@ -51,7 +51,7 @@ class Request:
     needs: Mapping[str, str]
     timings: frozenset[str]
     refits: Callable[[int], bool]
-    equation: Equation
+    equation: Equation = field(default_factory=GLM)
     dropout: str | None = None
     folds: "Column | None" = None
 

@@ -103,6 +103,7 @@ def test_a_function_as_target(run, panel, design, dense):
     assert_allclose([fit.loss, fit.target.se["ratio"] ** 2], best.fun)
 
 
+@pytest.mark.slow
 def test_predict_with_an_offset(logistic, panel, design):
     data = panel.assign(e=1 + panel.t)
     fit = logistic(data, offset="log(e)")

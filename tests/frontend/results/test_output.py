@@ -167,6 +167,7 @@ def test_an_estimated_gamma_has_no_such_caveat(run, panel):
     assert "not an estimate" not in facts(run(panel, method="gee"))
 
 
+@pytest.mark.slow
 def test_the_summary_names_the_settings(logistic, panel):
     data, family = panel.assign(w=1 + panel.t), sj.NegativeBinomial(0.5)
     text = facts(logistic(data, family=family, weights="1 / w", offset="log(w)"))

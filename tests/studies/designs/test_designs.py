@@ -85,3 +85,7 @@ def test_divergent():
 def test_impossible_arguments_are_named(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         designs.Linear(10, **arguments)
+
+
+def test_a_panel_has_the_clusters_that_were_asked_for():
+    assert designs.Panel(7, size=3)(jax.random.key(0)).sizes.tolist() == [3] * 7
