@@ -14,6 +14,7 @@ from ..families import Binomial, Link
 from ..numerics.arrays import Either, Series, Vector
 
 ByCategory = Float[Array, "n categories"]
+ByCut = Float[Array, "n cuts"]
 
 
 class Ordinal(Equation):
@@ -63,52 +64,54 @@ class Ordinal(Equation):
         return jnp.pad(self.link(totals[:-1] / totals[-1]), (clusters.n_coefficients, 0))
 
     def predict(self, beta: Vector, x: Design, offset: Series | float) -> ByCategory:
-        return jnp.exp(self._log_chances(beta[x.shape[1] :], x @ beta[: x.shape[1]] + offset))
+        return self._chances(beta, x, offset)[0]
 
     def moments(self, beta: Vector, cluster: Cluster) -> tuple[Series, Series]:
-        chances, codes = (
-            self._scores(beta, cluster)[0],
-            jnp.arange(self.categories, dtype=beta.dtype),
-        )
+        chances, codes = self._rows(beta, cluster)[0], jnp.arange(self.categories, dtype=beta.dtype)
         return chances @ codes, chances @ codes**2 - (chances @ codes) ** 2
 
     def residuals(self, beta: Vector, y: Series, cluster: Cluster) -> Series:
-        return (self._indicators(y) * self._scores(beta, cluster)[2]).sum(1)
+        return (self._indicators(y) * self._rows(beta, cluster)[2]).sum(1)
 
     def instruments(self, beta: Vector, cluster: Cluster) -> Design:
         """One column for each slope, and one for moving all the cuts together."""
-        slopes, by_cut = jnp.split(
-            self.jacobian(beta, cluster.time, cluster), cluster.x.shape[1:], 1
-        )
-        return jnp.concatenate([slopes, by_cut.sum(1, keepdims=True)], 1)
+        j, count = self.jacobian(beta, cluster.time, cluster), cluster.x.shape[1]
+        return jnp.concatenate([j[:, :count], j[:, count:].sum(1, keepdims=True)], 1)
 
     def jacobian(self, beta: Vector, y: Series, cluster: Cluster) -> Design:
         """Its expectation, which is the covariance of r with the likelihood score."""
-        chances, scores, r = self._scores(beta, cluster)
-        by_cut = ((chances * r)[:, :, None] * scores).sum(1)
+        _, densities, r = self._rows(beta, cluster)
+        by_cut = -densities * jnp.diff(r)
         return jnp.concatenate([-by_cut.sum(1, keepdims=True) * cluster.x, by_cut], 1)
 
     def auxiliary(self, beta: Vector, y: Series, cluster: Cluster) -> Float[Array, "n a"]:
-        own = (self._indicators(y)[:, :, None] * self._scores(beta, cluster)[1]).sum(1)
-        return cluster.root_weights[:, None] ** 2 * (own[:, 1:] - own[:, :-1])
+        """The differences between neighbouring cuts' likelihood scores."""
+        chances, densities, _ = self._rows(beta, cluster)
+        scores = -densities * jnp.diff(self._indicators(y) / chances)
+        return cluster.root_weights[:, None] ** 2 * jnp.diff(scores)
 
     def _indicators(self, y: Series) -> ByCategory:
         return (y[:, None] == jnp.arange(self.categories)[None, :]).astype(y.dtype)
 
-    def _scores(self, beta: Vector, cluster: Cluster) -> tuple[ByCategory, Array, ByCategory]:
-        """Each category's chance, its score for each cut, and the residual that it would give."""
-        slopes, cuts = jnp.split(beta, cluster.x.shape[1:])
-        eta = cluster.x @ slopes + (0 if cluster.offset is None else cluster.offset)
-        scores, logs = jax.jacfwd(lambda c: (self._log_chances(c, eta),) * 2, has_aux=True)(cuts)
-        chances, shift = jnp.exp(logs), -scores.sum(2)
-        return chances, scores, shift * jax.lax.rsqrt((chances * shift**2).sum(1, keepdims=True))
+    def _rows(self, beta: Vector, cluster: Cluster) -> tuple[ByCategory, ByCut, ByCategory]:
+        """The chances, the densities, and the residual that each category would give."""
+        offset = 0.0 if cluster.offset is None else cluster.offset
+        chances, densities = self._chances(beta, cluster.x, offset)
+        # A chance that underflows must not be divided by.
+        chances += (least := float(jnp.finfo(beta.dtype).tiny) ** 0.25)
+        slopes = -jnp.diff(jnp.pad(densities, ((0, 0), (1, 1))))
+        information = (slopes * (scores := slopes / chances)).sum(1, keepdims=True)
+        return chances, densities, scores * jax.lax.rsqrt(information + least)
 
-    def _log_chances(self, cuts: Float[Array, " cuts"], eta: Series) -> ByCategory:
-        """From σ(b) − σ(a) = σ(b)σ(−a)(1 − exp(a − b)), which loses no digits in the tails."""
-        odds = self.link.log_odds(cuts[None, :] - eta[:, None])
-        between = jnp.log(-jnp.expm1(odds[:, :-1] - odds[:, 1:]))
-        parts = jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds), between
-        ends = (0, 1), (1, 0), (1, 1)
-        return jnp.asarray(
-            sum(jnp.pad(a, ((0, 0), own)) for a, own in zip(parts, ends, strict=True))
-        )
+    def _chances(self, beta: Vector, x: Design, offset: Series | float) -> tuple[ByCategory, ByCut]:
+        """Each category's chance, and the density at each cut. Cuts out of order give NaN.
+
+        In the log odds, σ(b) − σ(a) = σ(b)σ(−a)(1 − exp(a − b)) loses no digits in the tails.
+        """
+        slopes, cuts = jnp.split(beta, x.shape[1:])
+        cuts = jnp.where((jnp.diff(cuts) > 0).all(), cuts, jnp.nan)
+        ends = cuts[None, :] - (x @ slopes + offset)[:, None]
+        odds, rise = jax.jvp(self.link.log_odds, (ends,), (jnp.ones_like(ends),))
+        below, above = jax.nn.sigmoid(odds), jax.nn.sigmoid(-odds)
+        between = -below[:, 1:] * above[:, :-1] * jnp.expm1(-jnp.diff(odds))
+        return jnp.concatenate([below[:, :1], between, above[:, -1:]], 1), below * above * rise

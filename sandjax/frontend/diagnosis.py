@@ -94,9 +94,10 @@ def warn_of_weak_instruments(sample: Sample) -> list[str]:
     if sample.first_stage is None or (table := sample.first_stage.table).F.min() >= _WEAK_F:
         return []
     message = (
-        f"The instruments are weak for {listing(table[table.F < _WEAK_F].index)}: the first stage's F is "
-        f"{table.F.min():.3g}, under {_WEAK_F}. The estimate is then biased, and its interval too short. "
-        "Use stronger or fewer instruments, or test the effect by regressing the response on them."
+        f"The instruments are weak for {listing(table[table.F < _WEAK_F].index)}: the first "
+        f"stage's F is {table.F.min():.3g}, under {_WEAK_F}. The estimate is then biased, and its "
+        "interval too short. Use stronger or fewer instruments, or test the effect by regressing "
+        "the response on them."
     )
     warn(message, InferenceWarning)
     return [message]
