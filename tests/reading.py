@@ -7,7 +7,7 @@ import sandjax as sj
 from sandjax.frontend.formulas.design import Draft
 from sandjax.frontend.formulas.syntax import parse_terms
 from sandjax.frontend.frames.table import Table
-from sandjax.frontend.inputs.sample import Request, read_sample
+from sandjax.frontend.inputs.reading import Request, read_sample
 
 
 def read(formula, data, scope=None, **changes):

@@ -1,6 +1,7 @@
 """What the user wants to estimate well."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from typing import Any
 
@@ -101,10 +102,11 @@ class Leading(Target):
 
 def of_vector(function: Callable, count: int, by_name: Callable[[Vector], Any]) -> Callable:
     """A function of the vector β, from one that takes that or the coefficients by their names."""
-    try:
-        jax.eval_shape(lambda: function(jnp.ones(count)))
-    except (TypeError, IndexError):
-        return wraps(function)(lambda beta: function(by_name(beta)))
+    named = wraps(function)(lambda beta: function(by_name(beta)))
+    for own in (function, named):
+        with suppress(TypeError, IndexError, KeyError):
+            jax.eval_shape(lambda own=own: own(jnp.ones(count)))
+            return own
     return function
 
 

@@ -22,7 +22,6 @@ from ..equations import GLM, Ordinal
 from ..equations.absorbed import ABSORBED, Absorbed
 from ..equations.linearised import linearised
 from ..equations.restricted import Estimable
-from ..equations.wrapper import innermost
 from ..families import Family
 from ..numerics.arrays import Scalar, Square, Vector
 from ..numerics.linalg import epsilon, matvec, weighted_sum
@@ -225,7 +224,7 @@ def _contrasts(model: Model) -> Float[Array, "k p"]:
 def _column_contrasts(model: Model) -> Float[Array, "k columns"]:
     """The targets' weights on the design's columns, or if they have none, each column's own."""
     count, contrasts = model.clusters.n_coefficients, _contrasts(model)
-    if innermost(model.equation).names is not None:
+    if user_code.unwrapped(model.equation).names is not None:
         return jnp.eye(count, dtype=contrasts.dtype)
     return contrasts[:, :count]
 

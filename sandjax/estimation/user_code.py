@@ -138,13 +138,17 @@ def name_of(equation: Equation) -> str:
 
 def require_moments(equation: Equation, covariance: Covariance) -> None:
     """Refuse a covariance that reads the mean, if the equation gives none."""
-    while isinstance(inner := getattr(equation, "inner", None), Equation):
-        equation = inner
-    if type(equation).moments is Equation.moments:
+    if type(unwrapped(equation)).moments is Equation.moments:
         raise ValueError(
             f"{type(covariance).__name__} reads the fitted mean, which {name_of(equation)} does "
             "not give. Add a method moments(beta, cluster) that returns the mean and the variance."
         )
+
+
+def unwrapped(equation: Equation) -> Equation:
+    """The equation inside any that hold another, such as `Dropout`."""
+    inner = getattr(equation, "inner", None)
+    return unwrapped(inner) if isinstance(inner, Equation) else equation
 
 
 def _own(equation: Equation) -> Equation:

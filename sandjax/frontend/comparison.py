@@ -24,7 +24,7 @@ from .errors import ConvergenceWarning, InputError, warn
 from .estimands.effects import Averaged, AverageEffect
 from .fitting import conclude
 from .formulas.scope import caller_scope
-from .inputs.sample import read_sample
+from .inputs.reading import read_sample
 from .progress import progress_bar
 from .results.result import Fit
 from .specification import Options, Specification, read_dtype, read_model, request_for

@@ -29,7 +29,7 @@ from .estimands.effects import Averaged, AverageEffect
 from .estimands.shift import warn_of_bias
 from .formulas.scope import caller_scope
 from .inputs.quantities import Affine, Differentiable, coefficients
-from .inputs.sample import read_sample
+from .inputs.reading import read_sample
 from .portable import Portable
 from .progress import progress_bar
 from .results.dropout import weights as dropout_weights

@@ -24,7 +24,7 @@ from ..numerics.trees import replace
 from ..tuning.gradient_descent import Optimizer
 from .errors import InputError, unknown
 from .formulas.syntax import as_code, split_instruments
-from .inputs.sample import Request
+from .inputs.reading import Request
 from .portable import Portable
 from .types import ClusterIds, Column
 

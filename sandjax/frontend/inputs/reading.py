@@ -1,0 +1,239 @@
+"""Reading everything that a model uses from the data, with incomplete rows dropped together."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from ...algorithms.equation import Equation
+from ...equations import GLM, Ordinal
+from ...equations.absorbed import ABSORBED
+from ...families import Family
+from .. import limits
+from ..errors import DataWarning, InputError, counted, listing, quote, warn
+from ..formulas.design import Draft
+from ..formulas.missing import Mask
+from ..formulas.scope import Scope
+from ..formulas.syntax import parse_model, split_instruments
+from ..frames.grouping import id_columns, positions, read_clusters, read_time, renumber
+from ..frames.locking import one_at_a_time
+from ..frames.table import Table, numbers, refuse_rows
+from ..types import ClusterIds, Column, Frame
+from .absorbed import absorb, check_request
+from .arguments import Argument, Feature, source_name
+from .basis import check_rounding
+from .coefficients import with_basis, with_cuts, with_instruments
+from .identification import Identification
+from .response import read_categories, read_response
+from .sample import ROW_ORDER, Sample
+from .visits import Visits
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to read. `needs` maps the covariances' features to their kinds.
+
+    `refits` says whether, with so many clusters, the variance tunes again for each of them.
+    """
+
+    formula: str
+    cluster: "ClusterIds | None"
+    time: "Column | None"
+    weights: "Column | None"
+    offset: "Column | None"
+    absorb: str | None
+    family: Family
+    needs: Mapping[str, str]
+    timings: frozenset[str]
+    refits: Callable[[int], bool]
+    equation: Equation = field(default_factory=GLM)
+    dropout: str | None = None
+    folds: "Column | None" = None
+
+
+@one_at_a_time
+def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
+    """Check the data and turn them into arrays."""
+    table, clustered = Table(data), request.cluster is not None
+    if request.absorb is not None:
+        check_request(request.absorb, request.family, clustered)
+
+    def early_codes() -> Int[np.ndarray, " input"]:
+        return read_clusters(table, request.cluster, np.zeros(len(table), bool))[0]
+
+    formula, listed = split_instruments(request.formula)
+    left, right = parse_model(formula)
+    response, visits = Draft(left, table, scope, early_codes if clustered else None), None
+    if request.dropout is not None:
+        table = visits = Visits(table, response, request.cluster, request.time)
+    ids = cache(early_codes) if clustered else None
+    terms = Draft(right, table, scope, ids)
+    weights, offset, time, folds = (
+        None if value is None else Argument(value, role, table, own)
+        for value, role, own in (
+            (request.weights, "weights", scope),
+            (request.offset, "offset", scope),
+            (request.time, "time", None),
+            (request.folds, "folds", None),
+        )
+    )
+    features = [Feature(name, kind, table, scope, ids) for name, kind in request.needs.items()]
+    effects = [] if request.absorb is None else [_effects(request, table, scope)]
+    instruments = [] if listed is None else [Feature(listed, "design", table, scope, ids)]
+    drafts = [terms, *features, *effects, *instruments]
+    others = [part for part in (terms, weights, offset, *drafts[1:], time, folds) if part]
+    given = len(table) - (0 if visits is None else visits.n_added)
+    first = response if visits is None else visits
+    keep, missing, weightless = _choose_rows([first, *others], weights, table.index, given)
+    if visits is not None:
+        visits.check(keep, others)
+    seen = keep if visits is None else (keep & visits.seen)[:given]
+    rows, prior = table.index[keep], weights and weights.numbers(keep)
+
+    every_code, labels = read_clusters(table, request.cluster, keep)
+    codes, labels = renumber(every_code[keep], labels)
+    for draft in (response, *drafts):
+        if draft.design.clusterwise:
+            draft.regroup(
+                _spread(codes, keep, -1), _spread(1.0 if prior is None else prior, keep, 0.0)
+            )
+        draft.select(seen if draft is response else keep)
+    width = terms.measure()
+    limits.check_design(len(rows), width, len(labels))
+    limits.check_work(width, len(labels), request.refits(len(labels)))
+    for feature in (*features, *effects, *instruments):
+        feature.check_size(len(labels))
+
+    if time is None:
+        # Positions are counted before any row is dropped.
+        times = None if keep.all() else positions(every_code)[keep]
+        time_name = ROW_ORDER if request.timings else None
+    else:
+        times, time_name = read_time(time.rows(keep), rows, request.timings)
+    event, categories, dropout, basis = None, None, None, {}
+    if isinstance(request.equation, Ordinal):
+        y, categories = read_categories(response)
+    else:
+        y, event = read_response(response, table.index[:given][seen], request.family)
+    if visits is not None:
+        y = visits.filled(y, keep)
+        dropout, basis = visits.model(str(request.dropout), scope, keep)
+    design, x = terms.finish()
+    shift, absorption, swept = offset and offset.numbers(keep), None, x
+    for own in effects:
+        centred = y if shift is None else y - shift
+        absorption, basis[ABSORBED], design, x, swept = absorb(
+            own.finish(), (design, x), centred, codes, prior
+        )
+    arrays = {feature.name: feature.array() for feature in features}
+    sample = Sample(
+        formula=request.formula,
+        response=response.design.parsed.text,
+        event=event,
+        design=design,
+        y=y,
+        x=x,
+        z=swept,
+        transform=np.eye(x.shape[1]),
+        codes=codes,
+        labels=labels,
+        time=times,
+        time_name=time_name,
+        weights=prior,
+        offset=shift,
+        offset_source=offset and offset.source,
+        features={name: array for name, (array, _) in arrays.items()} | basis,
+        feature_labels={name: names for name, (_, names) in arrays.items()},
+        identification=Identification(x[:0], codes[:0], False),
+        index=table.index,
+        keep=keep,
+        missing=missing,
+        n_weightless=weightless,
+        id_columns=id_columns(table, request.cluster),
+        inputs=terms.inputs(design),
+        absorption=absorption,
+        weights_name=weights and source_name(weights.source),
+        dropout=dropout,
+        folds=folds and _read_folds(folds.rows(keep), codes, labels),
+    )
+    if (sample := with_basis(sample, request.equation)).coefficients is None:
+        check_rounding(terms, design, keep, x, sample.transform)
+    for own in instruments:
+        _check_exogenous(terms, own, features)
+        sample = with_instruments(sample, own.array())
+    return sample if categories is None else with_cuts(sample, categories)
+
+
+def _check_exogenous(terms: Draft, instruments: Feature, features: list[Feature]) -> None:
+    endogenous = terms.design.sources.keys() - instruments.design.sources.keys()
+    if read := endogenous & {name for feature in features for name in feature.design.sources}:
+        raise InputError(
+            f"The working covariance reads {listing(read)}, which is endogenous, and that would "
+            "bias the estimate. Let it read the instruments instead."
+        )
+
+
+def _read_folds(column: pd.Series, codes: np.ndarray, labels: pd.Index) -> np.ndarray:
+    by_row, folds = pd.factorize(column, sort=True)[0], np.zeros(len(labels), int)
+    folds[codes] = by_row
+    if (mixed := folds[codes] != by_row).any():
+        cluster = quote(labels[codes[mixed.argmax()]])
+        raise InputError(f"Cluster {cluster} is in several folds. Give all its rows one label.")
+    if not folds.any():
+        raise InputError("folds= has only one label, and cross-fitting needs two or more.")
+    return folds
+
+
+def _effects(request: Request, table: Table, scope: Scope) -> Feature:
+    effects = Feature(str(request.absorb), "design", table, scope, None)
+    if set(id_columns(table, request.cluster)) == set(effects.design.sources.values()) != set():
+        raise InputError(
+            f"absorb={request.absorb!r} names the clusters, which cluster= has done. It takes the "
+            'terms of which each cluster has its own: "1" for an intercept, "1 + year" for a trend.'
+        )
+    return effects
+
+
+def _spread(values: np.ndarray | float, keep: Mask, filler: float) -> np.ndarray:
+    full = np.full(len(keep), filler)
+    full[keep] = values
+    return full
+
+
+def _choose_rows(
+    parts: Sequence[Draft | Argument | Visits],
+    weights: Argument | None,
+    index: pd.Index,
+    given: int,
+) -> tuple[Mask, dict[Hashable, int], int]:
+    """The rows to use, the count of missing values by cause, and the count of zero weights."""
+    keep, missing, weightless = np.ones(len(index), bool), {}, 0
+    for name, absent in (item for part in parts for item in part.missing().items()):
+        if absent.any():
+            keep, missing[name] = keep & ~absent, int(absent[:given].sum())
+    if weights is not None and (known := keep & weights.column.notna().to_numpy()).any():
+        values = np.ones(len(index))
+        values[known] = numbers(weights.column.loc[known], index[known])
+        remedy = "Weights are relative precisions: positive, or zero to leave a row out."
+        fault = f"The weight {quote(weights.column.name)} is negative"
+        refuse_rows(values < 0, index, fault, remedy)
+        keep, weightless = keep & (values > 0), int((values == 0).sum())
+    for name, undefined in (item for part in parts for item in part.undefined().items()):
+        if (lost := undefined & keep).any():
+            keep, missing[name] = keep & ~lost, missing.get(name, 0) + int(lost.sum())
+            warn(
+                f"{name!r} is undefined, as log(-1) and 0 / 0 are, in "
+                f"{counted(int(lost.sum()), 'row')}, first at index {quote(index[lost.argmax()])}. "
+                "Those rows were dropped, which can bias the fit. Correct the values or the term.",
+                DataWarning,
+            )
+    if not keep.any():
+        worst = sorted(missing, key=missing.__getitem__, reverse=True)
+        cause = (
+            f"Values are missing in {listing(worst)}." if worst else "Check the data and weights."
+        )
+        raise InputError(f"Of {counted(len(keep), 'row')}, none is left to fit. {cause}")
+    return keep, missing, weightless
