@@ -104,9 +104,13 @@ def of_vector(function: Callable, count: int, by_name: Callable[[Vector], Any]) 
     """A function of the vector β, from one that takes that or the coefficients by their names."""
     named = wraps(function)(lambda beta: function(by_name(beta)))
     for own in (function, named):
-        with suppress(TypeError, IndexError, KeyError):
-            jax.eval_shape(lambda own=own: own(jnp.ones(count)))
-            return own
+        try:
+            with suppress(TypeError, IndexError):
+                jax.eval_shape(lambda own=own: own(jnp.ones(count)))
+                return own
+        except KeyError as error:
+            if isinstance(error.args[0], str):
+                raise ValueError(f"There is no coefficient {error}.") from None
     return function
 
 

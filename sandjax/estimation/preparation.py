@@ -22,7 +22,8 @@ from ..equations import GLM, Ordinal
 from ..equations.absorbed import ABSORBED, Absorbed
 from ..equations.linearised import linearised
 from ..equations.restricted import Estimable
-from ..families import Family
+from ..families import FAMILIES, Family
+from ..names import instance
 from ..numerics.arrays import Scalar, Square, Vector
 from ..numerics.linalg import epsilon, matvec, weighted_sum
 from ..numerics.trees import all_finite, detach, namespace, replace
@@ -61,9 +62,9 @@ def as_equation(given: Equation | Family | str) -> Equation:
     """An equation, from itself or from the family of a GLM."""
     if isinstance(given, type) and issubclass(given, Equation):
         raise TypeError(f"Pass the equation itself, not its class: {given.__name__}().")
-    if isinstance(given, Equation):
-        return given
-    return Ordinal() if isinstance(given, str) and given == "ordinal" else GLM(given)
+    if isinstance(given, str):
+        given = instance(given, Family, FAMILIES | {"ordinal": Ordinal}, "family")  # pyright: ignore
+    return given if isinstance(given, Equation) else GLM(given)
 
 
 def has_family(equation: Equation) -> bool:

@@ -58,7 +58,7 @@ class CoreInputs:
                 weights=sample.weights,
                 offset=sample.base,
                 features=sample.features,
-                covariates=sample.x if self.shows_x else None,
+                covariates=sample.covariates if self.shows_x else None,
                 padding=self.padding,
             )
             timing = dataclasses.replace(clusters.timing, given=sample.timed)

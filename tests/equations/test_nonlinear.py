@@ -133,6 +133,8 @@ def test_what_has_no_root_is_a_status_in_the_core_and_is_named_by_fit():
         fit(formula="height ~ age")
 
 
-def test_an_index_out_of_range_is_not_clamped():
+def test_a_wrong_name_or_index_is_an_error():
+    with pytest.raises(sj.InputError, match="no coefficient 'rat'"):
+        fit(target=lambda p: p["rat"])
     with pytest.raises(sj.InputError, match=r"IndexError.*length 1"):
         fit(mean=lambda b, x: b[0] * x[1], start=[1.0])

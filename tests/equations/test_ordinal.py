@@ -89,6 +89,16 @@ def test_arthritis_is_near_multgees_fit():
 
 
 @slow
+def test_a_covariance_sees_the_columns_without_the_intercept():
+    class ByDay(sj.Covariance):
+        def matrix(self, cluster):
+            return jax.numpy.diag(1 / cluster.x[:, 1])
+
+    weighted = fit(covariance=ByDay(), formula="y ~ trt + day", data=KOCH.assign(y=KOCH.y > 1))
+    assert_allclose(weighted.coef, fit(KOCH.assign(y=KOCH.y > 1), weights="day").coef, rtol=1e-8)
+
+
+@slow
 def test_the_core_works_under_jit_vmap_and_grad():
     x = KOCH[["trt", "day"]].to_numpy(float)
 

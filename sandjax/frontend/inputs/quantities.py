@@ -144,7 +144,7 @@ def _from_function(function: Callable, width: int, by_name: Callable) -> Differe
         with jax.enable_x64():
             _check_indices(function := of_vector(function, width, by_name), width)
             size = jax.eval_shape(lambda b: jnp.asarray(function(b)), beta).size
-    except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(
             f"The function must map the {width} coefficients, indexed by position or by name, to "
             f"numbers, using jax.numpy. It failed with: {str(error).splitlines()[0]}"

@@ -71,6 +71,11 @@ class Sample:
         return self.coefficients or self.design.names
 
     @property
+    def covariates(self) -> Float[np.ndarray, "rows _"]:
+        """What a covariance sees as `cluster.x`. An ordinal model's has no intercept."""
+        return self.x if self.categories is None else self.x[:, 1:]
+
+    @property
     def seen(self) -> Bool[np.ndarray, " rows"]:
         """Which rows have a response. Only `dropout` keeps others."""
         return self.features[SEEN] > 0 if self.dropout else np.ones(len(self.y), bool)
@@ -87,7 +92,7 @@ class Sample:
     @property
     def column_names(self) -> dict[str, list[str]]:
         """The names of the design's columns and of each feature's, for a covariance to report."""
-        return self.feature_labels | {DESIGN: self.design.names}
+        return self.feature_labels | {DESIGN: self.design.names[-self.covariates.shape[1] :]}
 
     @property
     def timed(self) -> bool:

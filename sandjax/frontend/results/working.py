@@ -33,7 +33,7 @@ def working_covariance(outcome: Outcome, label: Hashable, correlation: bool) -> 
     with jax.enable_x64(), usual_rules():
         time, equation = np.sort(time) * 1.0, outcome.inputs.equation(outcome.model)
         features = {name: a * 1.0 for name, a in features.items()}
-        given = (features, np.int32(len(rows)), None, weights, offset, sample.x[rows])
+        given = (features, np.int32(len(rows)), None, weights, offset, sample.covariates[rows])
         cluster = Cluster(*jax.tree.map(jnp.asarray, (sample.z[rows], time, time, time, *given)))
         cluster = equation.fitted(jnp.asarray(outcome.solution), cluster)
         variance = np.asarray(cluster.variance)
