@@ -4,6 +4,9 @@ python experiments/equations/run.py > experiments/equations/results.md
 """
 
 import argparse
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -83,30 +86,40 @@ def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
+def study(name, replicates):
+    """A row for each covariance. The untuned fit has its usual sandwich, CR3."""
+    (generate, equation, target, truth), found = CASES[name], []
+    estimators = {
+        label: sj.Estimator(
+            equation, covariance, target, variance="CR3" if label == "Untuned" else "jackknife"
+        )
+        for label, covariance in COVARIANCES.items()
+    }
+    rows = sj.simulate(generate, estimators, replicates, progress=False).to_frame()
+    rows = rows.assign(error=rows.estimate - truth)
+    plain = rows[rows.estimator == "Untuned"].set_index("replicate").error ** 2
+    for label in COVARIANCES:
+        own = rows[(rows.estimator == label) & ~rows.failed].set_index("replicate")
+        covers = own.error.abs() < stats.t.ppf(0.975, own.df) * own.se
+        squares, usual = own.error**2, plain[own.index]
+        ratio = squares.mean() / usual.mean()
+        error = (squares - ratio * usual).sem() / usual.mean()
+        bias, mse = f"{own.error.mean() / own.error.std():.2f}", f"{ratio:.2f} ± {error:.2f}"
+        found.append((name, label, replicates - len(own), bias, f"{100 * covers.mean():.1f}", mse))
+    return found
+
+
 def main(replicates):
     row("Target", "Covariance", "Failed", "Bias / sd", "Coverage, %", "MSE over the untuned")
     row(*["---"] * 6)
-    for name, (generate, equation, target, truth) in CASES.items():
-        estimators = {
-            label: sj.Estimator(equation=equation, covariance=covariance, target=target)
-            for label, covariance in COVARIANCES.items()
-        }
-        rows = sj.simulate(generate, estimators, replicates, progress=False).to_frame()
-        rows = rows.assign(error=rows.estimate - truth)
-        plain = rows[rows.estimator == "Untuned"].set_index("replicate").error ** 2
-        for label in COVARIANCES:
-            own = rows[(rows.estimator == label) & ~rows.failed].set_index("replicate")
-            covers = own.error.abs() < stats.t.ppf(0.975, own.df) * own.se
-            squares, usual = own.error**2, plain[own.index]
-            ratio = squares.mean() / usual.mean()
-            error = (squares - ratio * usual).sem() / usual.mean()
-            bias, mse = own.error.mean() / own.error.std(), f"{ratio:.2f} ± {error:.2f}"
-            row(
-                name, label, replicates - len(own), f"{bias:.2f}", f"{100 * covers.mean():.1f}", mse
-            )
+    os.environ["SANDJAX_THREADS"] = "1"
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for rows in pool.map(study, CASES, [replicates] * len(CASES)):
+            for cells in rows:
+                row(*cells)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=500)
+    parser.add_argument("--replicates", type=int, default=400)
     main(parser.parse_args().replicates)

@@ -106,19 +106,19 @@ class Equation(eqx.Module):
     def nonlinearity(self, beta: Vector, clusters: Clusters) -> Square:
         """H such that δᵀHδ is the mean squared relative change in the rows' slopes at β + δ.
 
-        A row's slope is the root of its leverage, so the coefficients' units do not matter.
+        A row's slope is its length in J, whose columns are scaled so that units do not matter.
         """
         gram = clusters.cross(lambda *rows: (self.jacobian(beta, *rows).astype(beta.dtype),) * 2)
-        inverse = Inverter()(gram, gram, fill=0.0)
+        sizes = jnp.diagonal(gram)
 
         def gradients(y: Series, cluster: Cluster) -> tuple[Design, ...]:
             def slopes(beta: Vector) -> Series:
-                squares = ((j := self.jacobian(beta, y, cluster)) @ inverse * j).sum(1)
+                squares = self.jacobian(beta, y, cluster) ** 2 @ (1 / (sizes + (sizes == 0)))
                 return jnp.sqrt(jnp.where(squares > 0, squares, 1))
 
             return (jax.jacfwd(slopes)(beta).astype(y.dtype),) * 2
 
-        return clusters.cross(gradients) / (inverse * gram).sum()
+        return clusters.cross(gradients) / (sizes > 0).sum().astype(beta.dtype)
 
     # A subclass overrides the next three only to be faster.
 

@@ -99,6 +99,16 @@ def test_a_covariance_sees_the_columns_without_the_intercept():
 
 
 @slow
+def test_a_sound_minimiser_is_not_restrained():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        x, shared = rng.normal(size=(100, 4, 1)), 2 * rng.normal(size=(100, 1))
+        y = np.searchsorted([-2, 0.5, 3], x[..., 0] + shared + rng.logistic(size=(100, 4)))
+        found = sj.tune(sj.Exchangeable(), sj.Clusters.from_balanced(y, x), "ordinal", [1, 0, 0, 0])
+        assert not found.restrained
+
+
+@slow
 def test_the_core_works_under_jit_vmap_and_grad():
     x = KOCH[["trt", "day"]].to_numpy(float)
 
