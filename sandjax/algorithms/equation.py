@@ -114,7 +114,7 @@ class Equation(eqx.Module):
         def gradients(y: Series, cluster: Cluster) -> tuple[Design, ...]:
             def slopes(beta: Vector) -> Series:
                 squares = self.jacobian(beta, y, cluster) ** 2 @ (1 / (sizes + (sizes == 0)))
-                return jnp.sqrt(jnp.where(squares > 0, squares, 1))
+                return jnp.sqrt(jnp.asarray(jnp.where(squares > 0, squares, 1)))
 
             return (jax.jacfwd(slopes)(beta).astype(y.dtype),) * 2
 
