@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import special
 
 FOLDER = Path(__file__).parents[1] / "experiments" / "populations"
 
@@ -17,34 +18,53 @@ def load(monkeypatch):
 
 def test_the_halves_share_no_data_set(load):
     choosing, reporting = ({p.source for p in half} for half in load("populations").HALVES.values())
-    assert len(choosing) == len(reporting) == 18 and not choosing & reporting
+    assert len(choosing) == len(reporting) == 25 and not choosing & reporting
 
 
 def test_the_designs_have_the_means_that_they_claim(load):
     simulated = load("simulated")
     means = {"gaussian": lambda a: a, "binomial": lambda a: 1 / (1 + np.exp(-a)), "poisson": np.exp}
     for design in simulated.DESIGNS:
-        data = design.samples(50, 400)[0]
+        data = design.samples("true", 50, 400)[0]
         errors = data["y"] - means[design.family](data["x"] @ simulated.BETA)
         scores = (errors[..., None] * data["x"]).sum((1, 2))
         assert np.abs(scores.mean(0) / scores.std(0) * 20).max() < 4, design.name
 
 
+def test_the_truth_is_the_unweighted_fit_of_the_whole_population(load):
+    for population in (load("populations").POPULATIONS[j] for j in (3, 37, 45)):
+        data, truth = population.padded()
+        x, y = data["x"][data["mask"]], data["y"][data["mask"]]
+        means = {"gaussian": lambda a: a, "binomial": special.expit, "poisson": np.exp}
+        terms = x * (y - means[population.family](x @ truth))[:, None]
+        assert len(y) == len(population.frame()) and x.shape[1] == 6
+        assert np.abs(terms.sum(0) / np.abs(terms).sum(0)).max() < 1e-8
+
+
+def test_the_worlds_share_their_clusters_and_differ_by_signs(load):
+    population = load("populations").POPULATIONS[0]
+    true, real = (population.samples(world, 20, 3)[0] for world in ("true", "real"))
+    mean = real["x"] @ population.padded()[1]
+    signs = (true["y"] - mean) / (real["y"] - mean)
+    assert (true["x"] == real["x"]).all() and set(signs.round(6).ravel()) == {-1, 1}
+    assert np.ptp(signs, axis=2).max() < 1e-6
+    assert population.samples("real", 50, 1) is None
+
+
 @pytest.mark.slow
 def test_the_report_matches_least_squares_on_the_samples(load):
     fits, report, population = load("fits"), load("report"), load("populations").POPULATIONS[0]
-    results = {
-        (population.name, 20, method): fits.errors(
-            fits.estimator_for(method, population), population, 20, 6
-        )
-        for method in ("unweighted", "exchangeable eqml")
-    }
-    data, truth = fits.samples(population, 20, 6)
+    results = {}
+    for world in ("true", "real"):
+        found = fits.errors("exchangeable eqml", population, world, 20, 6)
+        for method in report.LABELS:
+            own = found["exchangeable eqml" + " guarded" * method.endswith("guarded")]
+            results[world, population.name, 20, method] = own
+        results[world, population.name, 20, "unweighted"] = found["unweighted"]
+    data, truth = population.samples("real", 20, 6)
     rows = zip(data["x"], data["y"], data["mask"], strict=True)
     errors = np.array([np.linalg.lstsq(x[real], y[real])[0][1] for x, y, real in rows]) - truth
-    other = results[population.name, 20, "exchangeable eqml"]
-    results[population.name, 20, "auto"] = results[population.name, 20, "unweighted"]
-    text = report.tables(results, [population.name], [], {})
-    assert f"| 20 | Unweighted | {(errors**2).sum() / (other[0] ** 2).sum():.2f} |" in text
-    assert len(report.figure(results, [population.name]).axes) == 1
-    assert population.samples(50, 1) is None
+    ratio = (found["exchangeable eqml"][0] ** 2).sum() / (errors**2).sum()
+    text = report.tables(results, [population], [], {})
+    assert f"| 20 | 1 | Exchangeable, likelihood | {ratio:.3f} |" in text
+    assert len(report.figure(results, [population]).axes) == 2

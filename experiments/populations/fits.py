@@ -1,7 +1,5 @@
 """Each method's estimates on the samples of a population, a design or one of the paper's."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +10,14 @@ from sandjax.studies import designs
 
 jax.config.update("jax_enable_x64", True)
 
-TARGET = np.eye(4)[1]
-LOSSES = ("eqml", "sandwich", "stabilized", "adaptive")
-METHODS = (
-    "unweighted",
-    *(f"{covariance} {loss}" for covariance in ("exchangeable", "variances") for loss in LOSSES),
-    "auto",
-)
+# These run in both worlds. One guarded fit gives the guarded, tuned and unweighted estimates.
+GUARDED = ("exchangeable eqml", "exchangeable sandwich", "auto")
+# This is the slowest by far, so it gets a quarter of the samples.
+INTERVALS = "auto jackknife"
+# These run only where a population's mean model is true.
+OTHERS = ("exchangeable adaptive", "exchangeable stabilized")
+OTHERS += tuple(f"variances {loss}" for loss in ("eqml", "sandwich", "stabilized", "adaptive"))
+METHODS = (*OTHERS, *GUARDED, INTERVALS)
 # The paper's misspecified designs, each with its family and the covariance that it fits.
 PAPER = {
     "linear, ρ = 0.5": (designs.Linear(100, 3.0), "gaussian", "exchangeable"),
@@ -28,29 +27,31 @@ PAPER = {
 }
 
 
-def estimator_for(method, source):
-    """Only "auto" needs its standard errors. CR3 shows where no estimate has any."""
-    if method == "auto":
-        return sj.Estimator(source.family, sj.Auto(serial=source.time is not None), TARGET)
-    if method == "unweighted":
-        return sj.Estimator(source.family, "independence", TARGET, "fixed", "CR3")
-    covariance, loss = method.split()
-    if covariance == "exchangeable":
-        return sj.Estimator(source.family, covariance, TARGET, loss, None)
-    covariance = sj.LogLinearVariance("x", sj.Exchangeable())
-    return sj.Estimator(source.family, covariance, TARGET, loss, None, search="local")
+def estimator_for(method, source, coefficients):
+    name, _, loss = method.partition(" ")
+    options = {"target": np.eye(coefficients)[1], "guard": method in GUARDED}
+    options |= {} if method in (*GUARDED, INTERVALS) else {"variance": None}
+    if name == "auto":
+        return sj.Estimator(source.family, sj.Auto(serial=source.time is not None), **options)
+    if name == "variances":
+        covariance = sj.LogLinearVariance("x", sj.Exchangeable())
+        return sj.Estimator(source.family, covariance, method=loss, search="local", **options)
+    return sj.Estimator(source.family, name, method=loss, **options)
 
 
-@functools.cache
-def samples(source, count, replicates):
-    return source.samples(count, replicates)
-
-
-def errors(estimator, source, count, replicates):
-    """Each replicate's error, standard error and status, or None if there are no samples."""
-    if (drawn := samples(source, count, replicates)) is None:
-        return None
-    return np.array(_fit_each(estimator, drawn[0])) - np.array([[drawn[1]], [0], [0]])
+def errors(method, source, world, count, replicates):
+    """By method, each replicate's error, standard error and status. Empty without samples."""
+    if (drawn := source.samples(world, count, replicates)) is None:
+        return {}
+    arrays, truth = drawn
+    if method == INTERVALS:
+        arrays = {name: own[: replicates // 4] for name, own in arrays.items()}
+    found = _fit_each(estimator_for(method, source, arrays["x"].shape[-1]), arrays)
+    names = (f"{method} guarded", method, "unweighted") if method in GUARDED else (method,)
+    names = names if method == GUARDED[0] else names[:2]
+    return {
+        name: np.array(own) - [[truth], [0], [0]] for name, own in zip(names, found, strict=False)
+    }
 
 
 def paper_errors(method, name, replicates):
@@ -66,8 +67,12 @@ def paper_errors(method, name, replicates):
 @cached_jit
 def _fit_each(estimator, arrays):
     def fit(own):
-        features = {"x": own["x"][:, :, 1:]}
-        return _numbers(estimator(sj.Clusters.from_balanced(**own, features=features)))
+        clusters = sj.Clusters.from_balanced(**own, features={"x": own["x"][:, :, 1:]})
+        found = estimator(clusters, baseline=estimator.guard)
+        if not estimator.guard:
+            return [_numbers(found)]
+        plain = found.baseline_beta[1], jnp.sqrt(found.baseline_vcov[1, 1]), 0
+        return [_numbers(found), (found.tuned_beta[1], jnp.nan, found.status), plain]
 
     return jax.lax.map(fit, arrays)
 

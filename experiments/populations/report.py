@@ -8,11 +8,12 @@ from scipy import stats
 
 import sandjax as sj
 
-LIKELIHOOD, UNWEIGHTED = "exchangeable eqml", "unweighted"
+UNWEIGHTED = "unweighted"
 LABELS = {
-    UNWEIGHTED: "Unweighted",
-    LIKELIHOOD: "Exchangeable, likelihood",
+    "exchangeable eqml": "Exchangeable, likelihood",
+    "exchangeable eqml guarded": "Exchangeable, likelihood, guarded",
     "exchangeable sandwich": "Exchangeable, paper's loss",
+    "exchangeable sandwich guarded": "Exchangeable, paper's loss, guarded",
     "exchangeable stabilized": "Exchangeable, stabilized",
     "exchangeable adaptive": "Exchangeable, adaptive",
     "variances eqml": "With variances, likelihood",
@@ -20,122 +21,130 @@ LABELS = {
     "variances stabilized": "With variances, stabilized",
     "variances adaptive": "With variances, adaptive",
     "auto": "Auto",
+    "auto guarded": "Auto, guarded",
 }
+WITH_INTERVALS = {UNWEIGHTED: "Unweighted", "auto jackknife": "Auto"}
+WITH_INTERVALS |= {method: LABELS[method] for method in LABELS if method.endswith("guarded")}
+TITLES = {"true": "True mean model", "real": "Real responses"}
 
 
 class Cell:
     """The methods' results on one source at one size.
 
     Samples in which the unweighted estimate has no standard error, because one cluster alone
-    identifies a coefficient, are left out for every method.
+    identifies a coefficient or prevents separation, are left out for every method.
     """
 
-    def __init__(self, results, name, count):
+    def __init__(self, results, world, name, count):
         self.name, self.count = name, count
-        own = {key[2]: value for key, value in results.items() if key[:2] == (name, count)}
-        usable = np.isfinite(own[UNWEIGHTED][1]) if UNWEIGHTED in own else slice(None)
-        self.methods = {method: values[:, usable] for method, values in own.items()}
+        own = {key[3]: value for key, value in results.items() if key[:3] == (world, name, count)}
+        usable = np.isfinite(own[UNWEIGHTED][1] if UNWEIGHTED in own else own["auto"][2])
+        self.methods = {method: a[:, usable[: a.shape[1]]] for method, a in own.items()}
 
-    def ratio(self, method, other=LIKELIHOOD):
+    def ratio(self, method, other=UNWEIGHTED):
         """The ratio of two MSEs on the same samples, and its Monte Carlo error."""
         pair = np.array([self.methods[method][0], self.methods[other][0]]) ** 2
-        return _ratio(*pair[:, np.isfinite(pair).all(0)])
+        first, second = pair[:, np.isfinite(pair).all(0)]
+        ratio = first.mean() / second.mean()
+        return ratio, (first - ratio * second).std() / second.mean() / len(first) ** 0.5
 
-    def over_better(self, method):
-        """The same, over the better of least squares and the exchangeable likelihood."""
-        return max(self.ratio(method, other) for other in (UNWEIGHTED, LIKELIHOOD))
-
-    def loses(self, method):
-        ratio, error = self.over_better(method)
-        return ratio - 2 * error > 1.05
-
-    def intervals(self, method):
-        """The percentage that cover, and the mean V̂ over the variance, with their errors."""
+    def coverage(self, method):
+        """The percentage of 95% intervals that hold the truth."""
         error, se, _ = self.methods[method][:, np.isfinite(self.methods[method][1])]
-        covers = np.abs(error) <= stats.t.ppf(0.975, self.count - 1) * se
-        coverage = 100 * covers.mean(), 100 * (0.95 * 0.05 / len(covers)) ** 0.5
-        return coverage, _ratio(se**2, (error - error.mean()) ** 2)
+        return 100 * np.mean(np.abs(error) <= stats.t.ppf(0.975, self.count - 1) * se)
+
+    def width(self, method):
+        """The median length of its intervals over the unweighted fit's."""
+        se = self.methods[method][1]
+        return np.nanmedian(se / self.methods[UNWEIGHTED][1, : len(se)])
 
     def failures(self, method):
         return int((self.methods[method][2] > sj.Status.STOPPED).sum())
 
     def __len__(self):
-        return next(iter(self.methods.values())).shape[1]
+        return max(own.shape[1] for own in self.methods.values())
 
 
-def _ratio(first, second):
-    ratio = first.mean() / second.mean()
-    return ratio, (first - ratio * second).std() / second.mean() / len(first) ** 0.5
-
-
-def cells(results, names):
+def cells(results, world, names):
     """The cells by number of clusters."""
-    found = {key[:2] for key in results}
+    found = {key[1:3] for key in results if key[0] == world}
     counts = sorted({count for name, count in found if name in names})
-    return {c: [Cell(results, name, c) for name in names if (name, c) in found] for c in counts}
+    return {
+        c: [Cell(results, world, name, c) for name in names if (name, c) in found] for c in counts
+    }
 
 
 def tables(results, populations, designs, paper):
-    real, simulated = cells(results, populations), cells(results, designs)
-    parts = [
-        _table("Every method on the populations", _methods(real)),
-        _table("Intervals", _intervals({"populations": real, "designs": simulated})),
-        _table("Auto on each population", _auto(real)),
-        _table("Auto on simulated designs", _auto(simulated)),
-        _table("The paper's designs: MSE over that of its loss", _paper(cells(results, paper))),
+    names = [population.name for population in populations]
+    groups = {TITLES[world]: cells(results, world, names) for world in TITLES}
+    kinds = {"linear": {"gaussian"}, "binary and counts": {"binomial", "poisson"}}
+    parts = {
+        f"Real responses, {kind}": cells(
+            results, "real", [p.name for p in populations if p.family in own]
+        )
+        for kind, own in kinds.items()
+    }
+    simulated = {"Simulated designs": cells(results, "true", [design.name for design in designs])}
+    found = [
+        _table(f"{title}: MSE over the unweighted fit's", _methods(own))
+        for title, own in (groups | parts | simulated).items()
     ]
-    return "\n".join(filter(None, parts))
+    found.append(_table("Intervals", _intervals(groups | simulated)))
+    found += [
+        _table(f"{title}: each source", _sources(own))
+        for title, own in (groups | simulated).items()
+    ]
+    found.append(
+        _table(
+            "The paper's designs: MSE over that of its loss", _paper(cells(results, "true", paper))
+        )
+    )
+    return "\n".join(filter(None, found))
 
 
 def _methods(by_count):
     for count, own in by_count.items():
         for method in filter(own[0].methods.__contains__, LABELS):
-            worst = max(own, key=lambda cell: cell.over_better(method))
-            mean = stats.gmean([cell.ratio(method)[0] for cell in own])
+            worst = max(own, key=lambda cell: cell.ratio(method))
             yield {
                 "Clusters": count,
+                "Sources": len(own),
                 "Method": LABELS[method],
-                "MSE over the likelihood's": f"{mean:.2f}",
-                "Worst, over the better": f"{worst.over_better(method)[0]:.2f} ({worst.name})",
-                "Beyond 1.05": f"{sum(cell.loses(method) for cell in own)} of {len(own)}",
+                "Geometric mean": f"{stats.gmean([cell.ratio(method)[0] for cell in own]):.3f}",
+                "Worst": f"{_with_error(*worst.ratio(method))} ({worst.name})",
                 "Failures": f"{sum(c.failures(method) for c in own)} of {sum(map(len, own))}",
             }
 
 
 def _intervals(groups):
     for kind, by_count in groups.items():
-        for (count, own), method in itertools.product(by_count.items(), ("auto", UNWEIGHTED)):
-            found = np.array([cell.intervals(method) for cell in own])
-            (coverage, margin), (ratio, error) = found.transpose(1, 2, 0)
-            outside = np.abs(coverage - 95) - 2 * margin > 2
-            yield {
-                "On": kind,
-                "Clusters": count,
-                "Method": "Auto" if method == "auto" else "Unweighted, with CR3",
-                "Coverage, %": f"{coverage.mean():.1f} ({_span(coverage, 1)})",
-                "Beyond 93 to 97": f"{outside.sum()} of {len(own)}",
-                "V̂ ratio": f"{stats.gmean(ratio):.2f} ({_span(ratio, 2)})",
-                "Beyond 1.3": f"{(ratio - 2 * error > 1.3).sum()} of {len(own)}",
-            }
+        for (count, own), method in itertools.product(by_count.items(), WITH_INTERVALS):
+            if method in own[0].methods:
+                worst = min(own, key=lambda cell: cell.coverage(method))
+                coverage = np.array([cell.coverage(method) for cell in own])
+                yield {
+                    "On": kind,
+                    "Clusters": count,
+                    "Method": WITH_INTERVALS[method],
+                    "Mean coverage, %": f"{coverage.mean():.1f}",
+                    "Worst": f"{coverage.min():.1f} ({worst.name})",
+                    "Under 92": f"{(coverage < 92).sum()} of {len(own)}",
+                    "Length": f"{stats.gmean([cell.width(method) for cell in own]):.2f}",
+                }
 
 
-def _span(values, digits):
-    return f"{values.min():.{digits}f} to {values.max():.{digits}f}"
-
-
-def _auto(by_count):
+def _sources(by_count):
+    compared = ("exchangeable eqml", "exchangeable sandwich", "auto", "auto guarded")
     for cell in (cell for own in by_count.values() for cell in own):
-        (coverage, _), (ratio, _) = cell.intervals("auto")
-        others = (method for method in ("exchangeable sandwich",) if method in cell.methods)
+        covered = [m for m in (UNWEIGHTED, "auto jackknife", "auto guarded") if m in cell.methods]
         yield {
             "Source": cell.name,
             "Clusters": cell.count,
             "Samples": len(cell),
-            **{LABELS[m]: f"{cell.ratio(m)[0]:.2f}" for m in (UNWEIGHTED, *others, "auto")},
-            "Over the better": _bold(_with_error(*cell.over_better("auto")), cell.loses("auto")),
-            "Coverage, %": _bold(f"{coverage:.1f}", not 93 <= coverage <= 97),
-            "V̂ ratio": _bold(f"{ratio:.2f}", ratio > 1.3),
-            "Failures": cell.failures("auto"),
+            **{LABELS[method]: f"{cell.ratio(method)[0]:.2f}" for method in compared},
+            **{
+                f"Coverage: {WITH_INTERVALS[m].lower()}": f"{cell.coverage(m):.1f}" for m in covered
+            },
         }
 
 
@@ -154,10 +163,6 @@ def _with_error(value, error):
     return f"{value:.2f} ± {error:.2f}"
 
 
-def _bold(text, missed):
-    return f"**{text}**" if missed else text
-
-
 def _table(title, rows):
     if not (rows := list(rows)):
         return ""
@@ -166,32 +171,29 @@ def _table(title, rows):
 
 
 def figure(results, populations):
-    by_count = cells(results, populations)
-    picture = Figure(figsize=(2.4 + 3 * len(by_count), 4.4), layout="constrained")
-    panels = picture.subplots(1, len(by_count), sharex=True, sharey=True, squeeze=False)[0]
-    for panel, (count, own) in zip(panels, by_count.items(), strict=True):
-        methods = [method for method in LABELS if method in own[0].methods and method != LIKELIHOOD]
-        for row, method in enumerate(methods):
-            ratios = [cell.ratio(method)[0] for cell in own]
-            colour = (
-                "C0"
-                if method.endswith(("adaptive", "auto"))
-                else "C1"
-                if "sandwich" in method
-                else "0.45"
-            )
-            panel.scatter(
-                ratios, row + np.linspace(-0.2, 0.2, len(own)), 12, colour, alpha=0.6, lw=0
-            )
-            panel.vlines(stats.gmean(ratios), row - 0.38, row + 0.38, colour, lw=2.5)
-        panel.axvline(1, color="black", lw=0.8)
-        panel.set_xscale("log")
-        ticks = [0.125, 0.25, 0.5, 1, 2, 4, 8]
-        panel.set_xticks(ticks, ["⅛", "¼", "½", "1", "2", "4", "8"])
-        panel.minorticks_off()
-        panel.set_yticks(range(len(methods)), map(LABELS.get, methods))
-        panel.set_title(f"{count} clusters, {len(own)} populations", fontsize=11)
-        panel.spines[["top", "right"]].set_visible(False)
-    panels[0].invert_yaxis()
-    picture.supxlabel("Mean squared error over that of the exchangeable likelihood", fontsize=11)
+    worlds = {world: cells(results, world, [p.name for p in populations]) for world in TITLES}
+    methods = [
+        m
+        for own in ("exchangeable eqml", "exchangeable sandwich", "auto")
+        for m in (own, f"{own} guarded")
+    ]
+    picture = Figure(figsize=(3 + 3 * len(worlds["true"]), 6.4), layout="constrained")
+    panels = picture.subplots(2, len(worlds["true"]), sharex=True, sharey=True, squeeze=False)
+    for row, (world, by_count) in zip(panels, worlds.items(), strict=True):
+        for panel, (count, own) in zip(row, by_count.items(), strict=True):
+            for place, method in enumerate(methods):
+                ratios = [cell.ratio(method)[0] for cell in own]
+                colour = "C0" if method.endswith("guarded") else "0.4"
+                heights = place + np.linspace(-0.2, 0.2, len(own))
+                panel.scatter(ratios, heights, 12, colour, alpha=0.6, lw=0)
+                panel.vlines(stats.gmean(ratios), place - 0.38, place + 0.38, colour, lw=2.5)
+            panel.axvline(1, color="black", lw=0.8)
+            panel.set_xscale("log")
+            panel.set_xticks([1 / 16, 0.25, 1, 4, 16, 64], ["1/16", "1/4", "1", "4", "16", "64"])
+            panel.minorticks_off()
+            panel.set_yticks(range(len(methods)), map(LABELS.get, methods))
+            panel.set_title(f"{TITLES[world]}, {count} clusters", fontsize=11)
+            panel.spines[["top", "right"]].set_visible(False)
+    panels[0, 0].invert_yaxis()
+    picture.supxlabel("Mean squared error over that of the unweighted fit", fontsize=11)
     return picture

@@ -13,39 +13,37 @@ from pathlib import Path
 
 import fits
 import report
-from populations import HALVES
+from populations import HALVES, WORLDS
 from simulated import DESIGNS
 from tqdm import tqdm
 
 HERE = Path(__file__).parent
-ON_DESIGNS = ("unweighted", "exchangeable eqml", "exchangeable sandwich", "auto")
 ON_PAPER = ("sandwich", "eqml", "adaptive", "auto")
 
 
 def plan(half, counts, methods):
-    """The sources that share each compiled program, with the slowest programs first."""
+    """The sources that share compiled programs, with the slowest programs first."""
     jobs = defaultdict(list)
     for method in reversed(methods):
         for count in sorted(counts, reverse=True):
-            designs = DESIGNS if method in ON_DESIGNS and count <= 50 else []
+            designs = DESIGNS if method in fits.GUARDED and count <= 50 else []
             for source in [*HALVES[half], *designs]:
-                serial = method == "auto" and source.time is not None
+                serial = method.startswith("auto") and source.time is not None
                 jobs[method, count, source.family, serial].append(source)
     return jobs
 
 
 def work(method, count, sources, replicates):
-    found = {
-        (source.name, count, method): fits.errors(
-            fits.estimator_for(method, source), source, count, replicates
-        )
+    return {
+        (world, source.name, count, name): errors
         for source in sources
+        for world in (("true",) if method in fits.OTHERS else WORLDS)
+        for name, errors in fits.errors(method, source, world, count, replicates).items()
     }
-    return {key: errors for key, errors in found.items() if errors is not None}
 
 
 def work_on_paper(method, name, replicates):
-    return {(name, 100, method): fits.paper_errors(method, name, replicates)}
+    return {("true", name, 100, method): fits.paper_errors(method, name, replicates)}
 
 
 if __name__ == "__main__":
@@ -53,8 +51,6 @@ if __name__ == "__main__":
     parser.add_argument("--half", choices=HALVES, default="reporting")
     parser.add_argument("--replicates", type=int, default=400)
     parser.add_argument("--clusters", type=int, nargs="*", default=[20, 50, 200])
-    parser.add_argument("--methods", nargs="*", choices=fits.METHODS, default=fits.METHODS)
-    parser.add_argument("--no-paper", action="store_true")
     parser.add_argument("--output", type=Path, default=HERE / "results.md")
     parser.add_argument(
         "--figure", type=Path, default=HERE.parents[1] / "docs/figures/choosing.png"
@@ -63,22 +59,21 @@ if __name__ == "__main__":
     options = parser.parse_args()
     os.environ |= {"SANDJAX_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        planned = plan(options.half, options.clusters, fits.METHODS)
         jobs = [
             pool.submit(work, method, count, sources, options.replicates)
-            for (method, count, *_), sources in plan(
-                options.half, options.clusters, options.methods
-            ).items()
+            for (method, count, *_), sources in planned.items()
         ]
         jobs += [
             pool.submit(work_on_paper, method, name, options.replicates)
-            for method in reversed(() if options.no_paper else ON_PAPER)
+            for method in reversed(ON_PAPER)
             for name in fits.PAPER
         ]
-        for job in tqdm(as_completed(jobs), total=len(jobs), unit="program"):
+        for job in tqdm(as_completed(jobs), total=len(jobs), unit="job"):
             job.result()
         results = {key: errors for job in jobs for key, errors in job.result().items()}
     if options.raw:
         options.raw.write_bytes(pickle.dumps(results))
-    names = [population.name for population in HALVES[options.half]]
-    options.output.write_text(report.tables(results, names, [d.name for d in DESIGNS], fits.PAPER))
-    report.figure(results, names).savefig(options.figure, dpi=130)
+    populations = HALVES[options.half]
+    options.output.write_text(report.tables(results, populations, DESIGNS, fits.PAPER))
+    report.figure(results, populations).savefig(options.figure, dpi=130)

@@ -1,6 +1,6 @@
 """Designs with what sign flips cannot give: skewed errors, and binary and count responses.
 
-Like the populations, each has an intercept and three covariates, of which the first is the target.
+Each has an intercept and three covariates, of which the first is the target.
 """
 
 from typing import NamedTuple
@@ -21,8 +21,10 @@ class Design(NamedTuple):
     trial: bool = False
     time: bool | None = None
 
-    def samples(self, count, replicates):
-        """Padded data sets, and the target's true value."""
+    def samples(self, world, count, replicates):
+        """Padded data sets and the target's true value. Their mean model is always true."""
+        if world != "true":
+            return None
         rng, shape = np.random.default_rng(seed(self.name, count)), (replicates, count, WIDTH)
         arm = np.broadcast_to(np.arange(count)[:, None] % 2, shape)
         columns = [_mixed(rng, shape, 0.4), rng.normal(size=shape), arm]

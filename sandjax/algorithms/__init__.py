@@ -6,6 +6,6 @@
     problem.py     the gradient and Hessian of L in γ, and the implicit derivative of γ̂
     jackknife.py   Algorithm 2: γ̂ and β̂ without each cluster, and their variance
 
-`targets.py` gives the contrasts c. Every sum over clusters is weighted by ωᵢ, which is 1 unless a
-cluster is left out or the user has reweighted it.
+`targets.py` gives the contrasts c, and `guard.py` is this library's own addition. Every sum over
+clusters is weighted by ωᵢ, which is 1 unless a cluster is left out or the user has reweighted it.
 """

@@ -93,7 +93,7 @@ class WorkingFit:
 
     def mean_log(self, variances: Targets) -> Scalar:
         """The logarithm of the geometric mean over the targets."""
-        return self.target.mean_log(variances)
+        return self.target.mean(jnp.log(variances))
 
     @property
     def total_information(self) -> Square:

@@ -48,9 +48,9 @@ class Target(eqx.Module):
         c = self.contrasts(beta)
         return jnp.sqrt(((c @ vcov) * c).sum(1))
 
-    def mean_log(self, variances: Targets) -> Scalar:
-        """The logarithm of the geometric mean of the targets' variances."""
-        return jnp.log(variances).mean()
+    def mean(self, values: Targets) -> Scalar:
+        """The mean over the targets."""
+        return values.mean()
 
 
 class Contrasts(Target):
@@ -65,10 +65,8 @@ class Contrasts(Target):
     def contrasts(self, beta: Vector) -> Float[Array, "k p"]:
         return jnp.asarray(self.matrix)
 
-    def mean_log(self, variances: Targets) -> Scalar:
-        if self.importance is None:
-            return super().mean_log(variances)
-        return (jnp.log(variances) * self.importance).sum()
+    def mean(self, values: Targets) -> Scalar:
+        return values.mean() if self.importance is None else (values * self.importance).sum()
 
 
 class Function(Target):

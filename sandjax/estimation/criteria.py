@@ -20,7 +20,7 @@ CRITERIA = ("variance", "AIC", "QIC", "CIC")
 
 def estimated_variance(estimate: Estimate, target: Target) -> dict[str, Scalar]:
     """cᵀV̂c, or its geometric mean over several targets."""
-    value = jnp.nan * estimate.loss if estimate.se is None else target.mean_log(estimate.se**2)
+    value = jnp.nan * estimate.loss if estimate.se is None else target.mean(jnp.log(estimate.se**2))
     return {"variance": jnp.exp(value) * nan_unless(estimate.ok)}
 
 

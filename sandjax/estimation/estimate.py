@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..algorithms.equation import Gram
+from ..algorithms.guard import guard_weight
 from ..algorithms.jackknife import changes_per_copy, jackknife_variance, sum_of_squares
 from ..algorithms.loss import PerCluster, WorkingFit
 from ..algorithms.problem import Optimum, Problem
@@ -19,7 +20,7 @@ from ..covariances.hooks import is_dense
 from ..equations.absorbed import Absorbed
 from ..equations.restricted import Estimable
 from ..numerics.arrays import Scalar, Series, Square
-from ..numerics.linalg import epsilon
+from ..numerics.linalg import epsilon, matvec, outer
 from ..numerics.trees import all_finite, nan_unless, replace
 from ..status import Status, first_of, is_ok
 from ..tuning.objectives import Likelihood, log_likelihood
@@ -55,6 +56,10 @@ class Estimate(eqx.Module):
         nuisance: the equation's nuisance parameters, if it has any. `beta` is without them.
         restrained: whether the objective's own minimiser spoilt the fit, so that γ minimises it
             with a penalty on leaving the unweighted estimate.
+        guard_weight: under `guard=True`, the share of tuning's change that `beta` keeps. The
+            variances, leverages and deletions are then the unweighted fit's, moved to `beta`.
+        tuned_beta, tuned_leave_one_out: under `guard=True`, those from before the guard, with γ
+            held in the deletions.
     """
 
     beta: Float[Array, "*batch p"]
@@ -80,6 +85,9 @@ class Estimate(eqx.Module):
     n_effective: Float[Array, "*batch k"] | None = None
     restrained: Bool[Array, "*batch"] | None = None
     nuisance: Float[Array, "*batch nuisance"] | None = None
+    guard_weight: Float[Array, "*batch"] | None = None
+    tuned_beta: Float[Array, "*batch p"] | None = None
+    tuned_leave_one_out: Float[Array, "*batch clusters p"] | None = None
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -114,69 +122,89 @@ class Deletions(NamedTuple):
 
 
 def assemble(
-    problem: Problem, optimum: Optimum, variance: str | None, deletions: Deletions
+    problem: Problem,
+    optimum: Optimum,
+    variance: str | None,
+    deletions: Deletions,
+    guarded: Model | None = None,
 ) -> Estimate:
-    """The estimate at an optimum."""
+    """The estimate at an optimum, or the guard's if given a model, whose `deletions` they are."""
     model, objective, solved = problem.model, problem.objective, all_finite(optimum.beta)
     # Evaluated at the unweighted estimate, a failed fit can still tell a bad P from a bad solve.
-    fit = problem.fit(optimum.z, jnp.where(solved, optimum.beta, model.unweighted.beta))
+    tuned = problem.fit(optimum.z, jnp.where(solved, optimum.beta, model.unweighted.beta))
+    fit = tuned if guarded is None else unweighted_fit(guarded)
     changes, (leverage, informative, effective) = deletions.changes(fit), leverages(fit)
     vcov, df = vcov_and_df(fit, variance, changes, informative)
+    beta, kept = fit.beta, slice(count := model.n_coefficients)
+    se, extra = None if vcov is None else fit.target.se(beta, vcov, -changes), {}
+    if guarded is not None:
+        move = (weight := guard_weight(tuned, fit)) * (tuned.beta - beta)
+        beta, paired = beta + move, changes + fit.influence - tuned.influence
+        extra = {"guard_weight": weight, "tuned_beta": tuned.beta[kept]}
+        extra["tuned_leave_one_out"] = leave_one_out(model, tuned.beta, paired)
+        if vcov is not None:
+            bias = matvec(fit.target.contrasts(beta), move)
+            se, vcov = (
+                jnp.hypot(fit.target.se(beta, vcov, -changes), bias),
+                vcov + outer(move, move),
+            )
     unsettled = deletions.unsettled
     if deletions.statuses is not None:
         unsettled |= (deletions.statuses == Status.TUNING_FAILED).any()
     too_few = informative < 2 - epsilon(leverage, 0.5)
     status = first_of(
         (model.status != Status.CONVERGED, model.status),
-        (~all_finite(fit.terms.total.matrix), Status.INVALID_COVARIANCE),
-        (~all_finite(fit.influence) & ~jnp.isfinite(optimum.value), Status.SINGULAR),
-        (~solved, Status.BETA_FAILED),
+        (~all_finite(tuned.terms.total.matrix), Status.INVALID_COVARIANCE),
+        (~all_finite(tuned.influence) & ~all_finite((optimum.value, beta)), Status.SINGULAR),
+        (~solved | ~all_finite(beta), Status.BETA_FAILED),
         (vcov is not None and ~all_finite(vcov) | too_few, Status.VARIANCE_FAILED),
         (unsettled, Status.TUNING_FAILED),
         otherwise=optimum.status,
     )
     estimable = jnp.atleast_2d(model.equation.estimable()).all(0)
     likelihood, enough = isinstance(objective, Likelihood), nan_unless(~too_few)
-    kept = slice(count := model.n_coefficients)
-    numbers = {
-        "beta": fit.beta[kept],
-        "nuisance": fit.beta[count:] if len(fit.beta) > count else None,
+    numbers = extra | {
+        "beta": beta[kept],
+        "nuisance": beta[count:] if len(beta) > count else None,
         "vcov": None if vcov is None else vcov[kept, kept] * enough,
-        "target": fit.target.value(fit.beta),
-        "se": None,
+        "target": fit.target.value(beta),
+        "se": None if se is None else se * nan_unless(estimable & ~too_few),
         "df": df * enough,
-        "loss": jnp.where(estimable.all(), jnp.exp(fit.log_loss), jnp.nan),
-        "scale": _weighted_scale(fit) if likelihood else _pearson_scale(fit),
-        "model_vcov": _model_vcov(fit)[kept, kept],
+        "loss": jnp.where(estimable.all(), jnp.exp(tuned.log_loss), jnp.nan),
+        "scale": _weighted_scale(tuned) if likelihood else _pearson_scale(tuned),
+        "model_vcov": _model_vcov(tuned)[kept, kept],
         "leverage": model.clusters.by_id(leverage),
-        "leave_one_out": leave_one_out(fit.model, fit.beta, changes),
-        "loglik": log_likelihood(objective, fit) if isinstance(objective, Likelihood) else None,
+        "leave_one_out": leave_one_out(model, beta, changes),
+        "loglik": log_likelihood(objective, tuned) if isinstance(objective, Likelihood) else None,
         "n_informative": informative,
         "n_effective": effective,
     }
-    if vcov is not None:
-        numbers["se"] = fit.target.se(fit.beta, vcov, -changes) * nan_unless(estimable & ~too_few)
     equation = model.equation.inner if isinstance(model.equation, Estimable) else model.equation
     if isinstance(equation, Absorbed):
-        effects = equation.effects(fit.beta, fit.covariance, model.clusters)
+        effects = equation.effects(beta, fit.covariance, model.clusters)
         numbers["absorbed"] = model.clusters.by_id(effects)
     spoilt = nan_unless(status <= Status.VARIANCE_FAILED)
     numbers: Any = {name: None if a is None else a * spoilt for name, a in numbers.items()}
     numbers["restrained"] = jnp.any(isinstance(objective, Restrained) and objective.active)
-    return Estimate(**numbers, covariance=fit.covariance, status=status, variance=variance)
+    return Estimate(**numbers, covariance=tuned.covariance, status=status, variance=variance)
+
+
+def unweighted_fit(model: Model) -> WorkingFit:
+    """The fit under independence."""
+    beta = model.with_implicit_gradient(Independence(), model.unweighted.beta)
+    return WorkingFit(model, Independence(), beta)
 
 
 def unweighted(
     model: Model, variance: str, deletions: Deletions, n_clusters: Scalar
 ) -> dict[str, Array | None]:
     """The fields of an `Estimate` that describe the unweighted fit."""
-    beta = model.with_implicit_gradient(Independence(), model.unweighted.beta)
-    changes = deletions.changes(fit := WorkingFit(model, Independence(), beta))
+    changes = deletions.changes(fit := unweighted_fit(model))
     vcov, kept = vcov_and_df(fit, variance, changes, n_clusters)[0], slice(model.n_coefficients)
     return {
-        "baseline_beta": beta[kept],
+        "baseline_beta": fit.beta[kept],
         "baseline_vcov": None if vcov is None else vcov[kept, kept],
-        "baseline_leave_one_out": leave_one_out(model, beta, changes),
+        "baseline_leave_one_out": leave_one_out(model, fit.beta, changes),
     }
 
 

@@ -66,6 +66,9 @@ class Estimator(eqx.Module):
         estimable_only: allow coefficients that one or two clusters alone identify. `vcov` is then
             meaningful only for the contrasts that survive every deletion.
         equation: an `Equation` to solve in place of a GLM's.
+        guard: estimate what the unweighted fit does, whether or not the mean model is right, and
+            keep only as much of tuning's change as the data show to be safe. The variance is the
+            unweighted fit's, of the kind named, plus the square of what was kept.
 
     >>> rng = np.random.default_rng(0)
     >>> x = rng.normal(size=(30, 4, 1))
@@ -90,6 +93,7 @@ class Estimator(eqx.Module):
     _equation: Equation | None = None
     _fold_of: np.ndarray | None = eqx.field(default=None, repr=False)
     tuner: OwnTuner | None = None
+    guard: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -107,6 +111,7 @@ class Estimator(eqx.Module):
         estimable_only: bool = False,
         equation: Equation | None = None,
         tuner: OwnTuner | None = None,
+        guard: bool = False,
     ) -> None:
         equation = _read_equation(family, equation)
         self._equation = None if type(equation) is GLM else equation
@@ -127,7 +132,9 @@ class Estimator(eqx.Module):
         self.tuner = tuner
         if optimizer is not None and not hasattr(optimizer, "update"):
             raise TypeError(f"optimizer must be like optax.adam(0.01), not {optimizer!r}.")
-        self.optimizer = optimizer
+        if not isinstance(guard, bool | np.bool_):
+            raise TypeError(f"guard must be True or False, not {guard!r}.")
+        self.optimizer, self.guard = optimizer, bool(guard)
         check_equation(self)
 
     @property
@@ -153,8 +160,7 @@ class Estimator(eqx.Module):
         """
 
         def compute() -> Estimate:
-            estimate = finish_run(self, run := tune_run(self, clusters, progress), progress)
-            return replace(estimate, **baseline_of(run, estimate)) if baseline else estimate
+            return finish_run(self, tune_run(self, clusters, progress), progress, baseline)
 
         return side_by_side(compute) if self.tuner is None else compute()
 
@@ -175,6 +181,8 @@ def check_equation(estimator: Estimator) -> None:
     if isinstance(estimator.objective, Likelihood):
         what = f"The likelihood of method={estimator.method!r}"
         require_family(estimator.equation, what, 'Use "sandwich", "adaptive" or "gee".')
+    if estimator.guard and estimator.variance == "model":
+        raise ValueError('variance="model" trusts the model, and guard=True does not. Use "CR3".')
     if (variance := estimator.variance) in ("CR2", "model"):
         require_family(estimator.equation, f"variance={variance!r}", 'Use "jackknife" or "CR3".')
 
@@ -210,16 +218,24 @@ def tune_run(estimator: Estimator, clusters: Clusters, progress: Progress = None
     return cross_fit_by(own_tuner, setup, clusters, folds)._replace(variance=variance)
 
 
-def finish_run(estimator: Estimator, run: Run, progress: Progress = None) -> Estimate:
+def finish_run(
+    estimator: Estimator, run: Run, progress: Progress = None, baseline: bool = False
+) -> Estimate:
     """Estimate the variance at the chosen γ."""
     variance, optimum, deleting = run.variance, run.tuned.optimum, run.variance in JACKKNIVES
-    deletions = delete_each(run, estimator.steps, progress) if deleting else Deletions()
-    kind = "jackknife" if deleting else variance
-    estimate = run.setup.run(assemble, run.problem, optimum, kind, deletions)
+    kind, guarded = "jackknife" if deleting else variance, None
+    if estimator.guard:
+        guarded, deletions = run.setup.model, _unweighted_deletions(run)
+    else:
+        deletions = delete_each(run, estimator.steps, progress) if deleting else Deletions()
+    estimate = run.setup.run(assemble, run.problem, optimum, kind, deletions, guarded)
+    if baseline:
+        own = deletions if estimator.guard else None
+        estimate = replace(estimate, **baseline_of(run, estimate, own))
     covariance = estimate.covariance
     if estimator.objective is None and isinstance(covariance, Held):
         covariance = covariance.inner
-    if variance == "jackknife-linear" and not is_traced(optimum.status):
+    if variance == "jackknife-linear" and not (estimator.guard or is_traced(optimum.status)):
         stopped = np.asarray(optimum.status) == Status.STOPPED
         variance = "jackknife-exact" if stopped else variance
     return replace(estimate, covariance=covariance, variance=variance, history=run.tuned.history)
@@ -234,7 +250,7 @@ def _plan(estimator: Estimator, parameters: int, clusters: int) -> tuple[Tuner, 
         variance = "CR3" if variance in JACKKNIVES else variance
     if parameters > MOST_NEWTON_PARAMETERS:
         optimizer = optimizer or default_optimizer()
-        if variance in JACKKNIVES:
+        if variance in JACKKNIVES and not estimator.guard:
             raise ValueError(
                 f"The covariance has {parameters} parameters, and the jackknife takes at most "
                 f"{MOST_NEWTON_PARAMETERS}: beyond that the loss overfits and its Hessian is "
@@ -247,7 +263,7 @@ def _plan(estimator: Estimator, parameters: int, clusters: int) -> tuple[Tuner, 
 
 def jackknife_for(estimator: Estimator | None, clusters: int) -> str:
     """What "jackknife" stands for with so many clusters."""
-    quadratic = estimator is not None and _is_nearly_quadratic(estimator)
+    quadratic = estimator is not None and _is_nearly_quadratic(estimator) and not estimator.guard
     most = _MOST_EXACT_IF_QUADRATIC if quadratic else _MOST_EXACT_CLUSTERS
     return "jackknife-exact" if clusters <= most else "jackknife-linear"
 
@@ -257,17 +273,23 @@ def _is_nearly_quadratic(estimator: Estimator) -> bool:
     return own.nearly_quadratic and estimator.method == own.default_method
 
 
-def baseline_of(run: Run, estimate: Estimate) -> dict[str, Array | None]:
+def baseline_of(
+    run: Run, estimate: Estimate, deletions: Deletions | None = None
+) -> dict[str, Array | None]:
     """The fields of an `Estimate` that describe the unweighted fit. They need no covariance."""
-    setup, variance, deletions = run.setup, run.variance, Deletions()
-    if variance in ("jackknife-exact", "refit") and not setup.model.equation.linear:
-        betas = run.each_cluster(setup.unweighted_without, setup.model.unweighted.beta, None)
-        deletions = Deletions(betas)
+    setup, variance, deletions = run.setup, run.variance, deletions or _unweighted_deletions(run)
     kind = "jackknife" if variance in JACKKNIVES else variance
     kind = "CR3" if kind in (None, "model") else kind
     return cached_jit(unweighted, setup.equation_code)(
         setup.model, kind, deletions, estimate.n_informative
     )
+
+
+def _unweighted_deletions(run: Run) -> Deletions:
+    model = run.setup.model
+    if run.variance not in ("jackknife-exact", "refit") or model.equation.linear:
+        return Deletions()
+    return Deletions(run.each_cluster(run.setup.unweighted_without, model.unweighted.beta, None))
 
 
 def _count(value: object, name: str, least: int) -> int | None:

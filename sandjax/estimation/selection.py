@@ -96,6 +96,11 @@ class Selector(eqx.Module):
         self.post_selection = post_selection
         if not self.names or any(e.folds is not None for e in self.estimators):
             raise ValueError("Give one or more estimators, none of them cross-fitted.")
+        if any(e.guard for e in self.estimators):
+            raise ValueError(
+                "Guarded fits all have about the unweighted variance, so there is nothing to "
+                "choose by. Compare without guard=True, and then refit the chosen one with it."
+            )
         if criterion == "variance" and any(e.variance is None for e in self.estimators):
             raise ValueError('The criterion "variance" needs a variance from every estimator.')
         models = {(type(e.equation), e.family.name, e.family.link.name) for e in self.estimators}

@@ -1,6 +1,7 @@
 """Padding a small model to a fixed size, so that another formula or a subset compiles nothing."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -97,7 +98,7 @@ def _trimmed(result: T, kept: dict[str, slice | np.ndarray]) -> T:
         value = getattr(result, field.name)
         if field.name == "estimates":
             changes[field.name] = {name: _trimmed(own, kept) for name, own in value.items()}
-        axes = _AXES.get(field.name.removeprefix("baseline_").removeprefix("model_"))
+        axes = _AXES.get(re.sub("^(baseline|model|tuned)_", "", field.name))
         if axes and value is not None:
             changes[field.name] = value[(..., *map(kept.get, axes))]
     return replace(result, **changes)

@@ -77,7 +77,9 @@ def warn_of_few_clusters(outcome: Outcome) -> list[str]:
             f"worth {effective.min():.1f} equal ones. Intervals on {count - 1:,.0f} degrees of "
             f"freedom are then too short. {remedy}"
         )
-    tunes = outcome.model.tunes_for_target and estimate.variance != "model"
+    tunes = (
+        outcome.model.tunes_for_target and estimate.variance != "model" and not outcome.model.guard
+    )
     if tunes and plain is not None and (worse := tuned.se > _MOST_SE_RATIO * plain.se).any():
         messages.append(
             f"Tuning made the standard error of {listing(names[worse])} over {_MOST_SE_RATIO:g} "

@@ -91,7 +91,8 @@ def fit(
         progress: whether a jackknife that takes more than two seconds shows a bar.
         **options: `steps`, `optimizer`, `max_steps`, `search`, `folds`, `tuner` and `equation`, as
             for `Estimator`. Labels for `folds` are a column or an array with one for each row. An
-            equation's `features` are evaluated as formulas.
+            equation's `features` are evaluated as formulas. `guard=True` gives an estimate and an
+            interval for what the unweighted fit estimates, even if the mean model is wrong.
 
     Raises:
         InputError: the data, formula or options cannot be used as they are.
@@ -116,6 +117,7 @@ def fit(
     inputs = CoreInputs(sample, dtype)
     estimator = inputs.estimator(model, quantities.in_basis(sample.transform))
     baseline = variance is not None and not isinstance(estimator.covariance, Independence)
+    baseline |= model.guard
     with progress_bar("jackknife", progress) as report:
         estimate = inputs.run(
             [model], lambda clusters: fit_padded(estimator, clusters, report, baseline)
@@ -163,8 +165,9 @@ def _inference(inputs: CoreInputs, model: Specification, estimate: Estimate) -> 
     sample, adjustment = inputs.sample, None
     if estimate.variance == "CR2":
         with inputs.clusters() as clusters:
-            given = estimate.beta, estimate.covariance, clusters, inputs.equation(model)
-            adjustment = jax.device_get(at_beta(cr2, *given))
+            at = estimate.beta, estimate.covariance
+            at = (estimate.baseline_beta, Independence()) if model.guard else at
+            adjustment = jax.device_get(at_beta(cr2, *at, clusters, inputs.equation(model)))
     vcov = np.full_like(sample.transform, np.nan) if estimate.vcov is None else estimate.vcov
     return Inference(
         theta=np.asarray(estimate.beta, dtype=np.float64),
@@ -173,4 +176,5 @@ def _inference(inputs: CoreInputs, model: Specification, estimate: Estimate) -> 
         identification=sample.identification,
         residual_df=int(np.nan_to_num(np.asarray(estimate.n_informative))) - 1,
         adjustment=adjustment,
+        bias=np.subtract(estimate.beta, estimate.baseline_beta) if model.guard else None,
     )

@@ -39,6 +39,7 @@ class Options(TypedDict, total=False):
     folds: "int | Column | None"
     equation: Equation | None
     tuner: OwnTuner | None
+    guard: bool
 
 
 _ARGUMENTS = "cluster time weights offset absorb dropout family covariance target method variance"
@@ -68,6 +69,7 @@ class Specification:
     variance: str | None
     folds: int | None
     equation_name: str | None = None
+    guard: bool = False
 
     def mean_family(self) -> Family:
         """The family, for something that needs a linear predictor and its link."""
@@ -104,7 +106,7 @@ class Specification:
     def ignores_tuning(self, variance: str | None) -> bool:
         """Whether a kind of variance treats as known a γ that was tuned on the same clusters."""
         tuned = self.method != "fixed" and self.folds is None
-        return tuned and variance in ("CR0", "CR2", "CR3", "model")
+        return tuned and not self.guard and variance in ("CR0", "CR2", "CR3", "model")
 
     @property
     def tunes_for_target(self) -> bool:
@@ -152,6 +154,7 @@ def read_model(
         variance=variance,
         folds=estimator.folds,
         equation_name=None if glm else type(equation).__name__,
+        guard=estimator.guard,
     )
 
 

@@ -18,7 +18,16 @@ _ADDED_IN_2 = {
     ],
     "Specification": ["equation_name"],
     "Estimator": ["_equation", "_fold_of", "tuner"],
-    "Estimate": ["n_informative", "n_effective", "restrained", "nuisance"],
+    "Estimate": [
+        "n_informative",
+        "n_effective",
+        "restrained",
+        "nuisance",
+        "guard_weight",
+        "tuned_beta",
+        "tuned_leave_one_out",
+    ],
+    "Inference": ["bias"],
 }
 _RENAMED_IN_2 = {"Handover": "CoreInputs", "Track": "LeaveOneOut", "Nonlinear": "Differentiable"}
 _OUTCOME_IN_2 = {"handover": "inputs", "tracks": "leave_one_out"}
@@ -46,6 +55,8 @@ def _from_1(state: Plain) -> Plain:
     state = change_fields(
         state, "Outcome", lambda fields: {_OUTCOME_IN_2.get(k, k): v for k, v in fields.items()}
     )
+    for cls in ("Specification", "Estimator"):
+        state = change_fields(state, cls, {"guard": False}.__or__)
     return change_fields(state, "Inference", lambda fields: fields | {"cr3_baseline": True})
 
 

@@ -85,12 +85,14 @@ def average_leave_one_out(
                 'kind="difference".'
             )
         without = np.where(sample.identification.lost(rows), np.nan, without[:count])
-        changes = without - value
+        changes, bias = without - value, 0 if inference.bias is None else rows @ inference.bias
         if variance in ("CR0", "CR2", "CR3", "model"):
             through_beta = (thetas - theta) @ rows.T
             spread = jackknife_se(through_beta, informative)
-            through_beta *= inference.se(rows) / np.where(spread > 0, spread, 1)
+            through_beta *= np.sqrt(inference.se(rows) ** 2 - bias**2) / np.where(
+                spread > 0, spread, 1
+            )
             changes = through_beta + without_each(thetas[:0])[1][:count] - value
     matrix = np.linalg.solve(sample.transform.T, rows.T).T
     tangent = Affine(effect.names, matrix, value - rows @ theta)
-    return LeaveOneOut(value, jackknife_se(changes, informative), without), tangent
+    return LeaveOneOut(value, np.hypot(jackknife_se(changes, informative), bias), without), tangent

@@ -27,7 +27,9 @@ _INSTRUMENTS = (
     "an instrument is correlated with the errors of the cluster's other rows, which only "
     'covariance="independence" allows'
 )
-_PAGE = 'See "When not to tune" in the manual.'
+_REMEDY = 'guard=True keeps to what the unweighted fit estimates: see "When not to tune".'
+# A move of fewer standard errors than this costs a 95% interval under 3 points of coverage.
+_SMALL_MOVE = 0.5
 
 
 def shift_table(outcome: Outcome) -> pd.DataFrame:
@@ -36,7 +38,7 @@ def shift_table(outcome: Outcome) -> pd.DataFrame:
 
 
 def _columns(outcome: Outcome) -> dict[str, np.ndarray]:
-    tuned, plain = outcome.on_natural_scale()
+    tuned, plain = outcome.before_guard().on_natural_scale()
     if plain is None or plain.without is None:
         tuned, plain = _with_baseline(outcome).on_natural_scale()
     assert plain is not None and plain.without is not None and tuned.without is not None
@@ -47,6 +49,31 @@ def _columns(outcome: Outcome) -> dict[str, np.ndarray]:
         t = np.where(np.abs(difference) <= tiny, 0 * se, difference / se)
     columns = {"tuned": tuned.value, "unweighted": plain.value, "difference": difference, "se": se}
     return columns | {"p_value": two_sided(t, count - 1)}
+
+
+def describe_move(outcome: Outcome) -> list[str]:
+    """How far the weights moved the target that they moved most, and what that means."""
+    tuned, plain = outcome.on_natural_scale()
+    if plain is None or plain.without is None or outcome.model.guard:
+        return []
+    own, other = outcome.tuned_and_unweighted()
+    assert other is not None
+    with np.errstate(divide="ignore", invalid="ignore"):
+        moves = np.nan_to_num(np.abs(own.value - other.value) / own.se, nan=-1)
+    if (move := moves[j := int(moves.argmax())]) < 0:
+        return []
+    lead = (
+        f"The weights moved {outcome.target.names[j]!r} by {move:.1f} of its standard errors, from "
+        f"{number(plain.value[j])} to {number(tuned.value[j])}"
+        f"{', and the other targets by less' * (len(moves) > 1)}."
+    )
+    if move < _SMALL_MOVE:
+        return [f"{lead} The two fits agree, so the conclusion does not hang on the weights."]
+    return [
+        f"{lead} If the mean model is exactly right, that was noise in the unweighted fit. If not, "
+        "the two estimate different things, which the interval does not allow for and the shift's "
+        "p-value often misses. For what the unweighted fit estimates, use guard=True."
+    ]
 
 
 def warn_of_bias(outcome: Outcome) -> list[str]:
@@ -69,7 +96,7 @@ def warn_of_bias(outcome: Outcome) -> list[str]:
     notes: dict[str, bool] = {}
     if leaving is not None:
         notes[_dropout_message(*leaving, linear, unweighted, remedied)] = not remedied
-    if outcome.estimate.baseline_beta is not None and not unweighted:
+    if outcome.estimate.baseline_beta is not None and not (unweighted or model.guard):
         p_values = _columns(outcome)["p_value"]
         p_values = p_values * np.isfinite(p_values).sum()
         if (moved := p_values < LEVEL).any():
@@ -114,7 +141,7 @@ def _shift_message(row: pd.Series, others: int, causes: list[str]) -> str:
     tuned, plain, p_value = row[["tuned", "unweighted", "p_value"]]
     return (
         f"The weights changed what is estimated: {row.name!r} is {number(tuned)}, against "
-        f"{number(plain)} unweighted (p = {p_value:.2g}).{more} {' '.join(reasons)} {_PAGE}"
+        f"{number(plain)} unweighted (p = {p_value:.2g}).{more} {' '.join(reasons)} {_REMEDY}"
     )
 
 

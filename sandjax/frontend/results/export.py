@@ -72,7 +72,7 @@ class Exported(Record):
             "n_clusters": self.n_clusters,
             "family": model.family_name or model.equation_name,
             "covariance": model.covariance_name,
-            "method": self.method,
+            "method": self.method + ", guarded" * bool(model.guard),
             "se_type": self.variance,
             "scale": self.scale,
             "ll": self.loglik,

@@ -32,6 +32,7 @@ class Inference:
     Attributes:
         cr3_baseline: whether the unweighted fit has CR3 beside any variance but a jackknife, as
             in fits that earlier releases pickled.
+        bias: what the guard added to the unweighted estimate. The covariance holds its square.
     """
 
     theta: Float[np.ndarray, " p"]
@@ -41,6 +42,7 @@ class Inference:
     residual_df: float
     adjustment: Adjustment | None = None
     cr3_baseline: bool = False
+    bias: Float[np.ndarray, " p"] | None = None
 
     @property
     def beta(self) -> Float[np.ndarray, " p"]:

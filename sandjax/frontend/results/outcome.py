@@ -11,6 +11,7 @@ from ...equations.absorbed import ABSORBED
 from ...estimation import Estimate
 from ...estimation.crossfit import CrossFitted
 from ...numerics.arrays import Dispersion, Either
+from ...numerics.trees import replace
 from ..core_inputs import CoreInputs
 from ..errors import InputError
 from ..estimands.effects import Averaged
@@ -127,6 +128,16 @@ class Outcome:
         """The target under this fit and, if it was computed, under the unweighted one."""
         return self.leave_one_out or self._both()[0]
 
+    def before_guard(self) -> "Outcome":
+        """With the tuned estimate and its deletions in place of the guard's, if there is one."""
+        if (own := self.estimate).tuned_beta is None:
+            return self
+        estimate = replace(own, beta=own.tuned_beta, leave_one_out=own.tuned_leave_one_out)
+        inference = dataclasses.replace(self.inference, theta=np.asarray(estimate.beta, np.float64))
+        return dataclasses.replace(
+            self, estimate=estimate, inference=inference
+        ).with_leave_one_out()
+
     def on_natural_scale(self) -> tuple[LeaveOneOut, LeaveOneOut | None]:
         """The same, with ratios as ratios."""
         tuned, plain = self.tuned_and_unweighted()
@@ -146,6 +157,7 @@ class Outcome:
                 self.inference,
                 theta=np.asarray(estimate.baseline_beta, np.float64),
                 covariance=np.asarray(estimate.baseline_vcov, np.float64),
+                bias=None,
             )
             try:
                 plain = self._leave_one_out(baseline, estimate.baseline_leave_one_out)[0]

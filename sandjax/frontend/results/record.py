@@ -39,6 +39,7 @@ class Record:
         self.history = None if estimate.history is None else np.asarray(estimate.history)
         self.loss: float = outcome.loss
         self.loglik: float | None = None if estimate.loglik is None else float(estimate.loglik)
+        self.guard_weight = None if estimate.guard_weight is None else float(estimate.guard_weight)
         if self.loglik is not None and model.method == "reml":
             # The restricted likelihood holds log det XᵀWX, which the core saw in another basis.
             self.loglik += float(np.linalg.slogdet(sample.transform).logabsdet)

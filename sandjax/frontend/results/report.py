@@ -11,7 +11,7 @@ from ...numerics.batches import flatten
 from ...status import Status
 from ..errors import counted, quote
 from ..estimands.effects import Averaged
-from ..estimands.shift import shift_table
+from ..estimands.shift import describe_move, shift_table
 from ..inputs.arguments import source_name
 from ..inputs.sample import Sample
 from ..specification import Specification
@@ -38,6 +38,11 @@ _TOO_MANY = (
     "With {clusters:,} clusters, {parameters} parameters are too many for this loss, which then "
     'often does worse than no weighting. Use method="adaptive", or covariance="auto".'
 )
+_GUARDED = (
+    "This is the unweighted estimate, plus {:.0%} of the change that the weights would make. Its "
+    "intervals are for what the unweighted fit estimates, whether or not the mean model is right. "
+    "No such interval can be shorter than that fit's, so the gain is in the estimate alone."
+)
 _CLUSTERS_PER_PARAMETER = 30
 
 
@@ -61,6 +66,7 @@ def summarise(
         table = dropout.model_table(outcome, level)
         blocks.append(_estimates("Log odds of being seen", table, level, exponentiate=False))
     notes = [*_tuning_notes(fit, outcome), *_overfitting_notes(outcome), *outcome.notes]
+    notes += describe_move(outcome) if fit.variance else []
     blocks += [f"Note: {note}" for note in notes]
     title = _TITLES.get(fit.method, "Estimating equations")
     return lay_out(f"{title}: {fit.formula}", blocks)
@@ -90,6 +96,7 @@ def _model_facts(fit: Record, outcome: Outcome) -> list[tuple[str, str]]:
         *(_findings(outcome) or _covariance(model.covariance_name, fit.dispersion)),
         ("", fit.dispersion and model.tunes_for_target and _TUNED),
         ("Method", f"{fit.method}{folds}, loss {number(fit.loss, 6)}{loglik}"),
+        ("Guard", model.guard and _GUARDED.format(fit.guard_weight)),
         ("Variance", f"{fit.variance or 'not computed'}{held}"),
     ]
     return [(name, value) for name, value in facts if value]
@@ -194,11 +201,14 @@ def _beside_unweighted(fit: Record, outcome: Outcome) -> list[Block]:
     table, plain = fit.target, outcome.tuned_and_unweighted()[1]
     columns = [("estimate", map(number, table["estimate"]))]
     if plain is not None and plain.without is not None:
+        shift = shift_table(outcome)
+        columns += [("unguarded", map(number, shift["tuned"]))] * outcome.model.guard
         columns.append(("unweighted", map(number, table["unweighted_estimate"])))
-        columns.append(("shift p", map(_p_value, shift_table(outcome)["p_value"])))
+        columns.append(("shift p", map(_p_value, shift["p_value"])))
     same, variance = _comparable(outcome), _variance_to_compare(fit, outcome)
-    columns.append(("variance" if same else "CR3", map(number, variance)))
-    if plain is not None:
+    if not outcome.model.guard:
+        columns.append(("variance" if same else "CR3", map(number, variance)))
+    if plain is not None and not outcome.model.guard:
         name = "unweighted" if same else "unweighted CR3"
         columns.append((name, map(number, table["unweighted_se"] ** 2)))
         columns.append(("ratio", map(number, variance / table["unweighted_se"] ** 2)))
@@ -222,7 +232,7 @@ def _variance_to_compare(fit: Record, outcome: Outcome) -> np.ndarray:
 
 def _gained_nothing(fit: Record, outcome: Outcome) -> bool:
     table = fit.target
-    if "unweighted_se" not in table or fit.status is Status.FLAT:
+    if "unweighted_se" not in table or fit.status is Status.FLAT or outcome.model.guard:
         return False
     return bool(
         np.log(_variance_to_compare(fit, outcome) / table["unweighted_se"] ** 2).mean() >= 0

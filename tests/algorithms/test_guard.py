@@ -1,0 +1,130 @@
+"""The guard, against its definition written with dense matrices."""
+
+import dataclasses
+
+import dense
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import sandjax as sj
+
+C = np.array([0.0, 1.0, 0.0])
+
+
+def changes(data, matrix, beta):
+    m, u, _, _ = zip(*dense.terms(data, matrix, beta), strict=True)
+    return np.array([np.linalg.solve(sum(m) - a, b) for a, b in zip(m, u, strict=True)]), sum(m)
+
+
+def guard(data, rho, c, start):
+    """The weight, the estimate and its CR3 covariance."""
+    matrices = dense.exchangeable(0), dense.exchangeable(rho)
+    plain, tuned = (dense.solve(data, matrix, start) for matrix in matrices)
+    (u, metric), (d, _) = changes(data, matrices[0], plain), changes(data, matrices[1], tuned)
+    shift, e, c = tuned - plain, d - u, np.atleast_2d(c)
+    c = c / np.linalg.norm(u @ c.T, axis=0)[:, None]
+    variances = ((e @ c.T) ** 2).sum(0)
+    b = max(-((u @ c.T) * (e @ c.T)).sum() / variances.sum(), 0)
+    t4 = np.average(((c @ shift) ** 2 / variances) ** 2, weights=variances)
+    j = shift @ metric @ shift / np.trace(e @ metric @ e.T)
+    weight = b**2 / (b**2 + 1 / 3) / (1 + (t4 + j**2) / 32)
+    return weight, plain + weight * shift, u.T @ u + weight**2 * np.outer(shift, shift)
+
+
+def estimator(family="gaussian", target=C, **options):
+    usual = {"method": "fixed", "variance": "CR3", "guard": True}
+    return sj.Estimator(family, sj.Exchangeable(0.4), target, **usual | options)
+
+
+@pytest.mark.parametrize(
+    ("family", "target"), [(sj.Gaussian(), C), (sj.Gaussian(), np.eye(3)), (sj.Poisson(), C)]
+)
+def test_it_matches_its_definition(family, target):
+    data = dense.simulate(family, 21)
+    found = estimator(family, target)(data.clusters())
+    weight, beta, vcov = guard(data, 0.4, target, found.beta)
+    assert 0.1 < weight < 1
+    # The floor under the variance of the shift is 1.5e-8 of the estimate's.
+    np.testing.assert_allclose(found.guard_weight, weight, rtol=1e-6)
+    np.testing.assert_allclose(found.beta, beta, rtol=1e-7)
+    np.testing.assert_allclose(found.vcov, vcov, rtol=1e-6)
+    np.testing.assert_allclose(found.se**2, np.diag(np.atleast_2d(target @ vcov @ target.T)), 1e-6)
+    np.testing.assert_allclose(found.tuned_beta, dense.solve(data, dense.exchangeable(0.4), beta))
+
+
+def test_the_estimate_is_the_same_under_every_variance_and_the_variance_is_the_unweighted_one():
+    clusters = dense.simulate(sj.Gaussian(), 21).clusters()
+    bare = estimator(variance=None)(clusters)
+    for variance in ("jackknife", "CR0", "CR2"):
+        found = estimator(variance=variance)(clusters)
+        plain = sj.Estimator("gaussian", "independence", C, "fixed", variance)(clusters)
+        move = np.asarray(found.beta - plain.beta)
+        np.testing.assert_allclose(found.beta, bare.beta, rtol=1e-12)
+        np.testing.assert_allclose(found.vcov, plain.vcov + np.outer(move, move), rtol=1e-9)
+        np.testing.assert_allclose(found.df, plain.df)
+
+
+def test_a_wrong_mean_model_gets_the_unweighted_estimate():
+    rng = np.random.default_rng(0)
+    between, within = rng.normal(size=(200, 1)), rng.normal(size=(200, 5))
+    x = np.stack([np.ones_like(within), between + within], axis=-1)
+    noise = rng.normal(size=(200, 1)) + 0.5 * rng.normal(size=(200, 5))
+    fits = [
+        estimator(target=[0, 1], method="sandwich")(sj.Clusters.from_balanced(y + noise, x))
+        for y in (between + within, 3 * between + within)
+    ]
+    assert fits[0].guard_weight > 0.5 and fits[1].guard_weight < 0.01
+    assert abs(fits[1].target[0] - 2) < 2 * fits[1].se[0] < abs(fits[1].tuned_beta[1] - 2)
+
+
+def test_weights_that_change_nothing_are_given_no_share():
+    y = np.random.default_rng(1).normal(size=(12, 4))
+    x = np.broadcast_to(np.stack([np.ones(4), np.arange(4.0)], axis=1), (12, 4, 2))
+    found = estimator(target=None)(sj.Clusters.from_balanced(y, x))
+    assert found.ok and found.guard_weight < 1e-12
+
+
+def test_units_and_the_other_columns_change_nothing():
+    data = dense.simulate(sj.Gaussian(), 21)
+    mixing = np.array([[2.0, 0, 1], [0, 1e3, 0], [3, 0, -4]])
+    other = dataclasses.replace(data, x=data.x @ mixing, y=data.y * 1e4, offset=data.offset * 1e4)
+    first, second = (estimator()(own.clusters()) for own in (data, other))
+    np.testing.assert_allclose(first.guard_weight, second.guard_weight, rtol=1e-9)
+
+
+def test_a_cluster_of_weight_zero_is_absent():
+    data = dense.simulate(sj.Gaussian(), 21)
+    found = estimator()(data.clusters().reweight(1.0 * (np.arange(21) != 3)))
+    np.testing.assert_allclose(found.vcov, guard(data.without(3), 0.4, C, found.beta)[2], 1e-6)
+
+
+@pytest.mark.slow
+def test_it_jits_and_has_the_derivative_that_differences_give():
+    data = dense.simulate(sj.Gaussian(), 21)
+    clusters, direction = data.clusters(), np.random.default_rng(2).normal(size=21)
+
+    def target(step):
+        found = estimator(method="sandwich")(clusters.reweight(0.7 + step * direction))
+        return found.target[0] + found.se[0]
+
+    both = eqx.filter_jit(jax.value_and_grad(target))
+    slope = (both(np.array(1e-5))[0] - both(np.array(-1e-5))[0]) / 2e-5
+    np.testing.assert_allclose(both(np.array(0.0))[1], slope, rtol=1e-4)
+
+
+def test_what_it_cannot_vouch_for_is_refused():
+    with pytest.raises(ValueError, match="trusts the model"):
+        estimator(variance="model")
+    with pytest.raises(TypeError, match="True or False"):
+        estimator(guard="yes")
+    with pytest.raises(ValueError, match="nothing to choose"):
+        sj.Selector({"one": estimator()})
+
+
+def test_a_coefficient_that_one_cluster_identifies_is_a_failure_and_no_silent_nan():
+    data = dense.simulate(sj.Gaussian(), 21)
+    data = dataclasses.replace(data, x=np.column_stack([data.x[:, :2], data.ids == 0]))
+    assert estimator(variance=None)(data.clusters()).status == sj.Status.SINGULAR
+    assert np.isfinite(estimator(estimable_only=True)(data.clusters()).se).all()
