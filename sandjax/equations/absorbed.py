@@ -2,7 +2,8 @@
 
 The feature `ABSORBED` holds a basis Q of a cluster's effects, orthonormal under the prior weights,
 with a zero column for each that its rows cannot identify. The design and the response less its
-offset must be orthogonal to Q, so that under independence the effects α are zero.
+offset must be orthogonal to Q, so that under independence the effects α are zero. That fit
+needs only their number, which the feature `SWEPT` may hold instead.
 """
 
 from collections.abc import Callable
@@ -25,7 +26,7 @@ from ..numerics.linalg import beside, cross, epsilon, matvec, whiten
 from ..numerics.trees import replace
 from .wrapper import Arguments, Wrapper
 
-ABSORBED = "(absorbed)"
+ABSORBED, SWEPT = "(absorbed)", "(swept)"
 _MOST_ITERATIONS = 200
 
 Effects = Float[Array, "clusters a"]
@@ -113,6 +114,14 @@ class Absorbed(Wrapper):
         size = clusters.map_slots(lambda *a: jnp.linalg.norm(self.weighted_residuals(beta, *a)))
         iterate = partial(_iterate, jax.lax.stop_gradient(size))
         return jax.lax.custom_root(step, zero, iterate, _solve_each)
+
+
+class Swept(Wrapper):
+    """The same under independence, where the effects only use up degrees of freedom."""
+
+    def rank(self, count: int | Array, clusters: Clusters) -> Array | int:
+        each = clusters.map_slots(lambda _, own: own.features[SWEPT][0, 0])
+        return self.inner.rank(count, clusters) + clusters.slot_weights @ each
 
 
 def orthonormal(q: Float[Array, "n a"]) -> Float[Array, "n a"]:

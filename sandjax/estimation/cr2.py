@@ -1,4 +1,4 @@
-"""CR2, the bias-reduced sandwich, and its degrees of freedom, as clubSandwich defines them.
+"""CR2, and Satterthwaite's degrees of freedom for it and for CR3, as clubSandwich defines them.
 
 With working covariance Θ = LLᵀ, whitened derivative D̃ = L⁻¹D and M = ΣD̃ᵀD̃, each cluster's
 whitened residual is multiplied by Ã = (K(I − H)K)^-½ K, where K = LᵀL and H = D̃M⁻¹D̃ᵀ. The
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..algorithms.equation import Equation
+from ..algorithms.loss import WorkingFit
 from ..algorithms.root import deleted_shares
 from ..clusters import Cluster, Clusters
 from ..clusters.blocks import join
@@ -20,8 +21,8 @@ from ..clusters.bucket import Bucket
 from ..covariances import Covariance
 from ..covariances.dense import padded_matrix
 from ..equations.absorbed import ABSORBED, orthonormal
-from ..numerics.arrays import Either, Scalar, Series, Vector
-from ..numerics.linalg import epsilon, restrict, weighted_sum
+from ..numerics.arrays import Either, Scalar, Series, Square, Vector
+from ..numerics.linalg import Inverter, epsilon, restrict, weighted_sum
 from ..numerics.trees import namespace
 
 T = TypeVar("T")
@@ -30,7 +31,7 @@ _BATCH_ENTRIES = 2_000_000
 
 
 class Adjustment(NamedTuple):
-    """The CR2 variance, and all that the degrees of freedom of any contrast need.
+    """A variance, and all that the degrees of freedom of any contrast need.
 
     With T = M⁻¹D̃ᵀÃ for each cluster, `spread` is TTᵀ and `overlap` is TD̃M^-½. The methods take
     NumPy or JAX arrays.
@@ -52,7 +53,7 @@ class Adjustment(NamedTuple):
     def _wishart_df(self, c: Either) -> Either:
         """Match the total variance of CV̂Cᵀ to a Wishart's, for a stack of (q, p) matrices C."""
         xp = namespace(self, c)
-        count, q, p = c.shape
+        (count, q, _), p = c.shape, self.overlap.shape[-1]
         own, _ = self._moments(c)
         mean = (self.weights[None, :, None, None] * own).sum(1)
         own, shared = self._moments(xp.linalg.solve(xp.linalg.cholesky(mean), c))
@@ -86,12 +87,32 @@ def cr2(beta: Vector, covariance: Covariance, clusters: Clusters, equation: Equa
         return join(_over(equation, covariance, beta, *pair, function, *shared) for pair in pairs)
 
     information = weighted_sum(copies, over(_information))
-    factor = jnp.linalg.cholesky(restrict(information, equation.inverter().columns))
-    root = jax.scipy.linalg.solve_triangular(factor.T, jnp.eye(len(beta), dtype=factor.dtype))
+    root = _inverse_root(restrict(information, equation.inverter().columns))
     shift, spread, overlap = over(_adjusted, root)
     shift = shift / shares[:, None]
     vcov = (weights[:, None] * shift).T @ shift
     return Adjustment(vcov, copies, spread, overlap)
+
+
+def cr3(fit: WorkingFit, vcov: Square) -> Adjustment:
+    """CR3's Ã is (I − H)⁻¹, so T = (M − Mᵢ)⁻¹D̃ᵀ, and no n×n matrix is needed.
+
+    Where M is not symmetric, H is that of the instruments.
+    """
+    shares = jnp.where(fit.weights > 0, fit.model.shares, 1)
+    grams = fit.terms.map(lambda own: jnp.moveaxis(own.matrix[: own.p, : own.p], -1, 0))
+    grams, total = shares[:, None, None] * grams, fit.total(grams)
+    others = jax.vmap(lambda own: Inverter()(total - own, total, fill=0.0))(grams)
+    steps = (fit.bread @ total)[None, : fit.model.n_coefficients] @ others
+    root = _inverse_root(restrict(total, jnp.diagonal(total) > 0))
+    return Adjustment(
+        vcov, fit.weights / shares, steps @ grams @ steps.mT, steps @ grams @ root[None]
+    )
+
+
+def _inverse_root(matrix: Square) -> Square:
+    factor = jnp.linalg.cholesky(matrix)
+    return jax.scipy.linalg.solve_triangular(factor.T, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 def _over(

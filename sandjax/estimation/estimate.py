@@ -25,7 +25,7 @@ from ..numerics.trees import all_finite, nan_unless, replace
 from ..status import Status, first_of, is_ok
 from ..tuning.objectives import Likelihood, log_likelihood
 from ..tuning.restraint import Restrained
-from .cr2 import cr2
+from .cr2 import Adjustment, cr2, cr3
 
 # The rows of a cluster from which the mean of P's diagonal is taken, unless P is formed anyway.
 _DIAGONAL_ROWS = 64
@@ -56,6 +56,7 @@ class Estimate(eqx.Module):
         nuisance: the equation's nuisance parameters, if it has any. `beta` is without them.
         restrained: whether the objective's own minimiser spoilt the fit, so that γ minimises it
             with a penalty on leaving the unweighted estimate.
+        adjustment: under Satterthwaite's degrees of freedom, `adjustment.df(contrasts)` gives them.
         guard_weight: under `guard=True`, the share of tuning's change that `beta` keeps. The
             variances, leverages and deletions are then the unweighted fit's, moved to `beta`.
         tuned_beta, tuned_leave_one_out: under `guard=True`, those from before the guard, with γ
@@ -85,6 +86,7 @@ class Estimate(eqx.Module):
     n_effective: Float[Array, "*batch k"] | None = None
     restrained: Bool[Array, "*batch"] | None = None
     nuisance: Float[Array, "*batch nuisance"] | None = None
+    adjustment: Adjustment | None = None
     guard_weight: Float[Array, "*batch"] | None = None
     tuned_beta: Float[Array, "*batch p"] | None = None
     tuned_leave_one_out: Float[Array, "*batch clusters p"] | None = None
@@ -127,6 +129,7 @@ def assemble(
     variance: str | None,
     deletions: Deletions,
     guarded: Model | None = None,
+    satterthwaite: bool = False,
 ) -> Estimate:
     """The estimate at an optimum, or the guard's if given a model, whose `deletions` they are."""
     model, objective, solved = problem.model, problem.objective, all_finite(optimum.beta)
@@ -134,8 +137,12 @@ def assemble(
     tuned = problem.fit(optimum.z, jnp.where(solved, optimum.beta, model.unweighted.beta))
     fit = tuned if guarded is None else unweighted_fit(guarded)
     changes, (leverage, informative, effective) = deletions.changes(fit), leverages(fit)
-    vcov, df = vcov_and_df(fit, variance, changes, informative)
+    vcov, adjustment = variance_of(fit, variance, changes, informative)
     beta, kept = fit.beta, slice(count := model.n_coefficients)
+    if satterthwaite and adjustment is None and vcov is not None:
+        adjustment = cr3(fit, vcov)
+    df = jnp.full(len(fit.contrasts), informative - 1)
+    df = df if adjustment is None else jnp.asarray(adjustment.df(fit.contrasts[:, kept]))
     se, extra = None if vcov is None else fit.target.se(beta, vcov, -changes), {}
     if guarded is not None:
         move = (weight := guard_weight(tuned, fit)) * (tuned.beta - beta)
@@ -186,6 +193,7 @@ def assemble(
     spoilt = nan_unless(status <= Status.VARIANCE_FAILED)
     numbers: Any = {name: None if a is None else a * spoilt for name, a in numbers.items()}
     numbers["restrained"] = jnp.any(isinstance(objective, Restrained) and objective.active)
+    numbers["adjustment"] = adjustment
     return Estimate(**numbers, covariance=tuned.covariance, status=status, variance=variance)
 
 
@@ -200,7 +208,7 @@ def unweighted(
 ) -> dict[str, Array | None]:
     """The fields of an `Estimate` that describe the unweighted fit."""
     changes = deletions.changes(fit := unweighted_fit(model))
-    vcov, kept = vcov_and_df(fit, variance, changes, n_clusters)[0], slice(model.n_coefficients)
+    vcov, kept = variance_of(fit, variance, changes, n_clusters)[0], slice(model.n_coefficients)
     return {
         "baseline_beta": fit.beta[kept],
         "baseline_vcov": None if vcov is None else vcov[kept, kept],
@@ -236,23 +244,22 @@ def leverages(fit: WorkingFit) -> tuple[PerCluster, Scalar, Targets]:
     return leverage, fit.total(informs.astype(spare.dtype)), fit.total(g) ** 2 / fit.total(g**2)
 
 
-def vcov_and_df(
+def variance_of(
     fit: WorkingFit, variance: str | None, changes: Changes, n_clusters: Scalar
-) -> tuple[Square | None, Targets]:
-    """The covariance of the named kind, and each target's degrees of freedom."""
-    df = jnp.full(len(fit.contrasts), n_clusters - 1)
+) -> tuple[Square | None, Adjustment | None]:
+    """The covariance of the named kind, and for CR2 what its degrees of freedom need."""
     if variance is None:
-        return None, df
+        return None, None
     if variance == "model":
-        return _model_vcov(fit), df
+        return _model_vcov(fit), None
     if variance == "CR0":
-        return sum_of_squares(fit.weights, fit.score @ fit.bread.T), df
+        return sum_of_squares(fit.weights, fit.score @ fit.bread.T), None
     if variance == "CR2":
         adjustment = cr2(fit.beta, fit.covariance, fit.model.clusters, fit.model.equation)
-        return jnp.asarray(adjustment.vcov), jnp.asarray(adjustment.df(fit.contrasts))
+        return jnp.asarray(adjustment.vcov), adjustment
     if variance == "CR3":
-        return sum_of_squares(fit.weights, changes), df
-    return jackknife_variance(fit.weights, changes, n_clusters), df
+        return sum_of_squares(fit.weights, changes), None
+    return jackknife_variance(fit.weights, changes, n_clusters), None
 
 
 def _weighted_scale(fit: WorkingFit) -> Scalar:

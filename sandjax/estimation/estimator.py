@@ -69,6 +69,8 @@ class Estimator(eqx.Module):
         guard: estimate what the unweighted fit does, whether or not the mean model is right, and
             keep only as much of tuning's change as the data show to be safe. The variance is the
             unweighted fit's, of the kind named, plus the square of what was kept.
+        df: "satterthwaite" lowers the degrees of freedom of a jackknife or CR3 for a target that
+            rests on few clusters, as CR2 always does. By default they are the clusters less one.
 
     >>> rng = np.random.default_rng(0)
     >>> x = rng.normal(size=(30, 4, 1))
@@ -94,6 +96,7 @@ class Estimator(eqx.Module):
     _fold_of: np.ndarray | None = eqx.field(default=None, repr=False)
     tuner: OwnTuner | None = None
     guard: bool = eqx.field(static=True, default=False)
+    df: str | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -112,6 +115,7 @@ class Estimator(eqx.Module):
         equation: Equation | None = None,
         tuner: OwnTuner | None = None,
         guard: bool = False,
+        df: str | None = None,
     ) -> None:
         equation = _read_equation(family, equation)
         self._equation = None if type(equation) is GLM else equation
@@ -135,6 +139,7 @@ class Estimator(eqx.Module):
         if not isinstance(guard, bool | np.bool_):
             raise TypeError(f"guard must be True or False, not {guard!r}.")
         self.optimizer, self.guard = optimizer, bool(guard)
+        self.df = None if df is None else choose(df, ("satterthwaite",), "df")
         check_equation(self)
 
     @property
@@ -183,6 +188,10 @@ def check_equation(estimator: Estimator) -> None:
         require_family(estimator.equation, what, 'Use "sandwich", "adaptive" or "gee".')
     if estimator.guard and estimator.variance == "model":
         raise ValueError('variance="model" trusts the model, and guard=True does not. Use "CR3".')
+    if estimator.df and estimator.variance in ("CR0", "model"):
+        raise ValueError(
+            'df="satterthwaite" is for the jackknife, "CR2" and "CR3". Use one of those.'
+        )
     if (variance := estimator.variance) in ("CR2", "model"):
         require_family(estimator.equation, f"variance={variance!r}", 'Use "jackknife" or "CR3".')
 
@@ -228,7 +237,8 @@ def finish_run(
         guarded, deletions = run.setup.model, _unweighted_deletions(run)
     else:
         deletions = delete_each(run, estimator.steps, progress) if deleting else Deletions()
-    estimate = run.setup.run(assemble, run.problem, optimum, kind, deletions, guarded)
+    options = (kind, deletions, guarded, estimator.df is not None)
+    estimate = run.setup.run(assemble, run.problem, optimum, *options)
     if baseline:
         own = deletions if estimator.guard else None
         estimate = replace(estimate, **baseline_of(run, estimate, own))

@@ -19,7 +19,7 @@ from ..covariances.dense import reads
 from ..covariances.hooks import overrides, uses_grid
 from ..covariances.parameters import descendants, frozen, with_dtype
 from ..equations import GLM, Ordinal
-from ..equations.absorbed import ABSORBED, Absorbed
+from ..equations.absorbed import ABSORBED, SWEPT, Absorbed, Swept
 from ..equations.linearised import linearised
 from ..equations.restricted import Estimable
 from ..families import FAMILIES, Family
@@ -215,7 +215,9 @@ def objective_at_root(objective: Objective, model: Model, covariance: Covariance
 
 
 def _with_effects(equation: Equation, clusters: Clusters) -> Equation:
-    return Absorbed(equation) if ABSORBED in clusters.buckets[0].features else equation
+    features = clusters.buckets[0].features
+    equation = Swept(equation) if SWEPT in features else equation
+    return Absorbed(equation) if ABSORBED in features else equation
 
 
 def _contrasts(model: Model) -> Float[Array, "k p"]:

@@ -10,8 +10,11 @@ from .errors import (
     SandjaxWarning,
 )
 from .estimands.effects import AverageEffect
+from .estimands.means import MarginalMeans
 from .fitting import fit
+from .pooling import pool
 from .results.export import to_latex
+from .results.plots import plot_estimates
 from .results.result import Fit
 
 __all__ = [
@@ -22,8 +25,11 @@ __all__ = [
     "FitError",
     "InferenceWarning",
     "InputError",
+    "MarginalMeans",
     "SandjaxWarning",
     "compare",
     "fit",
+    "plot_estimates",
+    "pool",
     "to_latex",
 ]

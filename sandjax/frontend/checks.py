@@ -15,8 +15,9 @@ from ..families import Gaussian
 from . import limits
 from .core_inputs import CoreInputs
 from .errors import DataWarning, InferenceWarning, InputError, counted, listing, quote, warn
-from .estimands.effects import Averaged, AverageEffect, read_effect
-from .inputs.quantities import Affine, Differentiable, coefficients, read_quantities
+from .estimands.effects import Averaged, AverageEffect, conditions_of, read_effect
+from .estimands.means import MarginalMeans, read_means
+from .inputs.quantities import Affine, Differentiable, coefficients
 from .inputs.sample import Sample
 from .specification import Specification
 from .types import Quantities
@@ -49,7 +50,9 @@ def check_model(sample: Sample, model: Specification, clustered: bool) -> None:
 
 
 def read_target(
-    spec: Quantities | AverageEffect | None, inputs: CoreInputs, model: Specification
+    spec: Quantities | AverageEffect | MarginalMeans | None,
+    inputs: CoreInputs,
+    model: Specification,
 ) -> tuple[Affine | Differentiable | Averaged, Sample]:
     """The target, and the sample with all that it reads.
 
@@ -58,19 +61,31 @@ def read_target(
     sample = inputs.sample
     if isinstance(spec, AverageEffect):
         inputs.predicting(model)
-        return read_effect(spec, sample, model.family.get())
+        names, conditions = conditions_of(spec, sample)
+        if len(conditions) > 1:
+            raise InputError(
+                "An AverageEffect as target takes one value of each in at=, and no by=."
+            )
+        condition = dict(zip(names, conditions[0], strict=True))
+        effect, sample = read_effect(spec, sample, model.family.get(), condition)
+        where = "".join(f", {name} = {value}" for name, value in condition.items())
+        return Averaged([name + where for name in effect.names], effect.average), sample
+    if isinstance(spec, MarginalMeans):
+        target = read_means(spec, sample, model).quantities()
+        check_target(target, sample, model)
+        return target, sample
     if spec is not None:
-        target = read_quantities(spec, sample.names, model.by_name)
+        target = sample.read(spec, model.by_name)
         if isinstance(target, Affine):
             check_target(target, sample, model)
         return target, sample
-    lost = sample.identification.lost(sample.transform)
+    lost = sample.identification.lost((shown := sample.shown).in_basis(sample.transform))
     if lost.all():
         raise InputError(
             "There are too few clusters for this model: no coefficient could have a standard "
-            f"error. {_alone(sample, coefficients(sample.names))} Use fewer terms."
+            f"error. {_alone(sample, shown)} Use fewer terms."
         )
-    return coefficients(sample.names, ~lost), sample
+    return coefficients(shown.names, ~lost).of(shown), sample
 
 
 def check_target(target: Affine, sample: Sample, model: Specification) -> None:
@@ -87,12 +102,12 @@ def check_target(target: Affine, sample: Sample, model: Specification) -> None:
 
 def warn_of_weak_support(sample: Sample, estimate: Estimate, model: Specification) -> list[str]:
     """Warn of coefficients without a standard error and of few clusters; return the messages."""
-    lost = sample.identification.lost(sample.transform)
+    lost = sample.identification.lost(sample.shown.in_basis(sample.transform))
     count, width = len(sample.labels), int((~lost).sum())
     messages = []
     if lost.any():
         messages.append(
-            f"{_alone(sample, coefficients(sample.names))} The variance between clusters cannot be "
+            f"{_alone(sample, sample.shown)} The variance between clusters cannot be "
             "seen in one cluster, so no standard error is given there. The others are valid."
         )
     if count <= width or count < _FEW_CLUSTERS:

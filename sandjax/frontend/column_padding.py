@@ -98,6 +98,10 @@ def _trimmed(result: T, kept: dict[str, slice | np.ndarray]) -> T:
         value = getattr(result, field.name)
         if field.name == "estimates":
             changes[field.name] = {name: _trimmed(own, kept) for name, own in value.items()}
+        if field.name == "adjustment" and value is not None:
+            p = kept["p"]
+            own = value.vcov[p, p], value.weights, value.spread[:, p, p], value.overlap[:, p, p]
+            changes[field.name] = type(value)(*own)
         axes = _AXES.get(re.sub("^(baseline|model|tuned)_", "", field.name))
         if axes and value is not None:
             changes[field.name] = value[(..., *map(kept.get, axes))]

@@ -22,6 +22,7 @@ from .column_padding import fit_padded
 from .core_inputs import CoreInputs
 from .errors import ConvergenceWarning, InputError, warn
 from .estimands.effects import Averaged, AverageEffect
+from .estimands.means import MarginalMeans
 from .fitting import conclude
 from .formulas.scope import caller_scope
 from .inputs.reading import read_sample
@@ -58,7 +59,7 @@ def compare(
     absorb: str | None = None,
     dropout: str | None = None,
     family: str | Family | Equation = "gaussian",
-    target: Quantities | AverageEffect | None = None,
+    target: Quantities | AverageEffect | MarginalMeans | None = None,
     method: str | Objective = DEFAULT_METHOD,
     variance: str | None = "jackknife",
     dtype: DTypeLike = "float64",

@@ -67,8 +67,10 @@ def warn_of_few_clusters(outcome: Outcome) -> list[str]:
         return messages
     (tuned, plain), count = outcome.tuned_and_unweighted(), outcome.inference.residual_df + 1
     effective = np.where(np.isfinite(tuned.se), np.asarray(estimate.n_effective), np.inf)
-    # CR2's degrees of freedom allow for it, and another warning is of few clusters in all.
-    if (few := effective < min(_FEW_EFFECTIVE, count / 3)).any() and estimate.variance != "CR2":
+    # Satterthwaite's degrees of freedom allow for it, and another warning is of few clusters in all.
+    if (
+        few := effective < min(_FEW_EFFECTIVE, count / 3)
+    ).any() and outcome.inference.adjustment is None:
         remedy = 'Use variance="CR2", whose own allow for that.'
         if not has_family(outcome.inputs.equation(outcome.model)):
             remedy = "Read them with caution, and see fit.influence()."

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Unpack
 
-import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -11,8 +10,6 @@ from ..algorithms.equation import Equation
 from ..algorithms.loss import Objective
 from ..covariances import Covariance, Exchangeable, Independence
 from ..estimation import Estimate
-from ..estimation.cr2 import cr2
-from ..estimation.preparation import at_beta
 from ..families import Family
 from ..numerics.trees import replace
 from ..tuning.objectives import DEFAULT_METHOD
@@ -26,8 +23,10 @@ from .diagnosis import (
     warn_of_weak_instruments,
 )
 from .estimands.effects import Averaged, AverageEffect
+from .estimands.means import MarginalMeans
 from .estimands.shift import warn_of_bias
 from .formulas.scope import caller_scope
+from .formulas.syntax import split_factors
 from .inputs.quantities import Affine, Differentiable, coefficients
 from .inputs.reading import read_sample
 from .portable import Portable
@@ -52,7 +51,7 @@ def fit(
     dropout: str | None = None,
     family: str | Family | Equation = "gaussian",
     covariance: str | Covariance | None = None,
-    target: Quantities | AverageEffect | None = None,
+    target: Quantities | AverageEffect | MarginalMeans | None = None,
     method: str | Objective = DEFAULT_METHOD,
     variance: str | None = "jackknife",
     dtype: DTypeLike = "float64",
@@ -66,7 +65,8 @@ def fit(
 
     Args:
         formula: "response ~ terms", in formulaic's language. It is run as Python code, so it
-            must come from someone you trust. In a linear model, `[x ~ z]` instruments x by z.
+            must come from someone you trust. In a linear model, `[x ~ z]` instruments x by z,
+            and `y ~ x | county + year` absorbs an effect for each level of those factors.
         data: a pandas or polars data frame, or a dict of columns.
         cluster: the independent units: a column, a list of columns, or an array. Without it each
             row is its own cluster.
@@ -80,17 +80,17 @@ def fit(
             as "C(visit) + lag(y)". Each response is weighted by the inverse of its chance.
         family: a family or its name, or "ordinal" or an `Ordinal`.
         covariance: a working covariance or its name; by default `Exchangeable()`, or
-            `Independence()` with `absorb` or without `cluster`. "auto" builds one from the data.
-        target: what to estimate precisely: anything that `Fit.contrast` takes, or an
-            `AverageEffect`. By default every coefficient.
+            `Independence()` with absorbed effects or without `cluster`. "auto" builds one.
+        target: what to estimate precisely: anything that `Fit.contrast` takes, an
+            `AverageEffect` or `MarginalMeans`. By default every coefficient.
         method: how γ is chosen: "sandwich", "adaptive", "stabilized", "asymptotic", "gee", "eqml",
             "reml", "fixed", or an `Objective`. By default "sandwich", or "adaptive" with "auto".
         variance: "jackknife", "jackknife-exact", "jackknife-linear", "refit", "CR0", "CR2",
             "CR3", "model", or None.
         dtype: "float64" or "float32", whatever JAX's global setting.
         progress: whether a jackknife that takes more than two seconds shows a bar.
-        **options: `steps`, `optimizer`, `max_steps`, `search`, `folds`, `tuner` and `equation`, as
-            for `Estimator`. Labels for `folds` are a column or an array with one for each row. An
+        **options: `steps`, `optimizer`, `max_steps`, `search`, `folds`, `tuner`, `equation` and
+            `df`, as for `Estimator`. Labels for `folds` are a column or one for each row. An
             equation's `features` are evaluated as formulas. `guard=True` gives an estimate and an
             interval for what the unweighted fit estimates, even if the mean model is wrong.
 
@@ -105,7 +105,8 @@ def fit(
     {'Intercept': 251.41, 'Days': 10.47}
     """
     if covariance is None:
-        covariance = Independence() if cluster is None or absorb is not None else Exchangeable()
+        absorbs = absorb is not None or (isinstance(formula, str) and split_factors(formula)[1])
+        covariance = Independence() if cluster is None or absorbs else Exchangeable()
     model, dtype = read_model(family, covariance, method, variance, options), read_dtype(dtype)
     columns = {"cluster": cluster, "time": time, "weights": weights, "offset": offset}
     request = request_for([model], formula, absorb, dropout, folds=fold_labels(options), **columns)
@@ -138,7 +139,7 @@ def conclude(
         inputs=inputs,
         model=model,
         target=target if isinstance(target, Affine) else coefficients(sample.names),
-        estimate=replace(estimate, covariance=None),
+        estimate=replace(estimate, covariance=None, adjustment=None),
         covariance=Portable("the working covariance", estimate.covariance),
         dispersion=estimate.covariance.dispersion(sample.column_names),
         inference=_inference(inputs, model, estimate),
@@ -162,12 +163,7 @@ def _with_weighted_scale(outcome: Outcome) -> Outcome:
 
 
 def _inference(inputs: CoreInputs, model: Specification, estimate: Estimate) -> Inference:
-    sample, adjustment = inputs.sample, None
-    if estimate.variance == "CR2":
-        with inputs.clusters() as clusters:
-            at = estimate.beta, estimate.covariance
-            at = (estimate.baseline_beta, Independence()) if model.guard else at
-            adjustment = jax.device_get(at_beta(cr2, *at, clusters, inputs.equation(model)))
+    sample = inputs.sample
     vcov = np.full_like(sample.transform, np.nan) if estimate.vcov is None else estimate.vcov
     return Inference(
         theta=np.asarray(estimate.beta, dtype=np.float64),
@@ -175,6 +171,6 @@ def _inference(inputs: CoreInputs, model: Specification, estimate: Estimate) -> 
         transform=sample.transform,
         identification=sample.identification,
         residual_df=int(np.nan_to_num(np.asarray(estimate.n_informative))) - 1,
-        adjustment=adjustment,
+        adjustment=estimate.adjustment,
         bias=np.subtract(estimate.beta, estimate.baseline_beta) if model.guard else None,
     )

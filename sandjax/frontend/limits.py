@@ -25,10 +25,8 @@ def check_levels(name: str, levels: int, rows: int) -> None:
         raise InputError(
             f"{name!r} is a factor with {levels:,} levels in {rows:,} rows, past the limit of "
             f"{MAX_COEFFICIENTS:,} coefficients or {MAX_DESIGN_ENTRIES:,} entries in the design. "
-            'If its levels are the clusters, pass it as cluster=, and absorb="1" for their '
-            "effects. If they lie within the clusters, keep cluster= as it is: in a linear model, "
-            "subtract each level's mean from the response and from every column, which removes "
-            "their effects. Otherwise merge its levels."
+            "If its levels are the clusters or lie within them, a linear model can absorb it, as "
+            'in "y ~ x | county". Otherwise merge its levels.'
         )
 
 
@@ -54,6 +52,24 @@ def check_effects(name: str, effects: int, clusters: int) -> None:
             f"The covariance is too large for memory: {name!r} has {effects:,} columns, so that "
             f"clusters × columns² is {clusters * effects**2:,}, and the limit is "
             f"{MAX_EFFECT_ENTRIES:,}. Use fewer, or Nested for groups within the clusters."
+        )
+
+
+def check_second_factor(levels: int, clusters: int) -> None:
+    """Refuse nested factors of which more than one has very many levels in a cluster."""
+    if clusters * levels**2 > MAX_EFFECT_ENTRIES:
+        raise InputError(
+            f"Beside the largest of the factors after |, the others have {levels:,} levels in one "
+            f"cluster, and clusters × levels² may be {MAX_EFFECT_ENTRIES:,} at most. Absorb fewer."
+        )
+
+
+def check_effects_basis(rows: int, effects: int, clusters: int) -> None:
+    """Refuse absorbed effects that are too many to carry through a working covariance."""
+    if max(rows, clusters * effects) * effects > MAX_EFFECT_ENTRIES:
+        raise InputError(
+            f"One cluster has {effects:,} absorbed effects, which is too many for a working "
+            'covariance or for "CR2". Use covariance="independence" with the jackknife or "CR3".'
         )
 
 

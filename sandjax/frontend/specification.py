@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from ..algorithms.equation import Equation
 from ..algorithms.loss import Objective
-from ..covariances import ARMA, Covariance, Product, Sum, as_covariance
+from ..covariances import ARMA, Covariance, Independence, Product, Sum, as_covariance
 from ..covariances.base import Held
 from ..covariances.hooks import feature_kinds
 from ..covariances.parameters import descendants, names_in
@@ -23,7 +23,7 @@ from ..families.links import Identity
 from ..numerics.trees import replace
 from ..tuning.gradient_descent import Optimizer
 from .errors import InputError, unknown
-from .formulas.syntax import as_code, split_instruments
+from .formulas.syntax import as_code, split_factors, split_instruments
 from .inputs.reading import Request
 from .portable import Portable
 from .types import ClusterIds, Column
@@ -40,6 +40,7 @@ class Options(TypedDict, total=False):
     equation: Equation | None
     tuner: OwnTuner | None
     guard: bool
+    df: str | None
 
 
 _ARGUMENTS = "cluster time weights offset absorb dropout family covariance target method variance"
@@ -202,10 +203,12 @@ def request_for(
     instrumented, name = split_instruments(formula)[1] is not None, models[0].equation_name
     if dropout is not None and not isinstance(dropout, str):
         raise InputError(f'dropout= takes terms, such as "C(visit) + lag(y)", not {dropout!r}.')
-    if absorb is not None and (name or instrumented or dropout is not None):
+    factors = split_factors(formula)[1] is not None
+    if (factors or absorb is not None) and (name or instrumented or dropout is not None):
         raise InputError(
-            f"absorb= is for the plain linear model, and not for {name or 'instruments or dropout'}"
-            ". Use dummies, or put each covariate and instrument inside within()."
+            f"{'A formula with |' if factors else 'absorb='} is for the plain linear model, and "
+            f"not for {name or 'instruments or dropout'}. Use dummies, or put each covariate and "
+            "instrument inside within()."
         )
     if instrumented and (name or not GLM(models[0].family.get()).linear):
         raise InputError(
@@ -234,5 +237,7 @@ def request_for(
         refits=refits,
         equation=models[0].estimator.get().equation,
         dropout=dropout,
+        least_squares=all(type(own) is Independence for own in covariances)
+        and models[0].variance != "CR2",
         **columns,
     )

@@ -27,6 +27,7 @@ from ..frontend.formulas.design import Design
 from ..frontend.formulas.probes import Probe
 from ..frontend.formulas.syntax import Factor, Parsed, read_factor
 from ..frontend.inputs.absorbed import Absorption
+from ..frontend.inputs.factors import FactorCells, Factors
 from ..frontend.inputs.identification import Identification
 from ..frontend.inputs.instruments import FirstStage
 from ..frontend.inputs.quantities import Affine, Differentiable
@@ -53,6 +54,7 @@ CLASSES: dict[str, type] = {
     for cls in (
         *(Outcome, CoreInputs, Sample, Design, Parsed, Probe, Identification, Specification),
         *(Affine, Inference, Adjustment, Estimate, Estimator),
+        *(Factors, FactorCells),
         *(FirstStage, DropoutModel, Absorption, Differentiable, Averaged, Average, LeaveOneOut),
         *(
             cls

@@ -12,9 +12,12 @@ from ..covariances.dense import is_skew, padded_matrix
 from ..equations import GLM
 from ..estimation.faults import find_fault
 from ..estimation.preparation import at_beta
-from ..families import Family, as_family
+from ..families import Family, Gaussian, as_family
+from ..names import choose
 from ..numerics.arrays import Scalar, Series, Vector
+from ..numerics.linalg import outer
 from ..numerics.trees import as_float, is_traced, nan_unless, replace
+from .latent import expansion, latent_correlation
 from .margins import FIXED_SCALE, margin_of
 
 
@@ -26,12 +29,14 @@ def draw(
     family: Family | str,
     *,
     scale: ArrayLike = 1.0,
+    correlation: str = "latent",
 ) -> Clusters:
     """The same clusters with a new response, of mean g⁻¹(Xβ + offset).
 
     A Gaussian response has exactly the covariance `scale` · A^½PA^½. Any other has exact margins,
     tied by a Gaussian copula. P, scaled to a unit diagonal, is then the correlation of the
-    *latent normals*, and that of the responses is weaker: much weaker for binary ones.
+    *latent normals*, and that of the responses is weaker: much weaker for binary ones. With
+    `correlation="response"` it is that of the responses themselves, as an estimated ICC is.
 
     The variance is `scale` · Pⱼⱼ · v(μ)/w, except for the binomial, Poisson and negative binomial,
     whose variance is v(μ)/w. A binomial's weights are its trials. A family of your own needs a
@@ -59,9 +64,11 @@ def draw(
             f"A {family.name} response has no free scale. For more variance use NegativeBinomial, "
             "or correlated rows."
         )
-    responses, invalid = at_beta(_respond, beta, covariance, clusters, GLM(family), key, scale)
+    matched = choose(correlation, ("latent", "response"), "correlation") == "response"
+    options = key, scale, matched and type(family) is not Gaussian
+    responses, invalid = at_beta(_respond, beta, covariance, clusters, GLM(family), *options)
     if not is_traced(invalid) and invalid.any():
-        raise ValueError(_explain(np.asarray(invalid), covariance, clusters, family))
+        raise ValueError(_explain(np.asarray(invalid), covariance, clusters, family, matched))
     pairs = zip(clusters.buckets, responses, strict=True)
     return replace(clusters, buckets=tuple(replace(bucket, y=y) for bucket, y in pairs))
 
@@ -73,25 +80,33 @@ def _respond(
     equation: Equation,
     key: PRNGKeyArray,
     scale: Scalar,
+    matched: bool,
 ) -> tuple[list[Array], Bool[Array, "clusters 2"]]:
     """Each bucket's response, and for each cluster whether P, or else a margin, is invalid."""
 
-    def correlate(_: Series, cluster: Cluster, noise: Series) -> tuple[Series, Series, Series]:
-        cluster = equation.fitted(beta, cluster)
-        matrix = padded_matrix(covariance, cluster)
-        variances = jnp.diagonal(matrix)
-        z = jnp.linalg.cholesky(matrix) @ noise / jnp.sqrt(variances)
-        return z * nan_unless(~is_skew(matrix)).astype(z.dtype), variances, cluster.mean
+    family: Family = equation.family
 
-    responses, invalid, family = [], [], equation.family
+    def respond(_: Series, cluster: Cluster, noise: Series) -> tuple[Series, Series]:
+        weights = 1 if cluster.weights is None else cluster.weights
+        matrix = padded_matrix(covariance, cluster := equation.fitted(beta, cluster))
+        variances = jnp.diagonal(matrix)
+        relative = jnp.ones_like(noise) if isinstance(family, FIXED_SCALE) else scale * variances
+
+        def margin(z: Series) -> Series:
+            return margin_of(family)(z, cluster.mean, relative / weights).astype(z.dtype)
+
+        valid = nan_unless(~is_skew(matrix)).astype(noise.dtype)
+        if matched:
+            sd, terms = jnp.sqrt(variances), expansion(margin, cluster.mean)
+            matrix = latent_correlation(matrix / outer(sd, sd), jnp.nan_to_num(terms))
+        z = jnp.linalg.cholesky(matrix) @ noise / jnp.sqrt(jnp.diagonal(matrix)) * valid
+        return z, margin(z)
+
+    responses, invalid = [], []
     for bucket, own in zip(
         clusters.buckets, jax.random.split(key, len(clusters.buckets)), strict=True
     ):
-        noise = jax.random.normal(own, bucket.y.shape, beta.dtype)
-        z, variances, mean = bucket.map(correlate, noise)
-        weights = jnp.ones_like(z) if bucket.weights is None else bucket.weights
-        relative = 1 if isinstance(family, FIXED_SCALE) else scale * variances
-        y = margin_of(family)(z, mean, relative / weights).astype(z.dtype)
+        z, y = bucket.map(respond, jax.random.normal(own, bucket.y.shape, beta.dtype))
         last = jnp.take_along_axis(y, bucket.sizes[:, None] - 1, axis=1)
         responses.append(y := jnp.where(bucket.mask, y, last))
         flags = jnp.stack([jnp.isnan(z).any(1), ~jnp.isfinite(y).all(1)], axis=1)
@@ -100,7 +115,7 @@ def _respond(
 
 
 def _explain(
-    invalid: np.ndarray, covariance: Covariance, clusters: Clusters, family: Family
+    invalid: np.ndarray, covariance: Covariance, clusters: Clusters, family: Family, matched: bool
 ) -> str:
     cluster, cause = np.argwhere(invalid)[0]
     if cause:
@@ -111,6 +126,12 @@ def _explain(
         )
     if (fault := find_fault(covariance, clusters)) is not None:
         return f"Cannot draw: {fault.message.replace('{cluster}', str(fault.cluster))}"
+    if matched:
+        return (
+            f"Cannot draw cluster {cluster}: no Gaussian copula gives {family.name} responses with "
+            f"its means the correlations of {type(covariance).__name__}. Weaken them, or bring the "
+            "means closer together."
+        )
     return (
         f"Cannot draw: {type(covariance).__name__} is not positive definite on cluster {cluster}, "
         f"which has {clusters.sizes[cluster]} rows. Weaken its correlations."

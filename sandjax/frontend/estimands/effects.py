@@ -1,7 +1,8 @@
 """An average effect as the user asks for it, and as the core takes it."""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from ..errors import InputError, listing, quote, unknown
 from ..formulas.design import Design
 from ..frames.locking import one_at_a_time
 from ..inputs.sample import Sample
-from .scenarios import Scenarios
+from .scenarios import Scenarios, read_conditions, read_values
 
 _OVER = ("rows", "clusters", "weights")
 _JOINS = {"difference": "{} - {}", "ratio": "{} / {}", "odds_ratio": "odds {} / {}"}
@@ -37,6 +38,9 @@ class AverageEffect:
             effect is consistent whatever the mean model and γ.
         probability: each value's chance in the randomisation, or for two values that of the
             second. By default each arm's share of the clusters.
+        by: a variable, or several, within each of whose values to average. For a target, none.
+        at: values to set other variables to in every row, such as `{"visit": 8}`. A list of values
+            gives an effect at each, though a target takes only one.
 
     >>> import sandjax as sj
     >>> target = sj.AverageEffect("urban", kind="ratio")
@@ -53,6 +57,8 @@ class AverageEffect:
     values: Sequence[Hashable] | None = None
     augmented: bool = False
     probability: float | Sequence[float] | None = None
+    by: str | Sequence[str] | None = None
+    at: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -73,50 +79,65 @@ class Averaged:
 
 
 @one_at_a_time
-def read_effect(effect: AverageEffect, sample: Sample, family: Family) -> tuple[Averaged, Sample]:
-    """The effect, and the sample with the features that it needs."""
+def conditions_of(effect: AverageEffect, sample: Sample) -> tuple[list[str], list[tuple]]:
+    """The variables of `by` and `at`, and each combination of their values that has an effect."""
+    by, at = read_conditions(scenarios := Scenarios(sample), effect.by, effect.at)
+    if effect.variable in (*by, *at):
+        raise InputError(f"Give the values of {effect.variable!r} as values=, not in by= or at=.")
+    split = [name for name in by if name not in at]
+    seen = set(zip(*map(scenarios.observed, split), strict=True))
+    groups = [own for own in itertools.product(*map(scenarios.groups, split)) if own in seen]
+    return [*split, *at], [
+        (*g, *v) for g in groups or [()] for v in itertools.product(*at.values())
+    ]
+
+
+@one_at_a_time
+def read_effect(
+    effect: AverageEffect, sample: Sample, family: Family, condition: Mapping[str, Hashable]
+) -> tuple[Averaged, Sample]:
+    """The effect under one of its conditions, and the sample with the features that it needs."""
     if effect.kind not in (None, *KINDS):
         raise unknown("kind of effect", effect.kind, KINDS)
     if effect.over not in _OVER:
         raise unknown("value of over", effect.over, _OVER)
-    scenarios, name = Scenarios(sample, effect.variable), effect.variable
-    values = scenarios.levels() if effect.values is None else _read_values(effect.values)
+    scenarios, name = Scenarios(sample), effect.variable
+    held = {other: value for other, value in condition.items() if other in (effect.at or {})}
+    observed, weights = scenarios.observed(name), _row_weights(effect.over, sample)
+    for other in condition.keys() - held.keys():
+        weights = weights * (scenarios.observed(other) == condition[other]).to_numpy(bool)
+    values = (
+        scenarios.levels(name) if effect.values is None else read_values(effect.values, "values=")
+    )
     kind = effect.kind or ("slope" if values is None else "difference")
     _check(effect, kind, values, sample, family)
     if kind == "slope" or values is None:
-        designs, names = [sample.x, scenarios.derivative()], [f"{name}: slope"]
+        designs, names = [scenarios.at(held), scenarios.derivative(name, held)], [f"{name}: slope"]
         moves = designs[1].any()
     else:
-        designs = [scenarios.at(value) for value in values]
+        designs = [scenarios.at(held | {name: value}) for value in values]
         moves = kind == "mean" or any((design != designs[0]).any() for design in designs[1:])
         names = [f"{name} = {value}" for value in values]
         if kind != "mean":
             names = [f"{name}: {_JOINS[kind].format(value, values[0])}" for value in values[1:]]
     if sample.categories is not None:
         names = [f"{own}, on P({level})" for own in names for level in sample.categories]
-    if not moves:
+    if not moves and not held:
         cause = "The formula treats these values alike, so choose others."
         if sample.design.clusterwise:
             cause = "The means of between() are held fixed, so it needs its own term, or within()."
         raise InputError(f"Changing {name!r} changes no prediction. {cause}")
     arm, probability = np.full(len(sample.y), -1), None
     if effect.augmented and values is not None:
-        arm = _arms(scenarios.observed, values, sample)
+        arm = _arms(observed, values, sample)
         probability = _read_probability(effect.probability, len(values))
     offset = np.zeros(len(arm)) if sample.offset is None else sample.offset
     features = {
         ARMS: np.concatenate([sample.rotated(design) for design in designs], axis=1),
-        OBSERVED: np.column_stack([offset, _row_weights(effect.over, sample), sample.y, arm]),
+        OBSERVED: np.column_stack([offset, weights, sample.y, arm]),
     }
     averaged = Averaged(names, Average(kind, bool(effect.augmented), probability))
     return averaged, dataclasses.replace(sample, features=sample.features | features)
-
-
-def _read_values(values: Any) -> list[Hashable]:
-    values = list(values) if np.ndim(values) == 1 else [values]
-    if pd.isna(values).any() or len(set(values)) < max(len(values), 1):
-        raise InputError(f"values= takes distinct values of the variable, not {values!r}.")
-    return values
 
 
 def _check(
@@ -129,6 +150,9 @@ def _check(
         f"{name!r} is in the offset or in absorb= too, and those are held fixed.": (
             name in elsewhere
         ),
+        "augmented=True adds the observed residuals, so it takes by= and not at=.": (
+            effect.augmented and bool(effect.at)
+        ),
         'A slope is taken at each row\'s own value. For values=, use kind="difference".': (
             kind == "slope" and effect.values is not None
         ),
@@ -138,8 +162,8 @@ def _check(
         'An odds ratio needs the binomial family. Use kind="ratio".': (
             kind == "odds_ratio" and not isinstance(family, Binomial) and sample.categories is None
         ),
-        "With absorb=, the level of the mean has no standard error, so an effect must be a plain "
-        "difference or a slope.": (
+        "With absorbed effects, the level of the mean has no standard error, so an effect must be "
+        "a plain difference or a slope.": (
             absorption is not None and (effect.augmented or kind not in ("difference", "slope"))
         ),
         "augmented=True compares the arms of a trial, so it needs a treatment with levels.": (

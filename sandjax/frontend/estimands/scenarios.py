@@ -1,6 +1,7 @@
-"""The design as it would be if one variable had other values."""
+"""The design as it would be if some variables had other values."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ from jaxtyping import Float
 
 from ..errors import InputError, unknown
 from ..formulas.expansion import spell
-from ..formulas.scope import inputs_of
+from ..formulas.scope import Inputs, inputs_of
 from ..frames.dtypes import conform, plain, wide
 from ..inputs.sample import Sample
 
@@ -16,97 +17,144 @@ Matrix = Float[np.ndarray, "rows p"]
 
 _STEP = 1e-5
 _REFINEMENTS = 6
+_MOST_GROUPS = 50
 
 
 class Scenarios:
-    """A fit's rows with a variable changed. The means of `between` stay as they were observed."""
+    """A fit's rows with variables changed. The means of `between` stay as they were observed."""
 
-    def __init__(self, sample: Sample, variable: str) -> None:
+    def __init__(self, sample: Sample) -> None:
         design = sample.design
-        if variable not in design.sources:
-            raise unknown("variable", variable, design.sources, " Name a column of the formula.")
-        self._sample, self._name, self._columns = sample, variable, dict(sample.inputs or {})
+        self._sample, self._columns = sample, dict(sample.inputs or {})
         for name in design.sources.keys() - self._columns.keys():
             if name not in design.names:
                 raise InputError(f"This fit was stored without the column {name!r}. Fit it again.")
             full = np.full(len(sample.keep), np.nan)
             full[sample.keep] = sample.x[:, design.names.index(name)]
             self._columns[name] = conform(pd.Series(full, name=name), design.templates.get(name))
-        factors = design.parsed.used.items()
-        self._changed = [j for j, f in factors if variable in inputs_of(f, self._columns)]
-        self.observed = wide(self._columns[variable].loc[sample.keep])
-        if not np.allclose(self._design(self._columns[variable]), sample.x, 1e-9, 0):
+        if not np.allclose(self._design({}), sample.x, 1e-9, 0):
             raise InputError(
                 f"{sample.formula!r} no longer gives the fit's design: something that it reads has "
                 "changed since. Fit it again."
             )
 
-    def levels(self) -> list[Hashable] | None:
+    def observed(self, name: str) -> pd.Series:
+        """A variable in the rows that were used."""
+        if name not in list(sources := self._sample.design.sources):
+            raise unknown("variable", name, sources, " Name a column of the formula.")
+        return wide(self._columns[name].loc[self._sample.keep])
+
+    def readers(self, name: str) -> list[int]:
+        """The formula's factors that read a variable."""
+        factors = self._sample.design.parsed.used.items()
+        return [j for j, factor in factors if name in inputs_of(factor, self._columns)]
+
+    def levels(self, name: str) -> list[Hashable] | None:
         """The values of a factor or of a number that has just two, in order; otherwise None."""
-        column, design = plain(self.observed), self._sample.design
+        column, design = plain(self.observed(name)), self._sample.design
         if isinstance(column.dtype, pd.CategoricalDtype):
             return list(column.cat.categories)
         distinct = np.unique(column)
-        coded = all(len(design.levels.get(j, ())) == len(distinct) for j in self._changed)
+        coded = all(len(design.levels.get(j, ())) == len(distinct) for j in self.readers(name))
         return distinct.tolist() if coded or len(distinct) <= 2 else None
 
-    def at(self, value: Hashable) -> Matrix:
-        """With the variable at one value in every row."""
-        one = wide(pd.Series([value], name=self._name))
-        one = conform(one, self._sample.design.templates.get(self._name))
-        return self._design(one.repeat(len(self._sample.keep)).reset_index(drop=True))
+    def groups(self, name: str) -> list[Hashable]:
+        """The same for a variable to split by, which may also be a number with a few values."""
+        if (levels := self.levels(name)) is None:
+            levels = np.unique(plain(self.observed(name))).tolist()
+            if len(levels) > _MOST_GROUPS:
+                raise InputError(
+                    f"{name!r} is a number with {len(levels):,} values. Choose some, as in "
+                    f"at={{{name!r}: [{levels[0]:g}, {levels[-1]:g}]}}."
+                )
+        return levels
 
-    def derivative(self) -> Matrix:
-        """The design's derivative in the variable, by differences inside its observed range."""
-        column, design = self._columns[self._name], self._sample.design
+    def at(self, values: Mapping[str, Hashable]) -> Matrix:
+        """With each variable at one value in every row."""
+        return self._design(self._constant(values))
+
+    def derivative(self, name: str, held: Mapping[str, Hashable]) -> Matrix:
+        """The design's derivative in a variable, by differences inside its observed range."""
+        column, design, changed = self._columns[name], self._sample.design, self.readers(name)
         if column.dtype.kind not in "biuf":
-            raise self._no_slope("it is not a number")
+            raise self._no_slope(name, "it is not a number")
         values = design.evaluate(self._columns, len(column), ())
-        for j in self._changed:
+        for j in changed:
             factor, data = design.parsed.factors[j], values[j].data
             is_step = isinstance(data, pd.Series) and data.dtype.kind == "b"
             if j in design.levels or (is_step and not factor.is_column):
-                raise self._no_slope(f"{factor.label!r} is a factor or a step")
-        x, used = column.astype(np.float64), self.observed.astype(np.float64)
+                raise self._no_slope(name, f"{factor.label!r} is a factor or a step")
+        x, used = column.astype(np.float64), self.observed(name).astype(np.float64)
         step = _STEP * x.abs().clip(1e-3 * used.std(), used.std())
-        slope, error = self._differences(x, step)
+        others = self._constant(held)
+        slope, error = self._differences(name, x, step, others)
         # A smaller step is taken only where it helps, as it does for log(x) near zero.
         for _ in range(_REFINEMENTS):
             if not (rough := error > 1e-4 * np.abs(slope)).any():
                 break
-            finer, its_error = self._differences(x, step := step / 100)
+            finer, its_error = self._differences(name, x, step := step / 100, others)
             better = rough & (its_error * np.abs(slope) < 0.5 * error * np.abs(finer))
             slope, error = np.where(better, finer, slope), np.where(better, its_error, error)
         if (error.sum(0) > 0.01 * np.abs(slope).sum(0)).any():
-            raise self._no_slope("the formula jumps at some of its values")
+            raise self._no_slope(name, "the formula jumps at some of its values")
         labels = [factor.label for factor in design.parsed.factors]
         for term in design.parsed.terms:
-            changed = set(term) & set(self._changed) - set(design.clusterwise)
-            where = design.members.get(name := spell(term, labels))
-            if changed and where and not slope[:, where].any():
-                raise self._no_slope(f"{name!r} changes only in steps")
+            moves = set(term) & set(changed) - set(design.clusterwise)
+            where = design.members.get(label := spell(term, labels))
+            if moves and where and not held and not slope[:, where].any():
+                raise self._no_slope(name, f"{label!r} changes only in steps")
         return slope
 
-    def _differences(self, x: pd.Series, step: pd.Series) -> tuple[Matrix, Matrix]:
+    def _differences(
+        self, name: str, x: pd.Series, step: pd.Series, others: Inputs
+    ) -> tuple[Matrix, Matrix]:
         """The slope from secants of two widths, and how far apart those are."""
-        down, up = x - 2 * step >= self.observed.min(), x + 2 * step <= self.observed.max()
+        used = self.observed(name)
+        down, up = x - 2 * step >= used.min(), x + 2 * step <= used.max()
 
         def secant(step: pd.Series) -> Matrix:
             low, high = x - step * down, x + step * up
             width = (high - low).to_numpy()[self._sample.keep, None]
-            return (self._design(high) - self._design(low)) / np.where(width > 0, width, np.inf)
+            rise = self._design({**others, name: high}) - self._design({**others, name: low})
+            return rise / np.where(width > 0, width, np.inf)
 
         fine, coarse = secant(step), secant(2 * step)
         # Extrapolation removes the leading error, which is of first order at the range's ends.
         central = (down & up).to_numpy()[self._sample.keep, None]
         return fine + (fine - coarse) / np.where(central, 3, 1), np.abs(fine - coarse)
 
-    def _no_slope(self, reason: str) -> InputError:
+    def _no_slope(self, name: str, reason: str) -> InputError:
         return InputError(
-            f"{self._name!r} has no slope, since {reason}. Compare two of its values, with values=."
+            f"{name!r} has no slope, since {reason}. Compare two of its values, with values=."
         )
 
-    def _design(self, column: pd.Series) -> Matrix:
+    def _constant(self, values: Mapping[str, Hashable]) -> Inputs:
+        templates, rows = self._sample.design.templates, len(self._sample.keep)
+        ones = (conform(wide(pd.Series([v], name=n)), templates.get(n)) for n, v in values.items())
+        return {
+            n: one.repeat(rows).reset_index(drop=True) for n, one in zip(values, ones, strict=True)
+        }
+
+    def _design(self, columns: Inputs) -> Matrix:
         design, keep = self._sample.design, self._sample.keep
-        values = design.evaluate(self._columns | {self._name: column}, len(keep), self._changed)
+        changed = [j for name in columns for j in self.readers(name)]
+        values = design.evaluate({**self._columns, **columns}, len(keep), changed)
         return design.matrix(values, keep, self._sample.index)
+
+
+def read_values(values: Any, role: str) -> list[Hashable]:
+    """One value of a variable or several, as a list."""
+    values = list(values) if np.ndim(values) == 1 else [values]
+    if pd.isna(values).any() or len(set(values)) < max(len(values), 1):
+        raise InputError(f"{role} takes distinct values of the variable, not {values!r}.")
+    return values
+
+
+def read_conditions(scenarios: Scenarios, by: Any, at: Any) -> tuple[list[str], dict[str, list]]:
+    """The variables of `by`, and the values of each variable of `at`."""
+    if not isinstance(at, Mapping | None):
+        raise InputError(f'at= takes values by variable, such as {{"visit": 8}}, not {at!r}.')
+    by = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+    for name in (*by, *(at or {})):
+        scenarios.observed(name)
+    return list(dict.fromkeys(by)), {n: read_values(v, "at=") for n, v in (at or {}).items()}

@@ -17,7 +17,7 @@ from ..frames.table import FINITE_REMEDY, Table, refuse_dates, refuse_rows
 from ..frames.text import check_factor
 from ..portable import Portable
 from .clusterwise import CODES, SHARES
-from .encoding import count_columns, encode
+from .encoding import Matrix, count_columns, encode
 from .evaluation import Memory, Values, evaluate
 from .missing import Mask, absent
 from .probes import Probe, check_rowwise
@@ -105,6 +105,11 @@ class Design:
         self, values: Mapping[int, Values], keep: Mask, index: pd.Index
     ) -> Float[np.ndarray, "rows k"]:
         """The matrix for complete rows of new data."""
+        matrix = self.encoded(values, keep, index).values
+        return np.delete(matrix, self.omitted, 1) if self.omitted else matrix
+
+    def encoded(self, values: Mapping[int, Values], keep: Mask, index: pd.Index) -> Matrix:
+        """The same with the omitted columns, and with names."""
         kept = {}
         for j, factor in self.parsed.used.items():
             data = rows_of(values[j].data, keep)
@@ -119,7 +124,7 @@ class Design:
                 f"On the new data, {self.parsed.text!r} gives the columns {listing(matrix.names)}"
                 f", and not the fit's {listing(self.names)}. Use C() for factors."
             )
-        return np.delete(matrix.values, self.omitted, 1) if self.omitted else matrix.values
+        return matrix
 
 
 class Draft:

@@ -52,7 +52,7 @@ def syntax_hint(text: str) -> str:
     if text.count("~") > 1:
         return ' Instruments go in brackets: "y ~ w + [x ~ z]".'
     if "|" in text:
-        return ' For fixed effects after |, pass absorb="1" if of the clusters, or else add C(id).'
+        return ' Factors to absorb follow one |, at the end: "y ~ x | county + year".'
     if "~" not in text and re.fullmatch(r"[\w\s+*:]*[+*:][\w\s]*", text):
         return ""
     return " A column's name that has spaces or punctuation goes in backticks: `like this`."

@@ -88,6 +88,21 @@ def split_instruments(text: str) -> tuple[str, str | None]:
     return model + text[end:], (instruments + text[end:])[plain.index("~") + 1 :].strip()
 
 
+def split_factors(text: str) -> tuple[str, str | None]:
+    """From "y ~ x | a + b", the model and the factors to absorb, if any."""
+    model, *rest = split_outside_quotes(text, "|")
+    return (model, rest[0]) if len(rest) == 1 and "~" not in rest[0] else (text, None)
+
+
+def split_outside_quotes(text: str, separators: str) -> list[str]:
+    """The parts between separators that are in neither quotes nor brackets."""
+    plain, depth, cuts = _QUOTED.sub(lambda match: "_" * len(match[0]), text), 0, [-1]
+    for place, character in enumerate(plain):
+        depth += (character in "([{") - (character in ")]}")
+        cuts += [place] * (character in separators and not depth)
+    return [text[start + 1 : end] for start, end in zip(cuts, [*cuts[1:], None], strict=True)]
+
+
 @functools.lru_cache(maxsize=256)
 def parse_terms(text: str) -> Parsed:
     """A formula without a response."""

@@ -1,19 +1,21 @@
-"""Sweeping each cluster's own intercept or trends out of the design and the response."""
+"""Sweeping each cluster's own effects out of the design and the response."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from scipy import sparse
 
+from ...equations.absorbed import ABSORBED, SWEPT
 from ...families import Family, Gaussian
+from .. import limits
 from ..errors import DataWarning, InputError, listing, quote, warn
 from ..formulas.design import Design
 from .basis import COLLINEAR, partners_of, triangle_of
+from .factors import Codes, Columns, Factors, NestedEffects
 
-Codes = Int[np.ndarray, " rows"]
 Rows = Float[np.ndarray, " rows"]
-Columns = Float[np.ndarray, "rows _"]
 
 _UNIDENTIFIED = 1e-10
 
@@ -21,6 +23,8 @@ _UNIDENTIFIED = 1e-10
 @dataclass(frozen=True)
 class Absorption:
     """The effects' design Z, and its basis Q = ZT, which is orthonormal within each cluster.
+
+    Where factors divide the clusters, their cells take the clusters' place here.
 
     Attributes:
         present: the columns of Q that a cluster's rows identify. For any other, the column of T
@@ -50,21 +54,33 @@ class Absorption:
         return (np.abs(lost.sum(1)) <= 1e-8 * np.abs(lost).sum(1)).all(1)
 
 
-def check_request(absorb: object, family: Family, clustered: bool) -> None:
-    """Refuse what cannot be absorbed."""
-    if not isinstance(absorb, str):
+def check_request(absorb: object, factors: bool, family: Family, clustered: bool) -> None:
+    """Refuse what cannot be absorbed, by `absorb` or as `factors` after a bar."""
+    if absorb is not None and not isinstance(absorb, str):
         raise InputError(
             f'absorb= takes terms, not {absorb!r}: "1" for an intercept in each cluster, or '
             '"1 + year" for a trend too.'
         )
-    if not clustered:
+    if absorb is not None and not clustered:
         raise InputError("absorb= gives each cluster effects of its own, so it needs cluster=.")
     if type(family) is not Gaussian or family.link.name != "identity":
         raise InputError(
-            f"absorb= is for the linear model, and this is the {family.name} family with the "
-            f"{family.link.name} link. There the effects do not cancel from the equation, and "
-            "estimating one from each cluster's few rows can bias every coefficient. Write "
-            "within(x) + between(x) in the formula instead."
+            f"{'A formula with |' if factors else 'absorb='} is for the linear model, and this is "
+            f"the {family.name} family with the {family.link.name} link. There the effects do not "
+            "cancel from the equation, and estimating one from each cluster's few rows can bias "
+            "every coefficient. Write within(x) + between(x) in the formula instead"
+            f"{', and C(year) for a factor that crosses the clusters' * factors}."
+        )
+
+
+def warn_of_implicit_intercept(absorb: str) -> None:
+    """Such as absorb="year", which looks like year effects."""
+    if not re.search(r"(^|[-+])\s*[01]\s*($|[-+])", absorb):
+        warn(
+            f"absorb={absorb!r} gives each cluster its own intercept and its own coefficient on "
+            f"{absorb}. It does not add effects that the clusters share: for those, write "
+            f'"y ~ x | {absorb}". If each cluster\'s own are meant, write absorb="1 + {absorb}".',
+            DataWarning,
         )
 
 
@@ -74,35 +90,60 @@ def absorb(
     y: Rows,
     codes: Codes,
     weights: Rows | None,
-) -> tuple[Absorption, Columns, Design, Columns, Columns]:
-    """The absorption and Q, and the design that is left, as it was and swept."""
-    (own, z), (design, x) = effects, terms
-    weights = np.ones(len(y)) if weights is None else weights
-    q, transform, lengths = _basis(z, codes, weights)
+    factors: Factors | None,
+    least_squares: bool,
+) -> tuple[Absorption, dict[str, np.ndarray], Design, Columns, Columns]:
+    """The absorption and the core's features, and the design that is left, as it was and swept."""
+    (own, z), (design, x), cells = effects, terms, factors and factors.cells
+    weights, groups = (
+        np.ones(len(y)) if weights is None else weights,
+        cells.codes if cells else codes,
+    )
+    q, transform, lengths = _basis(z, groups, weights)
     if (idle := ~lengths.any(axis=0)).any():
         raise InputError(
             f"In absorb=, {listing(np.array(own.names)[idle])} adds nothing within any cluster. "
             'Give terms that vary there, or absorb="1" for an intercept in each.'
         )
-    places = codes[:, None] * z.shape[1] + np.arange(z.shape[1])
-    starts = np.arange(len(y) + 1) * z.shape[1]
-    spread = sparse.csr_array((q.ravel(), places.ravel(), starts), (len(y), lengths.size))
-    gather = spread.multiply(weights[:, None]).T
-    swept = np.column_stack([x, y])
-    swept -= spread @ (coordinates := gather @ swept)
-    swept -= spread @ (gather @ swept)  # so that a large mean leaves no rounding error behind
-
-    omitted = _redundant(swept[:, :-1], np.sqrt(np.einsum("ij,ij->j", x, x)), design, own)
+    whole, features = np.column_stack([x, y]), {ABSORBED: q}
+    swept, coordinates = sweep(whole, q, groups, weights)
+    logdet = 2 * float(np.log(lengths[lengths > 0]).sum())
+    if cells:
+        nested = NestedEffects(cells.factors, codes, weights)
+        if len(cells.factors) > 1:
+            swept, logdet = nested.sweep(whole), nested.logdet
+            coordinates = sweep(whole - swept, q, groups, weights)[1]
+        if not least_squares:
+            limits.check_effects_basis(len(y), nested.width, len(nested.ranks))
+        features = (
+            {SWEPT: nested.ranks[codes] * 1.0} if least_squares else {ABSORBED: nested.basis()}
+        )
+    omitted = redundant(swept[:, :-1], x, design, f"absorb={own.parsed.text!r}", factors)
     kept = [j for j in range(x.shape[1]) if j not in omitted]
+    # A slice copies nothing, and serves when only the intercept goes.
+    left = slice(len(omitted), x.shape[1]) if kept[0] == len(omitted) else kept
     absorption = Absorption(
         design=own,
         transform=transform,
         present=lengths > 0,
         coordinates=coordinates[:, [*kept, -1]].reshape(*lengths.shape, -1),
         level=y - swept[:, -1],
-        logdet=2 * float(np.log(lengths[lengths > 0]).sum()),
+        logdet=logdet,
     )
-    return absorption, q, design.without(omitted), x.take(kept, 1), swept.take(kept, 1)
+    return absorption, features, design.without(omitted), x[:, left], swept[:, left]
+
+
+def sweep(x: Columns, q: Columns, codes: Codes, weights: Rows) -> tuple[Columns, np.ndarray]:
+    """What Q leaves of some columns in each cluster, and their coordinates in it."""
+    width = q.shape[1]
+    places, starts = codes[:, None] * width + np.arange(width), np.arange(len(q) + 1) * width
+    shape = len(q), (codes.max() + 1) * width
+    spread = sparse.csr_array((q.ravel(), places.ravel(), starts), shape)
+    gather = sparse.csr_array(((weights[:, None] * q).ravel(), places.ravel(), starts), shape).T
+    swept = spread @ -(coordinates := gather @ x)
+    swept += x
+    swept -= spread @ (gather @ swept)  # so that a large mean leaves no rounding error behind
+    return swept, coordinates
 
 
 def _basis(z: Columns, codes: Codes, weights: Rows) -> tuple[Columns, np.ndarray, np.ndarray]:
@@ -127,27 +168,45 @@ def _basis(z: Columns, codes: Codes, weights: Rows) -> tuple[Columns, np.ndarray
     return q, transform, lengths
 
 
-def _redundant(swept: Columns, norms: np.ndarray, design: Design, own: Design) -> list[int]:
-    """The intercept, and a level that the effects make redundant. Any other is the user's error."""
+def redundant(
+    swept: Columns, x: Columns, design: Design, what: str, factors: Factors | None
+) -> list[int]:
+    """The intercept, and levels that the effects make redundant. Any other is the user's error."""
+    norms = np.sqrt(np.einsum("ij,ij->j", x, x))
     triangle = triangle_of(swept) / np.where(norms > 0, norms, 1)
-    gone = (np.linalg.norm(triangle, axis=0) < COLLINEAR) & (norms > 0)
-    omitted = [j for j in design.members.get("1", []) if gone[j]]
-    if names := [name for j, name in enumerate(design.names) if gone[j] and j not in omitted]:
+    gone, hidden = np.linalg.norm(triangle, axis=0) < COLLINEAR, design.members.get("1", [])
+    remedy = (
+        "Remove each from the formula, or keep them by writing within(x) + between(x) for the "
+        "other terms in place of absorb=."
+    )
+    if factors is not None:
+        what, remedy = f"| {' + '.join(factors.names)}", "Remove each from the formula."
+        hidden = factors.hidden(design)
+    omitted, shown = (
+        [j for j in hidden if gone[j]],
+        [j for j in range(len(gone)) if j not in hidden],
+    )
+    if names := [design.names[j] for j in shown if gone[j] and norms[j] > 0]:
         raise InputError(
-            f"absorb={own.parsed.text!r} absorbs {listing(names, 8)}: within a cluster, nothing is "
-            "left from which to estimate a coefficient. Remove each from the formula, or keep them "
-            "by writing within(x) + between(x) for the other terms in place of absorb=."
+            f"{what} absorbs {listing(names, 8)}: within a cluster, nothing is left from which to "
+            f"estimate a coefficient. {remedy}"
         )
-    if len(omitted) == len(gone):
-        raise InputError("absorb= takes the intercept, and the formula has no other term.")
+    if not shown and (factors or len(omitted) == len(gone)):
+        raise InputError(f"{what} takes the intercept, and the formula has no other term.")
     while True:
-        kept = [j for j in range(len(gone)) if j not in omitted and norms[j] > 0]
+        kept = [j for j in (*hidden, *shown) if j not in omitted and norms[j] > 0]
         rest = triangle_of(triangle[:, kept])
         if not (dependent := np.abs(np.diag(rest)) < COLLINEAR).any():
             return omitted
-        column = kept[first := int(dependent.argmax())]
-        partners = [kept[j] for j in partners_of(rest, first)]
+        if (column := kept[first := int(dependent.argmax())]) in hidden:
+            omitted.append(column)
+            continue
+        partners = [kept[j] for j in partners_of(rest, first) if not factors or kept[j] in shown]
         term = next(term for term, where in design.members.items() if column in where)
+        if not partners:
+            raise InputError(
+                f"{what} absorbs {design.names[column]!r}. Remove it from the formula."
+            )
         if not set(partners) <= set(design.members[term]):
             raise InputError(
                 f"The columns are collinear: {design.names[column]!r} is a linear combination of "

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -34,6 +35,10 @@ class Affine:
         """The target for the core, which works in another basis."""
         return self.matrix @ transform
 
+    def of(self, shown: "Affine") -> "Affine":
+        """Of all the coefficients, if it is now of those `shown`."""
+        return Affine(self.names, self.matrix @ shown.matrix, self.constant)
+
 
 @dataclass(frozen=True)
 class Differentiable:
@@ -56,6 +61,14 @@ class Differentiable:
     def in_basis(self, transform: Float[np.ndarray, "p p"]) -> Callable[[Array], ArrayLike]:
         """The target for the core, which works in another basis."""
         return lambda theta: self.function(jnp.asarray(transform, theta.dtype) @ theta)
+
+    def of(self, shown: Affine) -> "Differentiable":
+        """Of all the coefficients, if it is now of those `shown`."""
+        return Differentiable(self.names, partial(_of_some, self.function, shown.matrix.argmax(1)))
+
+
+def _of_some(function: Callable, places: np.ndarray, beta: Float[Array, " p"]) -> ArrayLike:
+    return function(beta[places])
 
 
 def _tangent(target: Target, beta: Float[Array, " p"]) -> tuple[Array, Array]:

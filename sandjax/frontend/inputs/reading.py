@@ -1,5 +1,6 @@
 """Reading everything that a model uses from the data, with incomplete rows dropped together."""
 
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -10,22 +11,22 @@ from jaxtyping import Int
 
 from ...algorithms.equation import Equation
 from ...equations import GLM, Ordinal
-from ...equations.absorbed import ABSORBED
 from ...families import Family
 from .. import limits
 from ..errors import DataWarning, InputError, counted, listing, quote, warn
 from ..formulas.design import Draft
 from ..formulas.missing import Mask
 from ..formulas.scope import Scope
-from ..formulas.syntax import parse_model, split_instruments
+from ..formulas.syntax import parse_model, split_factors, split_instruments
 from ..frames.grouping import id_columns, positions, read_clusters, read_time, renumber
 from ..frames.locking import one_at_a_time
 from ..frames.table import Table, numbers, refuse_rows
 from ..types import ClusterIds, Column, Frame
-from .absorbed import absorb, check_request
+from .absorbed import absorb, check_request, redundant, warn_of_implicit_intercept
 from .arguments import Argument, Feature, source_name
 from .basis import check_rounding
 from .coefficients import with_basis, with_cuts, with_instruments
+from .factors import FactorColumns
 from .identification import Identification
 from .response import read_categories, read_response
 from .sample import ROW_ORDER, Sample
@@ -37,6 +38,7 @@ class Request:
     """What to read. `needs` maps the covariances' features to their kinds.
 
     `refits` says whether, with so many clusters, the variance tunes again for each of them.
+    `least_squares` says that the fit needs no more of absorbed effects than to have them swept out.
     """
 
     formula: str
@@ -52,20 +54,25 @@ class Request:
     equation: Equation = field(default_factory=GLM)
     dropout: str | None = None
     folds: "Column | None" = None
+    least_squares: bool = False
 
 
 @one_at_a_time
 def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
     """Check the data and turn them into arrays."""
     table, clustered = Table(data), request.cluster is not None
-    if request.absorb is not None:
-        check_request(request.absorb, request.family, clustered)
+    formula, listed = split_instruments(request.formula)
+    (formula, barred), absorbed = split_factors(formula), request.absorb
+    if absorbed is not None or barred is not None:
+        check_request(absorbed, barred is not None, request.family, clustered)
+    if absorbed is not None and barred is None and (barred := _large_factor(absorbed, table)):
+        absorbed = None
 
     def early_codes() -> Int[np.ndarray, " input"]:
         return read_clusters(table, request.cluster, np.zeros(len(table), bool))[0]
 
-    formula, listed = split_instruments(request.formula)
-    left, right = parse_model(formula)
+    columns = None if barred is None else FactorColumns(formula, barred, table, early_codes())
+    left, right = parse_model(formula if columns is None else columns.formula)
     response, visits = Draft(left, table, scope, early_codes if clustered else None), None
     if request.dropout is not None:
         table = visits = Visits(table, response, request.cluster, request.time)
@@ -81,10 +88,10 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
         )
     )
     features = [Feature(name, kind, table, scope, ids) for name, kind in request.needs.items()]
-    effects = [] if request.absorb is None else [_effects(request, table, scope)]
+    effects = _effects(absorbed, columns, request, table, scope)
     instruments = [] if listed is None else [Feature(listed, "design", table, scope, ids)]
     drafts = [terms, *features, *effects, *instruments]
-    others = [part for part in (terms, weights, offset, *drafts[1:], time, folds) if part]
+    others = [part for part in (terms, weights, offset, *drafts[1:], time, folds, columns) if part]
     given = len(table) - (0 if visits is None else visits.n_added)
     first = response if visits is None else visits
     keep, missing, weightless = _choose_rows([first, *others], weights, table.index, given)
@@ -123,11 +130,15 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
         dropout, basis = visits.model(str(request.dropout), scope, keep)
     design, x = terms.finish()
     shift, absorption, swept = offset and offset.numbers(keep), None, x
+    factors = columns and columns.finish(design, keep)
     for own in effects:
-        centred = y if shift is None else y - shift
-        absorption, basis[ABSORBED], design, x, swept = absorb(
-            own.finish(), (design, x), centred, codes, prior
+        centred, options = y if shift is None else y - shift, (factors, request.least_squares)
+        absorption, basis, design, x, swept = absorb(
+            own.finish(), (design, x), centred, codes, prior, *options
         )
+    if factors and not effects:
+        omitted = redundant(x, x, design, "", factors)
+        design, x = design.without(omitted), (swept := np.delete(x, omitted, 1))
     arrays = {feature.name: feature.array() for feature in features}
     sample = Sample(
         formula=request.formula,
@@ -157,6 +168,7 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
         absorption=absorption,
         weights_name=weights and source_name(weights.source),
         dropout=dropout,
+        factors=factors,
         folds=folds and _read_folds(folds.rows(keep), codes, labels),
     )
     if (sample := with_basis(sample, request.equation)).coefficients is None:
@@ -187,14 +199,38 @@ def _read_folds(column: pd.Series, codes: np.ndarray, labels: pd.Index) -> np.nd
     return folds
 
 
-def _effects(request: Request, table: Table, scope: Scope) -> Feature:
-    effects = Feature(str(request.absorb), "design", table, scope, None)
+def _large_factor(absorb: str, table: Table) -> str | None:
+    """The factor of absorb="C(county)", if it has more levels than a design may have."""
+    match = re.fullmatch(r"\s*(?:1\s*\+\s*)?C\((\w+)\)\s*", absorb)
+    found = match and table.find(match[1]) is not None
+    return (
+        match[1]
+        if match and found and table.column(match[1]).nunique() > limits.MAX_COEFFICIENTS
+        else None
+    )
+
+
+def _effects(
+    absorb: str | None, columns: FactorColumns | None, request: Request, table: Table, scope: Scope
+) -> list[Feature]:
+    """The terms of which each cluster has its own, or each cell of the factors that divide it."""
+    if absorb is None:
+        return [Feature("1", "design", table, scope, None)] if columns and columns.nested else []
+    effects = Feature(absorb, "design", table, scope, None)
     if set(id_columns(table, request.cluster)) == set(effects.design.sources.values()) != set():
         raise InputError(
-            f"absorb={request.absorb!r} names the clusters, which cluster= has done. It takes the "
+            f"absorb={absorb!r} names the clusters, which cluster= has done. It takes the "
             'terms of which each cluster has its own: "1" for an intercept, "1 + year" for a trend.'
         )
-    return effects
+    if columns and (
+        columns.finer or (columns.nested and ("1",) not in effects.design.parsed.terms)
+    ):
+        raise InputError(
+            "Beside absorb=, factors after | must cross the clusters, or be the clusters with "
+            '"1 +" in absorb=. Put the trends in the formula instead, as C(state):year.'
+        )
+    warn_of_implicit_intercept(absorb)
+    return [effects]
 
 
 def _spread(values: np.ndarray | float, keep: Mask, filler: float) -> np.ndarray:
@@ -204,7 +240,7 @@ def _spread(values: np.ndarray | float, keep: Mask, filler: float) -> np.ndarray
 
 
 def _choose_rows(
-    parts: Sequence[Draft | Argument | Visits],
+    parts: Sequence[Draft | Argument | Visits | FactorColumns],
     weights: Argument | None,
     index: pd.Index,
     given: int,

@@ -1,6 +1,6 @@
 """The rows that a model uses, as arrays."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +9,12 @@ from jaxtyping import Bool, Float, Int
 
 from ...covariances.structures.ranks import DESIGN
 from ..formulas.design import Design
+from ..types import Quantities
 from .absorbed import Absorption
+from .factors import FactorCells, Factors
 from .identification import Identification
 from .instruments import FirstStage
+from .quantities import Affine, Differentiable, coefficients, read_quantities
 from .visits import SEEN, DropoutModel
 
 ROW_ORDER = "row order"
@@ -30,6 +33,7 @@ class Sample:
             names, and the matrix that takes the place of `transform` in `z`.
         categories, first_stage, dropout: what an ordinal response, instruments or dropout add.
         folds: each cluster's fold, if they were given by label.
+        factors: those after "|" in the formula.
     """
 
     formula: str
@@ -64,11 +68,29 @@ class Sample:
     first_stage: FirstStage | None = None
     dropout: DropoutModel | None = None
     folds: Int[np.ndarray, " clusters"] | None = None
+    factors: Factors | None = None
 
     @property
     def names(self) -> list[str]:
         """The coefficients' names."""
         return self.coefficients or self.design.names
+
+    @property
+    def shown(self) -> Affine:
+        """The coefficients, less those of the dummies that stand for absorbed factors."""
+        hidden = self.factors.hidden(self.design) if self.factors else []
+        return coefficients(self.names, np.delete(np.arange(len(self.names)), hidden))
+
+    def read(self, spec: Quantities, by_name: Callable | None) -> Affine | Differentiable:
+        """Functions of the coefficients that are shown."""
+        found = read_quantities(spec, (shown := self.shown).names, by_name)
+        return found.of(shown) if self.factors else found
+
+    @property
+    def cells(self) -> FactorCells:
+        """The groups of rows that have absorbed effects of their own."""
+        whole = FactorCells(self.id_columns, self.labels, self.codes, [self.codes])
+        return (self.factors and self.factors.cells) or whole
 
     @property
     def covariates(self) -> Float[np.ndarray, "rows _"]:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from ..errors import InferenceWarning, listing, warn
-from ..estimands.effects import Averaged, AverageEffect, read_effect
+from ..estimands.effects import Averaged, AverageEffect, conditions_of, read_effect
 from ..estimands.leave_one_out import LeaveOneOut, average_leave_one_out
 from ..inputs.quantities import Affine
 from .inference import interval, tabulate
@@ -17,8 +17,16 @@ from .rowwise import mean_range
 
 def average_effect(outcome: Outcome, effect: AverageEffect, level: float) -> pd.DataFrame:
     """The table of `Fit.average_effect`."""
+    names, conditions = conditions_of(effect, outcome.sample)
+    tables = [
+        _under(outcome, effect, dict(zip(names, own, strict=True)), level) for own in conditions
+    ]
+    return pd.concat(tables, keys=conditions, names=names) if names else tables[0]
+
+
+def _under(outcome: Outcome, effect: AverageEffect, condition: dict, level: float) -> pd.DataFrame:
     equation, estimate = outcome.inputs.predicting(outcome.model), outcome.estimate
-    averaged, sample = read_effect(effect, outcome.sample, outcome.model.family.get())
+    averaged, sample = read_effect(effect, outcome.sample, outcome.model.family.get(), condition)
     inputs = dataclasses.replace(outcome.inputs, sample=sample)
     thetas = np.asarray(estimate.leave_one_out)
     found, tangent = average_leave_one_out(
@@ -53,7 +61,7 @@ def _effect_table(
     with np.errstate(divide="ignore", invalid="ignore"):
         share = np.minimum((inference.se(rows) / se) ** 2, 1)
     usual = inference.residual_df
-    df = usual / (1 + share * (usual / inference.df(rows) - 1))
+    df = usual / (1 + np.nan_to_num(share) * (usual / inference.df(rows) - 1))
     table = tabulate(effect.names, found.value, se, df, level, effect.is_ratio)
     if effect.average.kind == "mean":
         ordinal = outcome.sample.categories is not None

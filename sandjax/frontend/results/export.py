@@ -56,10 +56,12 @@ class Exported(Record):
     @property
     def __maketables_fixef_string__(self) -> str | None:
         """Such as "state+state:year". maketables does not find a term that has spaces around it."""
-        if (absorption := self._sample.absorption) is None:
-            return None
-        terms = (term.replace("+", "plus") for term in absorption.design.members)
-        return "+".join(self._ids + ("" if term == "1" else f":{term}") for term in terms)
+        sample, names = self._sample, []
+        if sample.absorption is not None and not (sample.factors and sample.factors.cells):
+            terms = (term.replace("+", "plus") for term in sample.absorption.design.members)
+            names = [self._ids + ("" if term == "1" else f":{term}") for term in terms]
+        names += sample.factors.names if sample.factors else []
+        return "+".join(dict.fromkeys(names)) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str | None]:

@@ -64,7 +64,7 @@ class Inference:
         return np.sqrt(np.maximum(np.sum(rows @ self.covariance * rows, axis=1), 0))
 
     def df(self, rows: Float[np.ndarray, "k p"]) -> Float[np.ndarray, " k"]:
-        """Degrees of freedom of contrasts of θ: Satterthwaite's under CR2."""
+        """Degrees of freedom of contrasts of θ: Satterthwaite's, if there is an adjustment."""
         df = np.where(np.isnan(self.se(rows)), np.nan, self.residual_df)
         if self.adjustment is not None:
             wanted = np.flatnonzero(np.isfinite(df) & rows.any(axis=1))
@@ -81,7 +81,7 @@ class Inference:
         return tabulate(quantities.names, *numbers, level, exponentiate)
 
     def wald_test(self, quantities: Affine) -> WaldTest:
-        """The F test that every quantity is zero; under CR2, clubSandwich's "HTZ"."""
+        """The F test that every quantity is zero; with an adjustment, clubSandwich's "HTZ"."""
         rows = quantities.in_basis(self.transform)
         blank = np.isnan(self.se(rows))
         if blank.any():
@@ -121,6 +121,18 @@ def tabulate(
     columns = {"estimate": estimate, "se": se, "t": t, "df": df}
     columns |= {"p_value": two_sided(t, df), "lower": lower, "upper": upper}
     return pd.DataFrame(columns, index=pd.Index(names, name="term"))
+
+
+def scale_of(table: pd.DataFrame) -> str | None:
+    """The scale on which a table's rows were tested: "identity", "log", "logit", or else None."""
+    estimate, se, t = table[["estimate", "se", "t"]].dropna().to_numpy().T
+    with np.errstate(all="ignore"):
+        ratios = {
+            "identity": estimate / se,
+            "log": np.log(estimate) * estimate / se,
+            "logit": special.logit(estimate) * estimate * (1 - estimate) / se,
+        }
+    return next((name for name, own in ratios.items() if np.allclose(own, t, 1e-8, 1e-10)), None)
 
 
 def two_sided(t: np.ndarray, df: np.ndarray | float) -> np.ndarray:

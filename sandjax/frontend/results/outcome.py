@@ -75,11 +75,7 @@ class Outcome:
     @property
     def predictor(self) -> Float[np.ndarray, " rows"]:
         """The fitted linear predictor."""
-        sample = self.sample
-        eta = sample.predictor(self.inference.theta)
-        if sample.absorption is None:
-            return eta
-        return eta + (sample.features[ABSORBED] * self._extra[sample.codes]).sum(1)
+        return self.sample.predictor(self.inference.theta) + self._beyond_least_squares
 
     @property
     def solution(self) -> Float[np.ndarray, " _"]:
@@ -114,8 +110,14 @@ class Outcome:
     @property
     def effects(self) -> Float[np.ndarray, "clusters a"]:
         """One solution for the absorbed effects."""
-        assert self.sample.absorption is not None
-        return self.sample.absorption.coefficients(self.inference.beta, self._extra)
+        sample, extra = self.sample, self.estimate.absorbed
+        assert sample.absorption is not None
+        if sample.factors and (cells := sample.factors.cells):
+            extra = np.zeros((len(cells.labels), 1))
+            extra[cells.codes, 0] = self._beyond_least_squares
+            extra /= sample.absorption.transform[:, 0]
+        extra = np.asarray(extra)[: len(sample.cells.labels)]
+        return sample.absorption.coefficients(self.inference.beta, extra)
 
     def with_leave_one_out(self) -> "Outcome":
         """With the tangent and the deletions of a target that is not linear."""
@@ -146,8 +148,14 @@ class Outcome:
         return tuned.exponentiated(), plain and plain.exponentiated()
 
     @property
-    def _extra(self) -> Float[np.ndarray, "clusters a"]:
-        return np.asarray(self.estimate.absorbed)[: len(self.sample.labels)]
+    def _beyond_least_squares(self) -> Float[np.ndarray, " rows"] | float:
+        """What the working covariance adds to each row's absorbed effects."""
+        sample, along = self.sample, self.estimate.absorbed
+        return (
+            0.0
+            if along is None
+            else (sample.features[ABSORBED] * np.asarray(along)[sample.codes]).sum(1)
+        )
 
     def _both(self) -> tuple[tuple[LeaveOneOut, LeaveOneOut | None], Affine]:
         estimate = self.estimate

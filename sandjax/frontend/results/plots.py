@@ -1,11 +1,16 @@
 """Drawing on matplotlib axes. Users' names are shown as text, never as mathtext."""
 
 import itertools
+from collections.abc import Hashable
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from ..errors import InputError, unknown
+from ..estimands.means import VERSUS
+from .inference import scale_of
 from .profile import Profile
 
 if TYPE_CHECKING:
@@ -68,6 +73,71 @@ def coefficients(table: pd.DataFrame, ax: "Axes | None", level: float, ratios: b
     ax.set_xlabel(f"{'ratio' if ratios else 'estimate'} and {100 * level:g}% interval")
     if ratios:
         _ratio_axis(ax)
+    return ax
+
+
+def plot_estimates(
+    table: pd.DataFrame,
+    ax: "Axes | None" = None,
+    *,
+    x: str | None = None,
+    reference: Hashable | None = None,
+) -> "Axes":
+    """Draw marginal means, their differences or average effects by visit or event time.
+
+    Args:
+        table: from `Fit.marginal_means`, `Fit.average_effect` or `pool`.
+        ax: matplotlib axes; by default new ones.
+        x: the level of the index to put along the axis, by default the first. The other levels
+            make a line for each of their values.
+        reference: a period to mark. Differences from one value of `x` mark that by themselves.
+    """
+    if not {"estimate", "se", "t", "lower", "upper"} <= set(getattr(table, "columns", ())):
+        raise InputError("plot_estimates takes a table with the columns of tidy.")
+    names = list(table.index.names)
+    if (along := names[0] if x is None else x) not in names:
+        raise unknown("level of the index", x, names)
+    ax, rows, others = (
+        _axes(ax),
+        table.index.to_frame(index=False),
+        [n for n in names if n != along],
+    )
+    compared, ratios = VERSUS in names, scale_of(table) == "log"
+    if compared and along == names[names.index(VERSUS) - 1] and rows[VERSUS].nunique() == 1:
+        reference = rows[VERSUS].iloc[0] if reference is None else reference
+        others.remove(VERSUS)
+    values = list(dict.fromkeys(rows[along]))
+    added = reference is not None and reference not in values
+    values = [reference] * added + values
+    numeric = all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
+    places = dict(zip(values, values if numeric else range(len(values)), strict=True))
+    lines = rows.groupby(others, sort=False).indices if others else {"": rows.index}
+    gap, null = np.diff(np.unique(list(places.values()))).min(initial=np.inf), float(ratios)
+    for number, (label, at) in enumerate(lines.items()):
+        own = table.iloc[at].set_axis([places[value] for value in rows[along].iloc[at]])
+        if added:
+            own = own.reindex([*own.index, places[reference]]).sort_index()
+            own.loc[places[reference], "estimate"] = null
+        shifted = own.index + 0.12 * min(gap, np.ptp(own.index) or 1) * (
+            number - (len(lines) - 1) / 2
+        )
+        label = (" - " if compared else ", ").join(map(str, np.atleast_1d(np.array(label, object))))
+        ax.vlines(shifted, own["lower"], own["upper"], color=f"C{number}")
+        ax.plot(shifted, own["estimate"], "o-", color=f"C{number}", linewidth=1, label=label)
+    if compared or added or (table["lower"].min() < null < table["upper"].max()):
+        ax.axhline(null, color="0.7", linewidth=1, zorder=0)
+    if reference is not None:
+        ax.axvline(places[reference], color="0.7", linewidth=1, linestyle="--", zorder=0)
+    if not numeric or len(values) <= 16:
+        ax.set_xticks(
+            list(places.values()),
+            [f"{v:g}" if numeric else str(v) for v in values],
+            parse_math=False,
+        )
+    ax.set_xlabel(str(along), parse_math=False)
+    ax.set_ylabel("estimate and interval")
+    for text in ax.legend(frameon=False).get_texts() if others else ():
+        text.set_parse_math(False)
     return ax
 
 

@@ -58,22 +58,26 @@ def read_rows(outcome: Outcome, data: "Frame | None", offset: "Column | None") -
         index, keep = sample.index[: sample.n_input], sample.keep[: sample.n_input]
         return Rows(sample.z[: keep.sum()], own[: keep.sum()], index, keep, absorption is not None)
     table, codes = Table(data), None
-    if absorption is not None or sample.design.clusterwise:
-        need = (
-            "within() and between() need" if absorption is None else "With absorb=, predict needs"
+    if sample.design.clusterwise:
+        codes = match_clusters(
+            table, sample.id_columns, sample.labels, "within() and between() need"
         )
-        codes = match_clusters(table, sample.id_columns, sample.labels, need)
+    cells = codes
+    if absorption is not None:
+        need = "With absorbed effects, predict needs"
+        cells = match_clusters(table, sample.cells.columns, sample.cells.labels, need)
     values, shift = sample.design.read(table, codes), _read_offset(sample, table, offset)
     effects = {} if absorption is None else absorption.design.read(table)
     parts = [shift, *(own.data for own in (*values.values(), *effects.values()))]
     keep = ~np.logical_or.reduce(list(map(absent, parts))) & (codes is None or codes >= 0)
+    keep &= cells is None or cells >= 0
     if not keep.any():
         raise InputError("The new data have no row with a value in every term of the model.")
     z = sample.rotated(sample.design.matrix(values, keep, table.index))
     base = numbers(shift.loc[keep], table.index[keep])
-    if absorption is not None and codes is not None:
+    if absorption is not None and cells is not None:
         own = absorption.design.matrix(effects, keep, table.index)
-        base = base + _own_effects(outcome, own, codes[keep], table.index[keep])
+        base = base + _own_effects(outcome, own, cells[keep], table.index[keep])
     return Rows(z, base, table.index, keep, absorption is not None)
 
 
@@ -154,10 +158,10 @@ def on_scale(
 def _own_effects(
     outcome: Outcome, z: Float[np.ndarray, "rows a"], codes: np.ndarray, labels: pd.Index
 ) -> Float[np.ndarray, " rows"]:
-    absorption, unseen = outcome.sample.absorption, codes >= len(outcome.sample.labels)
+    absorption, unseen = outcome.sample.absorption, codes >= len(outcome.sample.cells.labels)
     assert absorption is not None
     remedy = "Its absorbed effects are unknown: drop those rows, or use contrast for differences."
-    refuse_rows(unseen, labels, "The cluster is not one of the fit's", remedy)
+    refuse_rows(unseen, labels, "The cluster or level is not one of the fit's", remedy)
     fault = "The cluster had too few rows to determine its trend"
     refuse_rows(~absorption.identifies(z, codes), labels, fault, remedy)
     return (z * outcome.effects[codes]).sum(1)

@@ -11,7 +11,6 @@ from ...families import Family
 from ...numerics.arrays import Dispersion
 from ...status import Status
 from ..estimands.leave_one_out import linear_without
-from ..inputs.quantities import coefficients
 from . import dropout
 from .averages import target_table
 from .outcome import Outcome
@@ -23,8 +22,9 @@ class Record:
     def __init__(self, outcome: Outcome) -> None:
         sample, model, estimate = outcome.sample, outcome.model, outcome.estimate
         self._outcome, self._sample, self._inference = outcome, sample, outcome.inference
-        self._coefficients = coefficients(sample.names)
-        self._names = pd.Index(sample.names, name="term")
+        self._coefficients = sample.shown
+        self._rows = self._coefficients.in_basis(sample.transform)
+        self._names = pd.Index(self._coefficients.names, name="term")
 
         self.formula: str = sample.formula
         self.method: str = model.method
@@ -76,17 +76,19 @@ class Record:
     @cached_property
     def coef(self) -> pd.Series:
         """The coefficients."""
-        return pd.Series(self._inference.beta, self._names, name="estimate")
+        return pd.Series(
+            self._coefficients.matrix @ self._inference.beta, self._names, name="estimate"
+        )
 
     @cached_property
     def se(self) -> pd.Series:
         """Their standard errors; NaN for those that one cluster alone identifies."""
-        return pd.Series(self._inference.se(self._sample.transform), self._names, name="se")
+        return pd.Series(self._inference.se(self._rows), self._names, name="se")
 
     @cached_property
     def df(self) -> pd.Series:
-        """Their degrees of freedom: clusters − 1, or Satterthwaite's under CR2."""
-        return pd.Series(self._inference.df(self._sample.transform), self._names, name="df")
+        """Their degrees of freedom: clusters − 1, or Satterthwaite's."""
+        return pd.Series(self._inference.df(self._rows), self._names, name="df")
 
     @cached_property
     def vcov(self) -> pd.DataFrame:
@@ -104,14 +106,15 @@ class Record:
 
     @cached_property
     def absorbed(self) -> pd.DataFrame | None:
-        """Each cluster's absorbed effects, NaN where its rows do not determine one."""
+        """The absorbed effects of each cluster or cell, NaN where its rows do not determine one."""
         if (absorption := self._sample.absorption) is None:
             return None
-        names, codes = absorption.design.names, np.arange(self.n_clusters)
+        names, labels = absorption.design.names, self._sample.cells.labels
+        codes = np.arange(len(labels))
         units = (np.tile(unit, (len(codes), 1)) for unit in np.eye(len(names)))
         known = np.column_stack([absorption.identifies(unit, codes) for unit in units])
         effects = np.where(known, self._outcome.effects, np.nan)
-        return pd.DataFrame(effects, self._sample.labels, pd.Index(names, name="term"))
+        return pd.DataFrame(effects, labels, pd.Index(names, name="term"))
 
     @cached_property
     def leave_one_out(self) -> pd.DataFrame:

@@ -78,6 +78,9 @@ def _model_facts(fit: Record, outcome: Outcome) -> list[tuple[str, str]]:
     folds = "" if model.folds is None else f", cross-fitted over {model.folds} folds"
     ignored = fit.dispersion and model.ignores_tuning(fit.variance)
     held = ", which treats gamma as known" if ignored else ""
+    df = ", with Satterthwaite's df" * (
+        outcome.inference.adjustment is not None and fit.variance != "CR2"
+    )
     weights = sample.weights is not None and (sample.weights_name or "unnamed values")
     offset = sample.offset is not None and (source_name(sample.offset_source) or "unnamed values")
     order = " < ".join(map(str, () if sample.categories is None else sample.categories))
@@ -97,7 +100,7 @@ def _model_facts(fit: Record, outcome: Outcome) -> list[tuple[str, str]]:
         ("", fit.dispersion and model.tunes_for_target and _TUNED),
         ("Method", f"{fit.method}{folds}, loss {number(fit.loss, 6)}{loglik}"),
         ("Guard", model.guard and _GUARDED.format(fit.guard_weight)),
-        ("Variance", f"{fit.variance or 'not computed'}{held}"),
+        ("Variance", f"{fit.variance or 'not computed'}{held}{df}"),
     ]
     return [(name, value) for name, value in facts if value]
 
@@ -145,11 +148,16 @@ def _dropped(sample: Sample) -> str:
 
 
 def _absorbed(sample: Sample) -> str:
-    if (absorption := sample.absorption) is None:
-        return ""
+    absorption, factors = (
+        sample.absorption,
+        ", ".join(sample.factors.names if sample.factors else ()),
+    )
+    if absorption is None or (sample.factors and sample.factors.cells):
+        return factors
     exact = int((np.bincount(sample.codes) == absorption.present.sum(1)).sum())
     idle = f"; in {counted(exact, 'cluster')} that leaves nothing to fit" if exact else ""
-    return f"{', '.join(absorption.design.names)}, in each cluster{idle}"
+    own = f"{', '.join(absorption.design.names)}, in each cluster{idle}"
+    return f"{factors}; {own}" if factors else own
 
 
 def _findings(outcome: Outcome) -> list[tuple[str, str]]:

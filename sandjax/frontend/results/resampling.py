@@ -3,12 +3,13 @@
 import dataclasses
 import numbers
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from numpy.typing import ArrayLike
 
 from ...clusters import Clusters
@@ -16,14 +17,16 @@ from ...clusters.timing import Timing
 from ...covariances import Independence
 from ...equations.averages import ARMS, OBSERVED
 from ...estimation import solve_beta
-from ...families import Gaussian
+from ...families import Binomial, Family, Gaussian
 from ...numerics.arrays import Either
 from ...numerics.trees import replace
+from ...sampling import moving
+from ...sampling.margins import FIXED_SCALE
 from ..errors import FitError, InferenceWarning, InputError, unknown, warn
 from ..frames.grouping import positions
 from ..inputs.sample import Sample
 from .outcome import Outcome
-from .rowwise import moments
+from .rowwise import mean_range, moments
 
 
 class Resampler(eqx.Module):
@@ -58,11 +61,21 @@ class Resampler(eqx.Module):
         if flips:
             signs = jax.random.rademacher(flipping, (self.n_clusters, 1), rows["y"].dtype)
             rows["y"] += signs * rows.pop("residual")
+        if (change := rows.pop("change", None)) is not None:
+            rows["y"] = _moved(flipping, rows["y"], **change)
         return replace(Clusters.from_balanced(**rows, mask=steps < own), timing=self.timing)
 
 
+def _moved(key: PRNGKeyArray, y: Array, kept: Array, **rest: Array) -> Array:
+    move = moving.move_binary if "shared" in rest else moving.move_proportion
+    return move(key, y, kept, **rest) if rest else moving.move_count(key, y, kept)
+
+
 def resampler(
-    outcome: Outcome, count: int, beta: ArrayLike | None, features: Mapping[str, Sequence[str]]
+    outcome: Outcome,
+    count: int,
+    beta: ArrayLike | Mapping[str, float] | None,
+    features: Mapping[str, Sequence[str]],
 ) -> Resampler:
     """The population of a fit's clusters, about its unweighted estimate."""
     sample, family = outcome.sample, outcome.model.mean_family()
@@ -76,7 +89,8 @@ def resampler(
         raise FitError(
             "The unweighted fit, about which the clusters are resampled, did not converge."
         )
-    truth = sample.transform @ theta if beta is None else _read_beta(beta, sample, outcome)
+    truth = sample.transform @ theta
+    truth = truth if beta is None else _read_beta(beta, sample, truth)
     time = positions(sample.codes) if sample.time is None else sample.time
     given = {name: own for name, own in sample.features.items() if name not in (ARMS, OBSERVED)}
     given |= {name: _columns(sample, own) for name, own in features.items()}
@@ -89,6 +103,8 @@ def resampler(
         eta = x @ truth + rows.get("offset", 0)
         rows["residual"] = sample.y - moments(family, sample.predictor(theta))[0]
         rows["y"] = moments(family, eta)[0]
+    elif beta is not None:
+        rows |= _change(sample, family, theta, np.linalg.solve(sample.transform, truth))
     if 2 * count > len(sample.labels):
         warn(
             f"Samples of {count:,} from {len(sample.labels):,} clusters overlap heavily, and may "
@@ -110,12 +126,63 @@ def resampler(
     )
 
 
-def _read_beta(beta: ArrayLike, sample: Sample, outcome: Outcome) -> Float[np.ndarray, " p"]:
-    if not isinstance(outcome.model.family.get(), Gaussian):
-        raise InputError(
-            "beta= is for the Gaussian family, whose residuals can be moved to another mean. For "
-            "others, pass each resampled data set to sj.draw."
+def _change(sample: Sample, family: Family, old: np.ndarray, new: np.ndarray) -> dict:
+    """The entries of `rows` that make `new` the unweighted fit to the expected responses."""
+    from scipy import optimize  # which is slow to import
+
+    y, weights = sample.y, np.ones(len(sample.y)) if sample.weights is None else sample.weights
+    (before, _, spread), binomial = (
+        moments(family, sample.predictor(old)),
+        isinstance(family, Binomial),
+    )
+    wanted, slope, variance = moments(family, sample.predictor(new))
+
+    def score(theta: np.ndarray) -> np.ndarray:
+        kept, added = moving.kept_and_added(
+            before, moments(family, sample.predictor(theta))[0], binomial
         )
+        return (weights * slope / variance * (kept * y + added - wanted)) @ sample.z / len(y)
+
+    # The real residuals, scaled row by row, no longer cancel, so the aim is a little to one side.
+    with np.errstate(all="ignore"):
+        found = optimize.root(score, new)
+    after, (least, most) = moments(family, sample.predictor(found.x))[0], mean_range(family)
+    if not (
+        np.abs(found.fun).max() < 1e-7 * np.abs(wanted * slope / variance * weights).mean()
+        and (after > max(least, 0)).all()
+        and (after < most).all()
+    ):
+        raise InputError(
+            f"These {family.name} responses cannot be moved to the means of beta=. Choose one "
+            "nearer the fit's."
+        )
+    (kept, added), events = moving.kept_and_added(before, after, binomial), y * weights
+    if not binomial:
+        counts = isinstance(family, FIXED_SCALE) and (y == y.round()).all()
+        return {"change": {"kept": kept}} if counts else {"y": kept * y}
+    if not np.isin(y, (0, 1)).all():
+        if not np.allclose([events, weights], np.round([events, weights])):
+            raise InputError(
+                "beta= needs a binary response, or proportions with the trials as weights=."
+            )
+        return {"change": {"kept": kept, "added": added, "trials": weights}}
+    r, sizes = (y - before) / np.sqrt(spread), np.bincount(sample.codes)
+    products = (np.bincount(sample.codes, r) ** 2).sum() - r @ r
+    correlation = np.clip(products / max(sizes @ (sizes - 1), 1) / np.mean(r**2), 0, 1)
+    return {
+        "change": {
+            "kept": kept,
+            "added": added,
+            "shared": moving.sharing(before, after, correlation),
+        }
+    }
+
+
+def _read_beta(beta: Any, sample: Sample, fitted: np.ndarray) -> Float[np.ndarray, " p"]:
+    if isinstance(beta, Mapping):
+        for name in beta.keys() - set(sample.names):
+            raise unknown("coefficient", name, sample.names)
+        beta = [beta.get(name, own) for name, own in zip(sample.names, fitted, strict=True)]
     values = np.asarray(beta, np.float64)
     if values.shape != (len(sample.names),) or not np.isfinite(values).all():
         raise InputError(f"beta= takes a finite number for each of {sample.names}, in that order.")

@@ -1,16 +1,21 @@
 """The result of `fit`, and what can be asked of it."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ...covariances import Covariance
 from ..errors import InputError, unknown
 from ..estimands.effects import AverageEffect
+from ..estimands.icc import icc
+from ..estimands.means import MarginalMeans, MeansOptions
 from ..estimands.shift import shift_table
-from ..inputs.quantities import Affine, read_quantities
+from ..inputs.quantities import Affine
+from ..randomisation.permutation import permutation_test
+from ..randomisation.wild import wild_bootstrap
 from ..types import Column, Frame, Quantities
 from . import plots
 from .averages import average_effect
@@ -18,6 +23,7 @@ from .correlogram import correlogram
 from .export import Exported
 from .inference import WaldTest
 from .layout import Summary
+from .marginal import marginal_means
 from .pointwise import predict_pointwise
 from .predict import predict, read_rows
 from .profile import profile
@@ -44,7 +50,7 @@ class Fit(Exported):
         status, converged: how the fit ended, and whether that is an ordinary outcome.
         formula, family, method, variance: the model; `variance` names the scheme really used.
         n_rows, n_clusters, n_dropped: counts of the data.
-        absorbed: each cluster's own effects, under `absorb`.
+        absorbed: the effects of each cluster, or of each level of the factors that divide it.
         first_stage, dropout_model, dropout_weights: what instruments and `dropout` estimated.
         fitted, leave_one_out: the means by row, and the coefficients without each cluster.
     """
@@ -122,12 +128,14 @@ class Fit(Exported):
         values: Sequence[Hashable] | None = None,
         augmented: bool = False,
         probability: float | Sequence[float] | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """The columns of `tidy` for a variable's effect on the mean, averaged over the data.
 
         The arguments are those of `AverageEffect`, or one of those itself. The standard error is of
         the fit's own kind, and allows for the sampling of the covariates too. A ratio is tested
-        against 1.
+        against 1. The values of `by` and `at` are the first levels of the index.
         """
         effect = AverageEffect(
             str(variable),
@@ -136,12 +144,117 @@ class Fit(Exported):
             values=values,
             augmented=augmented,
             probability=probability,
+            by=by,
+            at=at,
         )
         if isinstance(variable, AverageEffect):
-            if values is not None or effect != AverageEffect(effect.variable):
+            if values is not None or at is not None or effect != AverageEffect(effect.variable):
                 raise InputError("Give the options to the AverageEffect, and not beside it.")
             effect = variable
         return average_effect(self._outcome, effect, level)
+
+    def marginal_means(
+        self,
+        variable: str | MarginalMeans,
+        level: float = 0.95,
+        *,
+        scale: str = "response",
+        adjust: str | None = None,
+        exponentiate: bool = False,
+        **options: Unpack[MeansOptions],
+    ) -> pd.DataFrame:
+        """The columns of `tidy` for the mean at each value of a variable, or for their differences.
+
+        Args:
+            variable: a column of the formula, or a `MarginalMeans`.
+            level: the intervals' coverage.
+            scale: "link", or "response" to map each mean back before any is subtracted.
+            adjust: make the p-values and intervals hold for all the rows together, by "holm",
+                "bonferroni" or "mvt", the multivariate t, which includes Dunnett's method. Or for
+                the pairs at each value of `by`, by "tukey".
+            exponentiate: report exp of the link scale, so that differences are odds or rate ratios.
+            **options: `by`, `at`, `compare`, `reference`, `weights` and `offset`, as for
+                `MarginalMeans`.
+        """
+        if isinstance(variable, MarginalMeans) and options:
+            raise InputError("Give the options to the MarginalMeans, and not beside it.")
+        means = (
+            variable if isinstance(variable, MarginalMeans) else MarginalMeans(variable, **options)
+        )
+        return marginal_means(self._outcome, means, level, scale, adjust, exponentiate)
+
+    def icc(
+        self, level: float = 0.95, *, covariance: str | Covariance | None = None
+    ) -> pd.DataFrame:
+        """The columns of `tidy` for the intracluster correlations, on the response's scale.
+
+        They are estimated afresh by REML, whatever γ was tuned to. The interval is the profile
+        likelihood's, widened if the clusters vary more than normal data would.
+
+        Args:
+            level: the intervals' coverage.
+            covariance: whose correlations to estimate. By default they are those of the fit's
+                `Nested`, `NestedExchangeable` or `ExponentialDecay`, or else the one ICC.
+        """
+        return icc(self._outcome, covariance, level)
+
+    def permutation_test(
+        self,
+        treatment: str,
+        level: float | None = 0.95,
+        *,
+        draws: int = 999,
+        seed: int = 0,
+        strata: "Column | Sequence[str] | None" = None,
+        period: "Column | None" = None,
+        schedule: pd.DataFrame | None = None,
+        contrast: Quantities | None = None,
+    ) -> pd.DataFrame:
+        """Test a randomised treatment by assigning it to the clusters again, and tuning each time.
+
+        The statistic is the estimate over its CR3 standard error, or over CR0 for a fit with that
+        variance. The interval holds the effects that the test does not reject.
+
+        Args:
+            treatment: a column of the formula.
+            level: the interval's coverage, or None for the p-value alone, which is quicker.
+            draws: how many random assignments to take. If there are no more in all, each is taken.
+            seed: for the draws.
+            strata: what the randomisation was stratified by: columns of the formula, or an array.
+            period: for a treatment that changes, as in a stepped wedge, the column or array that it
+                changes with; by default the fit's time. The clusters swap whole sequences.
+            schedule: each cluster's treatment in each period, as a table, if the rows leave some
+                of that unknown.
+            contrast: what to test; by default each coefficient of the treatment.
+
+        Returns:
+            The columns estimate, se, t, p_value, lower, upper, draws and enumerated.
+        """
+        design = (strata, period, schedule)
+        return permutation_test(self._outcome, treatment, design, contrast, level, draws, seed)
+
+    def wild_bootstrap(
+        self,
+        quantities: Quantities,
+        level: float | None = 0.95,
+        *,
+        draws: int = 999,
+        seed: int = 0,
+        weights: str = "rademacher",
+    ) -> pd.DataFrame:
+        """The restricted wild cluster bootstrap, with γ tuned again in each draw.
+
+        The statistic, the table and the other arguments are those of `permutation_test`. A GLM is
+        made linear about its estimate first.
+
+        Args:
+            quantities: coefficients or contrasts, each tested against zero, or the name of a term.
+            weights: what multiplies a cluster's residuals: "rademacher" for ±1, or "webb" for six
+                values, which give finer p-values below ten clusters.
+        """
+        named = isinstance(quantities, str)
+        linear = self._linear(self._columns_of(quantities) if named else quantities)
+        return wild_bootstrap(self._outcome, linear, weights, level, draws, seed)
 
     def predict(
         self,
@@ -179,8 +292,8 @@ class Fit(Exported):
         """
         if self._sample.absorption is not None:
             raise InputError(
-                "With absorb=, a row's mean holds its cluster's own effects, so it has no standard "
-                "error to minimise. Make a contrast of the coefficients the target."
+                "With absorbed effects, a row's mean holds its cluster's own, so it has no "
+                "standard error to minimise. Make a contrast of the coefficients the target."
             )
         rows = read_rows(self._outcome, data, offset)
         return predict_pointwise(
@@ -227,18 +340,19 @@ class Fit(Exported):
         self,
         n_clusters: int,
         *,
-        beta: ArrayLike | None = None,
+        beta: "ArrayLike | Mapping[str, float] | None" = None,
         features: Mapping[str, Sequence[str]] | None = None,
     ) -> Resampler:
         """A generator for `simulate`, of `n_clusters` of this fit's own clusters.
 
         The truth is the unweighted estimate. A Gaussian response is its mean plus or minus the
         cluster's residuals, and clusters are drawn without replacement while there are enough.
-        Other responses stay as they are, and clusters are drawn with replacement.
+        Other responses are drawn with replacement, and stay as they are unless `beta` is given.
 
         Args:
             n_clusters: how many clusters each data set has.
-            beta: other true coefficients, for a Gaussian response.
+            beta: other true coefficients, in order, or some of them by name. Events and counts are
+                then removed or added at random, so as to keep their correlation.
             features: more features for other covariances, each as columns of the design, such as
                 `{"1 + Days": ["Intercept", "Days"]}`. Those of the fit's covariance are there.
 
@@ -289,7 +403,7 @@ class Fit(Exported):
     ) -> "Axes":
         """A forest plot of `terms`, as for `contrast`; by default all but the intercept."""
         if terms is None:
-            terms = [name for name in self._sample.names if name != "Intercept"] or "Intercept"
+            terms = [name for name in self._names if name != "Intercept"] or "Intercept"
         table = self.contrast(terms, level, exponentiate=exponentiate)
         return plots.coefficients(table, ax, level, exponentiate)
 
@@ -313,5 +427,5 @@ class Fit(Exported):
         return [names[j] for j in members[text]] if text in members else [text]
 
     def _linear(self, quantities: Quantities) -> Affine:
-        found = read_quantities(quantities, self._sample.names, self._outcome.model.by_name)
+        found = self._sample.read(quantities, self._outcome.model.by_name)
         return found.linearise(self._inference.beta)

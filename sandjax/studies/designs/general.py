@@ -28,6 +28,7 @@ class _Drawn(eqx.Module):
     family: Family
     scale: Float[ArrayLike, ""] | None
     dropout: Float[ArrayLike, ""] | None
+    correlation: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -36,17 +37,20 @@ class _Drawn(eqx.Module):
         family: Family | str,
         scale: float,
         dropout: float,
+        correlation: str,
     ) -> None:
         self.beta, self.family = beta, as_family(family)
         self.covariance = with_dtype(as_covariance(covariance), np.dtype(float))
         if scale != 1 and isinstance(self.family, FIXED_SCALE):
             raise StudyError(f"A {self.family.name} response has no free scale.")
         self.scale = None if scale == 1 else bounded("scale", scale, 0)
-        self.dropout = _chance("dropout", dropout)
+        self.dropout, self.correlation = _chance("dropout", dropout), correlation
+        require_known([correlation], ("latent", "response"), "correlation")
 
     def respond(self, key: PRNGKeyArray, clusters: Clusters) -> Clusters:
         scale = 1.0 if self.scale is None else self.scale
-        return draw(key, clusters, self.beta, self.covariance, self.family, scale=scale)
+        truth = self.beta, self.covariance, self.family
+        return draw(key, clusters, *truth, scale=scale, correlation=self.correlation)
 
     def staying(self, key: PRNGKeyArray, units: tuple[int, ...], steps: int) -> Bool[Array, "..."]:
         """Whether each unit is still there at each step. All are at the first."""
@@ -65,6 +69,7 @@ class Panel(_Drawn):
         fewest: makes each cluster's size uniform from this up to `size`.
         dropout: the chance of leaving for good before each later visit.
         missing: the chance of missing any one visit. Like dropout, it is completely at random.
+        scale, correlation: as for `sj.draw`.
     """
 
     n_clusters: int
@@ -87,13 +92,14 @@ class Panel(_Drawn):
         fewest: int | None = None,
         dropout: float = 0.0,
         missing: float = 0.0,
+        correlation: str = "latent",
     ) -> None:
         require_known(covariates, _COVARIATES, "covariate")
         usual = [0.0 if name == "intercept" else effect for name in covariates]
         values = np.asarray(usual if beta is None else beta, float)
         if values.shape != (len(covariates),) or not covariates:
             raise StudyError(f"beta needs a value for each of {list(covariates)}, not {beta}.")
-        super().__init__(values, covariance, family, scale, dropout)
+        super().__init__(values, covariance, family, scale, dropout, correlation)
         self.n_clusters, self.size = (
             require_integer("n_clusters", n_clusters),
             require_integer("size", size),
@@ -133,6 +139,7 @@ class SteppedWedge(_Drawn):
         cohort: whether the same people are followed throughout. If not, each row is a new person.
         fewest: makes each cluster's number of people uniform from this up to `people`.
         dropout: the chance that a person, or their place, is lost before each later period.
+        scale, correlation: as for `sj.draw`.
     """
 
     n_clusters: int
@@ -156,6 +163,7 @@ class SteppedWedge(_Drawn):
         cohort: bool = False,
         fewest: int | None = None,
         dropout: float = 0.0,
+        correlation: str = "latent",
     ) -> None:
         self.periods, self.people = (
             require_integer("periods", periods, 3),
@@ -167,7 +175,7 @@ class SteppedWedge(_Drawn):
         )
         self.cohort = bool(cohort)
         beta = np.array([effect, intercept, *(trend * np.arange(1, periods))], float)
-        super().__init__(beta, covariance, family, scale, dropout)
+        super().__init__(beta, covariance, family, scale, dropout, correlation)
 
     def __call__(self, key: PRNGKeyArray) -> Clusters:
         sizes, leaving, response = jax.random.split(key, 3)

@@ -76,7 +76,7 @@ def test_a_column_named_like_a_term_is_another_term(panel):
         ("y ~ I(x > 0 and t > 0)", r"\(a == 1\) & \(b > 0\)"),
         ("y ~ x.groupby(id).mean()", "transform|Cannot read"),
         ("y ~ I(x.groupby(id).mean())", "transform"),
-        ("y ~ x | id", r"C\(id\)"),
+        ("y ~ x | id | x", "follow one"),
         ("y ~ as.factor(t)", r"C\(x\)"),
         ("y ~ log(t + 1, 2)", r"log2\(x\)"),
         ("y ~ log1p(t)", r"np\.log1p"),

@@ -154,8 +154,8 @@ def test_sizes_past_the_limits():
     )
     with pytest.raises(sj.InputError, match="9,000 levels"):
         sj.fit("y ~ C(row)", data.assign(row=rows), cluster="id")
-    with pytest.raises(sj.InputError, match="within the clusters, keep cluster="):
-        sj.fit("y ~ a", data.assign(county=rows // 6), cluster="b", absorb="C(county)")
+    with pytest.raises(sj.InputError, match=r"1,500 levels.*y ~ x \| county"):
+        sj.fit("y ~ a + C(county)", data.assign(county=rows // 6), cluster="b")
     with pytest.raises(sj.InputError, match="1,800 levels"):
         sj.fit("y ~ C(a):C(b)", data, cluster="id")
     with pytest.raises(sj.InputError, match="clusters × coefficients²"):
