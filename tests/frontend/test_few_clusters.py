@@ -52,6 +52,7 @@ def test_satterthwaite_agrees_with_clubsandwich():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The weights changed")
 def test_satterthwaite_under_a_correlation_in_a_glm_and_for_the_jackknife():
     options = {"cluster": "Pig", "time": "Time", "method": "fixed", "df": "satterthwaite"}
     fit = sj.fit("Weight ~ Time + Cu", sj.datasets.dietox(), covariance=sj.AR1(0.5), **options)
@@ -76,7 +77,9 @@ def test_satterthwaite_under_a_correlation_in_a_glm_and_for_the_jackknife():
 @pytest.mark.filterwarnings("ignore:The instruments are weak")
 def test_two_treated_clusters_leave_about_one_degree_of_freedom_and_no_warning(options):
     data = trial(30).assign(
-        arm=lambda d: 1 * (d.id < 2), x=lambda d: d.x + d.t, grade=lambda d: (d.t + d.id // 7) % 3
+        arm=lambda d: 1 * (d.id < 2),
+        x=lambda d: d.x + d.t,
+        grade=lambda d: np.digitize(np.sin(d.y * 9), [-0.5, 0.5]),
     )
     assert 1 <= fit_of(data, df="satterthwaite", **options).df["arm"] < 1.6
 
@@ -128,7 +131,7 @@ def test_random_draws_follow_the_seed_and_not_the_order_of_the_rows():
 @pytest.mark.parametrize(
     "formula", ["y ~ arm + x + C(t)", "y ~ arm + x | id + t", "y ~ arm + x | id^half + t"]
 )
-@pytest.mark.filterwarnings("ignore:Few clusters carry")
+@pytest.mark.filterwarnings("ignore:Few clusters carry", "ignore:There are too few")
 def test_a_stepped_wedge_swaps_whole_sequences(formula):
     data = trial(6).assign(half=lambda d: d.t % 2).drop(index=[0, 17])
     orders = dict.fromkeys(itertools.permutations([2, 2, 3, 3, 3, 5]))

@@ -202,4 +202,5 @@ def _check_estimable(
 
 def _label(name: str, key: tuple, conditions: Mapping[str, Hashable]) -> str:
     own = f"{name} = {key[0]}" if len(key) == 1 else f"{name}: {key[0]} - {key[1]}"
+    own = own.replace(f" - {key[-1]}", f" - ({key[-1]})") if " - -" in own else own
     return ", ".join([own, *(f"{other} = {value}" for other, value in conditions.items())])

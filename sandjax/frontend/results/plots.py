@@ -112,7 +112,7 @@ def plot_estimates(
     numeric = all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
     places = dict(zip(values, values if numeric else range(len(values)), strict=True))
     lines = rows.groupby(others, sort=False).indices if others else {"": rows.index}
-    gap, null = np.diff(np.unique(list(places.values()))).min(initial=np.inf), float(ratios)
+    gap, null = np.diff(np.unique([*places.values()]) * 1.0).min(initial=np.inf), float(ratios)
     for number, (label, at) in enumerate(lines.items()):
         own = table.iloc[at].set_axis([places[value] for value in rows[along].iloc[at]])
         if added:
