@@ -41,6 +41,17 @@ CALLS = {
     "fixed": (*FOLLICLES, GLS | {"covariance": sj.AR1(0.5), "method": "fixed"}),
     "lme": ("Reaction ~ Days", sj.datasets.sleepstudy(), MIXED | {"method": "reml"}),
     "lmer": ("Reaction ~ Days", sj.datasets.sleepstudy(), MIXED | {"method": "reml"}),
+    "mmrm": (
+        "Weight ~ Cu * C(Time)",
+        sj.datasets.dietox().query("Time <= 3 and (Pig + Time) % 7 > 0"),
+        GLS
+        | {
+            "cluster": "Pig",
+            "time": "Time",
+            "method": "reml",
+            "covariance": sj.Unstructured(variances=True),
+        },
+    ),
     "cr2": ("Weight ~ Time + Cu", sj.datasets.dietox(), CR2),
     "weighted_cr2": ("Weight ~ Time + Cu", sj.datasets.dietox(), CR2 | {"weights": "1 / Time"}),
 }

@@ -37,6 +37,9 @@ cat(jsonlite::toJSON(digits = 10, pretty = TRUE, list(
   fixed = values(gls(follicles ~ s + c, ovary, corAR1(0.5, ~ visit | Mare, fixed = TRUE))),
   lme = values(lme(Reaction ~ Days, load("sleepstudy"), random = ~ Days | Subject)),
   lmer = values(mixed, fitted = predict(mixed, re.form = NA)[1:3]),
+  mmrm = values(gls(Weight ~ Cu * factor(Time), subset(dietox, Time <= 3 & (Pig + Time) %% 7 > 0),
+                    corSymm(form = ~ Time | Pig), varIdent(form = ~ 1 | Time),
+                    control = glsControl(opt = "optim", msTol = 1e-14, msMaxIter = 500))),
   cr2 = cr2(lm(Weight ~ Time + Cu, dietox)),
   weighted_cr2 = cr2(lm(Weight ~ Time + Cu, dietox, weights = w), inverse_var = TRUE)
 )), "\n")

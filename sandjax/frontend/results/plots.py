@@ -134,6 +134,7 @@ def plot_estimates(
             [f"{v:g}" if numeric else str(v) for v in values],
             parse_math=False,
         )
+    ax.margins(x=0.05 if numeric else 0.5 / max(len(values) - 1, 1))
     ax.set_xlabel(str(along), parse_math=False)
     ax.set_ylabel("estimate and interval")
     for text in ax.legend(frameon=False).get_texts() if others else ():

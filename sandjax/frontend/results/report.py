@@ -29,7 +29,7 @@ _TITLES = {
 _MOST_VALUES = 10
 _TUNED = (
     "This is a weighting, tuned for the target. It is not an estimate of the ICC or of any "
-    'correlation or variance: for those, use method="reml" or "gee".'
+    'correlation or variance: for those, use fit.icc(), or method="reml" or "gee".'
 )
 _EDGE = "Tuning ended on the edge of gamma's range."
 _NO_GAIN = "Tuning did not lower the variance below the unweighted estimator's."
