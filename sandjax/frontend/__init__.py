@@ -13,8 +13,8 @@ from .estimands.effects import AverageEffect
 from .estimands.means import MarginalMeans
 from .fitting import fit
 from .pooling import pool
+from .results.estimates_plot import plot_estimates
 from .results.export import to_latex
-from .results.plots import plot_estimates
 from .results.result import Fit
 
 __all__ = [

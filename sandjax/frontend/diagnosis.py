@@ -67,7 +67,7 @@ def warn_of_few_clusters(outcome: Outcome) -> list[str]:
         return messages
     (tuned, plain), count = outcome.tuned_and_unweighted(), outcome.inference.residual_df + 1
     effective = np.where(np.isfinite(tuned.se), np.asarray(estimate.n_effective), np.inf)
-    # Satterthwaite's degrees of freedom allow for it, and another warning is of few clusters in all.
+    # Satterthwaite's degrees of freedom allow for it. Another warning is of few clusters in all.
     if (
         few := effective < min(_FEW_EFFECTIVE, count / 3)
     ).any() and outcome.inference.adjustment is None:

@@ -172,5 +172,7 @@ def _inference(inputs: CoreInputs, model: Specification, estimate: Estimate) -> 
         identification=sample.identification,
         residual_df=int(np.nan_to_num(np.asarray(estimate.n_informative))) - 1,
         adjustment=estimate.adjustment,
-        bias=np.subtract(estimate.beta, estimate.baseline_beta) if model.guard else None,
+        bias=np.asarray(estimate.beta) - np.asarray(estimate.baseline_beta)
+        if model.guard
+        else None,
     )

@@ -44,7 +44,7 @@ def expansion(respond: Callable[[Array], Array], mean: Array) -> Expansion:
 
     first = jnp.zeros_like(places), stats.norm.pdf(places)
     terms = jax.lax.scan(next_term, first, jnp.arange(1, _TERMS, dtype=mean.dtype))[1]
-    terms *= jnp.where(variance > 0, variance**-0.5, 0)[None]
+    terms *= jnp.asarray(jnp.where(variance > 0, variance**-0.5, 0))[None]
     return jnp.concatenate([terms, jnp.sqrt(jnp.maximum(1 - (terms**2).sum(0), 0))[None]])
 
 
@@ -61,7 +61,7 @@ def latent_correlation(wanted: Matrix, terms: Float[Array, "terms n"]) -> Matrix
         value, slope = jax.jvp(implied, (rho,), (jnp.ones_like(rho),))
         return jnp.clip(rho - (value - wanted) / jnp.maximum(slope, epsilon(rho)), -1, 1)
 
-    rho = jax.lax.fori_loop(0, _NEWTON_STEPS, improve, wanted)
+    rho: Matrix = jax.lax.fori_loop(0, _NEWTON_STEPS, improve, wanted)
     rho = jnp.where(jnp.abs(implied(rho) - wanted) < 1e-4, rho, jnp.nan)
     # A row that never varies has no correlation to match.
     rho = jnp.where(outer(terms[0], terms[0]) > 0, rho, 0)

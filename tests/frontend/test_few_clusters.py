@@ -36,7 +36,7 @@ def share_as_extreme(t):
 
 
 def by_refitting(data, assignments, effect=0.0, **options):
-    """The p-value from a call of `sj.fit` for each assignment, of which the first is the true one."""
+    """The p-value from a call of `sj.fit` for each assignment. The first is the true one."""
     data = data.assign(y=data.y - effect * data.arm)
     fits = (fit_of(data.assign(arm=own), **options) for own in assignments)
     return share_as_extreme([fit.tidy().loc["arm", "t"] for fit in fits])
@@ -204,3 +204,17 @@ def test_the_wild_bootstrap_tunes_again_about_the_restricted_fit():
 def test_bad_input_is_named(name, options, message):
     with pytest.raises(sj.InputError, match=message):
         fit_of(trial()).permutation_test(name, **options)
+
+
+def test_a_treatment_given_by_row_is_not_taken_for_a_stepped_wedge():
+    data = trial().assign(arm=lambda d: 1 * (d.x > 0))
+    with pytest.raises(sj.InputError, match=r"not assigned by cluster.*pass period="):
+        fit_of(data, time="t").permutation_test("arm")
+
+
+def test_the_arms_means_are_not_effects_but_their_difference_is():
+    means = fit_of(trial(), "y ~ 0 + C(arm) + x", target="C(arm)[1] - C(arm)[0]")
+    with pytest.raises(sj.InputError, match="is not a difference between values of 'arm'"):
+        means.permutation_test("arm")
+    found = means.permutation_test("arm", 0.9, contrast="C(arm)[1] - C(arm)[0]").astype(float)
+    assert_allclose(found, fit_of(trial()).permutation_test("arm", 0.9).astype(float), rtol=1e-5)

@@ -5,8 +5,6 @@ point, and an estimate there still has an interval. A GLM is made linear about i
 """
 
 import dataclasses
-from collections.abc import Callable
-from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -32,13 +30,13 @@ from ...families import Binomial
 from ...numerics.trees import replace
 from ...tuning.objectives import REML
 from ..errors import FitError, InputError
-from ..results.inference import interval, two_sided
+from ..results.inference import critical_value, two_sided
 from ..results.outcome import Outcome
+from .profile_likelihood import Expansion, ProfileLikelihood
 
 Structure = Nested | NestedExchangeable | ExponentialDecay
 Shares = Float[Array, " q"]
 
-_EDGE = 1e-9
 _PERIOD_NAMES = ["icc", "cac", "icc_between", "iac", "within_person"]
 
 
@@ -46,7 +44,13 @@ def icc(outcome: Outcome, covariance: str | Covariance | None, level: float) -> 
     """The table of `Fit.icc`."""
     structure, df = _read_structure(outcome, covariance), float(outcome.inference.residual_df)
     inputs = dataclasses.replace(outcome.inputs, dtype=np.dtype(np.float64))
-    critical = float(interval(np.zeros(1), np.ones(1), np.array([df]), level)[1][0])
+    critical = float(critical_value(df, level))
+    if isinstance(structure, Nested):
+        names = ["icc", *(f"icc[{group}]" for group in structure.groups)]
+        start = np.full(len(names), 0.1)
+    else:
+        names = _PERIOD_NAMES[: 3 if structure.person is None else 5]
+        start = np.array([0.05, 0.7, 0.3][: 2 if structure.person is None else 3])
     with inputs.clusters() as clusters:
         try:
             setup = set_up(inputs.equation(outcome.model), structure, clusters)
@@ -54,99 +58,18 @@ def icc(outcome: Outcome, covariance: str | Covariance | None, level: float) -> 
             raise InputError(f"{error} Fit the model with that covariance, and then ask.") from None
         if (fault := find_fault(structure, clusters)) is not None:
             raise InputError(fault.message)
-        model = setup.run(linearised, setup.model, setup.covariance)
-
-        @cache
-        def at(shares: tuple[float, ...]) -> list[np.ndarray]:
-            return jax.device_get(setup.run(_expand, model, setup.covariance, np.array(shares)))
-
-        if isinstance(structure, Nested):
-            names = ["icc", *(f"icc[{group}]" for group in structure.groups)]
-            start = np.full(len(names), 0.1)
-        else:
-            names = _PERIOD_NAMES[: 3 if structure.person is None else 5]
-            start = np.array([0.05, 0.7, 0.3][: 2 if structure.person is None else 3])
-        profile = _Profile(lambda shares: at(tuple(shares)), start)
-        hessian, scores = jax.device_get(setup.run(_scores, model, setup.covariance, profile.best))
-        scores = scores[:, np.asarray(model.weights) > 0]
-        rows = [
-            profile.row(k, critical, own)
-            for k, own in enumerate(profile.inflation(hessian, scores))
-        ]
+        given = setup.run(linearised, setup.model, setup.covariance), setup.covariance
+        profile = ProfileLikelihood(
+            lambda own: jax.device_get(setup.run(_expand, *given, own)), start
+        )
+        if not np.isfinite(profile.optimum.deviance):
+            raise FitError("The restricted likelihood has no value, so there is no ICC.")
+        hessian, scores = jax.device_get(setup.run(_scores, *given, profile.best))
+        inflation = profile.inflation(hessian, scores[:, np.asarray(setup.model.weights) > 0])
+        rows = [profile.summarise(k, critical, own) for k, own in enumerate(inflation)]
     estimate, se, t, lower, upper = np.transpose(rows)
     columns = {"estimate": estimate, "se": se, "t": t, "df": df, "p_value": two_sided(t, df)}
     return pd.DataFrame(columns | {"lower": lower, "upper": upper}, pd.Index(names, name="term"))
-
-
-class _Profile:
-    """The deviance D over the shares. `at` gives D, the correlations, and the gradients of both."""
-
-    def __init__(self, at: Callable[[np.ndarray], list[np.ndarray]], start: np.ndarray) -> None:
-        self._at = at
-        self._scale = 1 + np.abs(at(start)[2]).max()
-        self.best = self._minimise(
-            lambda x: (at(x)[0] / self._scale, at(x)[2] / self._scale), start
-        )
-        if not np.isfinite(at(self.best)[0]):
-            raise FitError("The restricted likelihood has no value, so there is no ICC.")
-
-    def inflation(self, hessian: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """Each correlation's cluster-robust variance over the likelihood's, or at least 1."""
-        free = (self.best > 100 * _EDGE) & (self.best < 1 - 100 * _EDGE)
-        slopes = self._at(self.best)[3][:, free]
-        steps = slopes @ np.linalg.pinv(hessian[np.ix_(free, free)])
-        robust = scores.shape[1] * (steps @ scores[free]).var(1, ddof=1)
-        own = 2 * (steps * slopes).sum(1)
-        return np.maximum(robust / np.where(own > 0, own, np.inf), 1)
-
-    def row(self, k: int, critical: float, inflation: float) -> list[float]:
-        """Correlation k's estimate, se, t and limits, all from the rise in the deviance."""
-        at, (least, values, *_) = self._at, self._at(self.best)
-
-        def limits(rise: float) -> np.ndarray:
-            within = lambda x: (1 - (at(x)[0] - least) / rise, -at(x)[2] / rise)  # noqa: E731
-            ends = [
-                self._minimise(
-                    lambda x, s=sign: (s * at(x)[1][k], s * at(x)[3][k]), self.best, within
-                )
-                for sign in (1, -1)
-            ]
-            return np.array([at(end)[1][k] for end in ends]).round(8)
-
-        zero = lambda x: (_EDGE - at(x)[1][k], -at(x)[3][k])  # noqa: E731
-        null = self._minimise(
-            lambda x: (at(x)[0] / self._scale, at(x)[2] / self._scale), self.best, zero
-        )
-        t = np.sqrt(max(at(null)[0] - least, 0) / inflation)
-        return [
-            values[k].round(8),
-            np.ptp(limits(inflation)) / 2,
-            t,
-            *limits(inflation * critical**2),
-        ]
-
-    def _minimise(
-        self, function: Callable, start: np.ndarray, positive: Callable | None = None
-    ) -> np.ndarray:
-        from scipy import optimize  # which is slow to import
-
-        constraints = (
-            []
-            if positive is None
-            else [
-                {"type": "ineq", "fun": lambda x: positive(x)[0], "jac": lambda x: positive(x)[1]}
-            ]
-        )
-        bounds, options = [(_EDGE, 1 - _EDGE)] * len(start), {"ftol": 1e-13, "maxiter": 300}
-        return optimize.minimize(
-            function,
-            start,
-            jac=True,
-            method="SLSQP",
-            bounds=bounds,
-            constraints=constraints,
-            options=options,
-        ).x
 
 
 def _read_structure(outcome: Outcome, given: str | Covariance | None) -> Structure:
@@ -204,12 +127,12 @@ def _deviance(shares: Shares, model: Model, structure: Structure) -> Array:
     return model.n_rows * REML().value(WorkingFit(model, _with_shares(structure, shares)[0]))
 
 
-def _expand(model: Model, structure: Structure, shares: Shares) -> list[Array]:
+def _expand(model: Model, structure: Structure, shares: Shares) -> Expansion:
     def both(shares: Shares) -> list[list[Array]]:
         return [[_deviance(shares, model, structure), _with_shares(structure, shares)[1]]] * 2
 
     slopes, values = jax.jacfwd(both, has_aux=True)(shares)
-    return [*values, *slopes]
+    return Expansion(*values, *slopes)
 
 
 def _scores(model: Model, structure: Structure, shares: Shares) -> tuple[Array, Array]:

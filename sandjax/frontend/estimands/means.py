@@ -1,6 +1,7 @@
 """Marginal means as the user asks for them, and as rows of the design."""
 
 import itertools
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, TypedDict
@@ -74,7 +75,7 @@ class MeansGrid(NamedTuple):
 
     means: Affine
     combinations: Float[np.ndarray, "rows means"]
-    index: pd.Index
+    labels: pd.Index
     names: list[str]
     n_values: int
 
@@ -137,14 +138,11 @@ def _averaged(
         grid = pd.DataFrame(itertools.product(*map(others.get, names)), columns=list(names))  # pyright: ignore
         shares = np.ones(len(grid))
         if weights == "proportional" and (counted := [n for n in names if n not in at]):
-            rows = pd.DataFrame({n: scenarios.observed(n).astype(object) for n in counted})
-            rows[VERSUS] = 1.0 if sample.weights is None else sample.weights
-            totals = (
-                rows.groupby(counted, sort=False, as_index=False)
-                .sum()
-                .astype(dict.fromkeys(counted, object))
-            )
-            shares = grid.astype(object).merge(totals, "left")[VERSUS].fillna(0).to_numpy(float)
+            totals = Counter()
+            prior = np.ones(len(sample.y)) if sample.weights is None else sample.weights
+            for *key, weight in zip(*map(scenarios.observed, counted), prior, strict=True):
+                totals[tuple(key)] += weight
+            shares = np.array([totals[key] for key in zip(*map(grid.get, counted), strict=True)])  # pyright: ignore
         rest = {name: own[0] for name, own in others.items() if name not in names}
         frame = cells.merge(grid, "cross").assign(**rest).rename(columns=design.sources)
         # Each row is a new cluster, in which between(x) is x.

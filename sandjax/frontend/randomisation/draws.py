@@ -4,7 +4,7 @@ import dataclasses
 import numbers
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from ...runtime.threads import threaded_map
 from ..core_inputs import CoreInputs
 from ..errors import InferenceWarning, InputError, counted, warn
 from ..inputs.quantities import Affine
-from ..results.inference import interval
+from ..results.inference import critical_value
 from ..results.outcome import Outcome
 
 # The draws in a call and in a step, and the most rows for which a step has more than one.
@@ -85,7 +85,7 @@ def run_tests(
     """A row for each quantity."""
     sample = inputs.sample
     if level is not None:
-        interval(np.zeros(1), np.ones(1), np.ones(1), level)  # which checks it
+        critical_value(1, level)  # which checks it
     for name, lost in zip(
         quantities.names,
         sample.identification.lost(quantities.in_basis(sample.transform)),
@@ -137,8 +137,8 @@ def _fit_each(
     cases: Shaped[Array, "cases clusters"],
 ) -> Float[Array, "cases 2"]:
     def fit(case: Array) -> Array:
-        change = partial(alter.function, null=null)
-        found = estimator(clusters.with_buckets(change, clusters.by_slot(case)))
+        own = clusters.with_buckets(lambda *own: alter.function(*own, null), clusters.by_slot(case))
+        found: Any = estimator(own)
         return jnp.stack([contrast @ found.beta, jnp.sqrt(contrast @ found.vcov @ contrast)])
 
     return jax.lax.map(fit, cases, batch_size=step)

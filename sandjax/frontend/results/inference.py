@@ -140,14 +140,19 @@ def two_sided(t: np.ndarray, df: np.ndarray | float) -> np.ndarray:
     return 2 * special.stdtr(df, -np.abs(t))
 
 
+def critical_value(df: np.ndarray | float, level: float) -> np.ndarray:
+    """How many standard errors a t interval reaches."""
+    if not 0 < level < 1:
+        raise InputError(f"level= is a probability between 0 and 1, such as 0.95, not {level!r}.")
+    return special.stdtrit(df, (1 + level) / 2)
+
+
 def interval(
     estimate: Float[np.ndarray, " k"], se: Float[np.ndarray, " k"], df: np.ndarray, level: float
 ) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:
     """The ends of a t interval."""
-    if not 0 < level < 1:
-        raise InputError(f"level= is a probability between 0 and 1, such as 0.95, not {level!r}.")
     distinct, inverse = np.unique(df, return_inverse=True)
-    half = special.stdtrit(distinct, (1 + level) / 2)[inverse] * se
+    half = critical_value(distinct, level)[inverse] * se
     return estimate - half, estimate + half
 
 

@@ -1,5 +1,7 @@
 """Tables of marginal means, with adjustments for multiplicity."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -8,7 +10,7 @@ from scipy import special
 from ..errors import InferenceWarning, InputError, listing, unknown, warn
 from ..estimands.means import VERSUS, MarginalMeans, read_means
 from ..inputs.quantities import Affine
-from .inference import two_sided
+from .inference import critical_value, two_sided
 from .outcome import Outcome
 from .predict import on_scale, wants_mean
 from .rowwise import moments
@@ -44,13 +46,13 @@ def marginal_means(
             )
         family = outcome.model.family.get()
     quantities = grid.quantities()
-    if family is not None and VERSUS in grid.index.names:
+    if family is not None and VERSUS in grid.labels.names:
         mean, slope, _ = moments(family, inference.value(grid.means))
         tangent, family = grid.combinations @ (slope[:, None] * grid.means.matrix), None
         quantities = Affine(
             grid.names, tangent, grid.combinations @ mean - tangent @ inference.beta
         )
-    table = inference.table(quantities, level, exponentiate=False).set_axis(grid.index)
+    table = inference.table(quantities, level, exponentiate=False).set_axis(grid.labels)
     estimate, se, t, df = table[["estimate", "se", "t", "df"]].to_numpy().T
     if outcome.estimate.variance is not None and np.isnan(se).any():
         warn(
@@ -67,7 +69,7 @@ def marginal_means(
             adjust, np.abs(t[tested]), df[tested], vcov, level, grid.n_values
         )
         table.loc[tested, "p_value"] = p_values
-        widening[tested] = critical / special.stdtrit(df[tested], (1 + level) / 2)
+        widening[tested] = critical / critical_value(df[tested], level)
     columns = on_scale(estimate, se * widening, df, family, level, pd.Index(grid.names))
     columns["se"] = columns["se"] / widening
     if exponentiate:
@@ -96,7 +98,7 @@ def _adjusted(
         return np.minimum(stepped, 1)[np.argsort(order)], widest
 
     def inside(reach: float, df: float) -> float:
-        joint = stats.multivariate_t(shape=correlation, df=df, allow_singular=True)  # pyright: ignore
+        joint: Any = stats.multivariate_t(shape=correlation, df=df, allow_singular=True)  # pyright: ignore
         corner = np.full(count, reach)
         return float(joint.cdf(corner, lower_limit=-corner, maxpts=20_000, random_state=0))
 

@@ -1,16 +1,11 @@
 """Drawing on matplotlib axes. Users' names are shown as text, never as mathtext."""
 
 import itertools
-from collections.abc import Hashable
-from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, unknown
-from ..estimands.means import VERSUS
-from .inference import scale_of
 from .profile import Profile
 
 if TYPE_CHECKING:
@@ -21,7 +16,7 @@ _MARKERS = "osD^vP"
 
 def loss(curve: Profile, ax: "Axes | None") -> "Axes":
     """The loss along γ."""
-    ax = _axes(ax)
+    ax = new_axes(ax)
     marks = np.array(list(curve.choices.values()))
     low = min(np.nanmin(curve.losses), marks[:, 1].min())
     high = max(min(np.nanmax(curve.losses), 1.5 * low), marks[:, 1].max(), 1.01 * low)
@@ -46,7 +41,11 @@ def shift(
     curve: Profile, band: np.ndarray, row: pd.Series, ax: "Axes | None", level: float
 ) -> "Axes":
     """The estimate along γ. Where the interval is over thrice its narrowest, it may be cut off."""
-    ax, (estimate, lower, upper), position = _axes(ax), band, next(iter(curve.choices.values()))[0]
+    ax, (estimate, lower, upper), position = (
+        new_axes(ax),
+        band,
+        next(iter(curve.choices.values()))[0],
+    )
     tuned, plain = row[["tuned", "unweighted"]]
     label = f"{100 * level:g}% interval at that gamma"
     ax.fill_between(curve.positions, lower, upper, color="C0", alpha=0.2, linewidth=0, label=label)
@@ -64,7 +63,7 @@ def shift(
 
 def coefficients(table: pd.DataFrame, ax: "Axes | None", level: float, ratios: bool) -> "Axes":
     """A forest plot."""
-    ax, height = _axes(ax), np.arange(len(table))[::-1]
+    ax, height = new_axes(ax), np.arange(len(table))[::-1]
     ax.axvline(1 if ratios else 0, color="0.7", linewidth=1)
     ax.hlines(height, table["lower"], table["upper"], color="C0")
     ax.plot(table["estimate"], height, "o", color="C0")
@@ -76,75 +75,9 @@ def coefficients(table: pd.DataFrame, ax: "Axes | None", level: float, ratios: b
     return ax
 
 
-def plot_estimates(
-    table: pd.DataFrame,
-    ax: "Axes | None" = None,
-    *,
-    x: str | None = None,
-    reference: Hashable | None = None,
-) -> "Axes":
-    """Draw marginal means, their differences or average effects by visit or event time.
-
-    Args:
-        table: from `Fit.marginal_means`, `Fit.average_effect` or `pool`.
-        ax: matplotlib axes; by default new ones.
-        x: the level of the index to put along the axis, by default the first. The other levels
-            make a line for each of their values.
-        reference: a period to mark. Differences from one value of `x` mark that by themselves.
-    """
-    if not {"estimate", "se", "t", "lower", "upper"} <= set(getattr(table, "columns", ())):
-        raise InputError("plot_estimates takes a table with the columns of tidy.")
-    names = list(table.index.names)
-    if (along := names[0] if x is None else x) not in names:
-        raise unknown("level of the index", x, names)
-    ax, rows, others = (
-        _axes(ax),
-        table.index.to_frame(index=False),
-        [n for n in names if n != along],
-    )
-    compared, ratios = VERSUS in names, scale_of(table) == "log"
-    if compared and along == names[names.index(VERSUS) - 1] and rows[VERSUS].nunique() == 1:
-        reference = rows[VERSUS].iloc[0] if reference is None else reference
-        others.remove(VERSUS)
-    values = list(dict.fromkeys(rows[along]))
-    added = reference is not None and reference not in values
-    values = [reference] * added + values
-    numeric = all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
-    places = dict(zip(values, values if numeric else range(len(values)), strict=True))
-    lines = rows.groupby(others, sort=False).indices if others else {"": rows.index}
-    gap, null = np.diff(np.unique([*places.values()]) * 1.0).min(initial=np.inf), float(ratios)
-    for number, (label, at) in enumerate(lines.items()):
-        own = table.iloc[at].set_axis([places[value] for value in rows[along].iloc[at]])
-        if added:
-            own = own.reindex([*own.index, places[reference]]).sort_index()
-            own.loc[places[reference], "estimate"] = null
-        shifted = own.index + 0.12 * min(gap, np.ptp(own.index) or 1) * (
-            number - (len(lines) - 1) / 2
-        )
-        label = (" - " if compared else ", ").join(map(str, np.atleast_1d(np.array(label, object))))
-        ax.vlines(shifted, own["lower"], own["upper"], color=f"C{number}")
-        ax.plot(shifted, own["estimate"], "o-", color=f"C{number}", linewidth=1, label=label)
-    if compared or added or (table["lower"].min() < null < table["upper"].max()):
-        ax.axhline(null, color="0.7", linewidth=1, zorder=0)
-    if reference is not None:
-        ax.axvline(places[reference], color="0.7", linewidth=1, linestyle="--", zorder=0)
-    if not numeric or len(values) <= 16:
-        ax.set_xticks(
-            list(places.values()),
-            [f"{v:g}" if numeric else str(v) for v in values],
-            parse_math=False,
-        )
-    ax.margins(x=0.05 if numeric else 0.5 / max(len(values) - 1, 1))
-    ax.set_xlabel(str(along), parse_math=False)
-    ax.set_ylabel("estimate and interval")
-    for text in ax.legend(frameon=False).get_texts() if others else ():
-        text.set_parse_math(False)
-    return ax
-
-
 def influence(table: pd.DataFrame, ax: "Axes | None", labelled: int) -> "Axes":
     """Share of the variance against leverage, with area in proportion to the cluster's size."""
-    ax, rows = _axes(ax), table["rows"].to_numpy()
+    ax, rows = new_axes(ax), table["rows"].to_numpy()
     area = 12 + 100 * rows / rows.max() if rows.max() > rows.min() else 30
     ax.axhline(1 / len(table), color="0.7", linewidth=1)
     ax.scatter(table["leverage"], table["variance_share"], s=area, alpha=0.6, linewidths=0)
@@ -161,7 +94,7 @@ def influence(table: pd.DataFrame, ax: "Axes | None", labelled: int) -> "Axes":
 
 def correlation(table: pd.DataFrame, time_name: str | None, ax: "Axes | None") -> "Axes":
     """Working and empirical correlation by lag, with area in proportion to the pairs."""
-    ax = _axes(ax)
+    ax = new_axes(ax)
     area = 8 + 60 * table["pairs"] / table["pairs"].max()
     ax.axhline(0, color="0.7", linewidth=1)
     ax.scatter(table["lag"], table["empirical"], s=area, color="C0", label="residuals")
@@ -184,7 +117,8 @@ def _ratio_axis(ax: "Axes") -> None:
     ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def new_axes(ax: "Axes | None") -> "Axes":
+    """The axes that were given, or else new ones."""
     if ax is not None:
         return ax
     try:
