@@ -4,8 +4,6 @@ By Mehler's formula, responses yⱼ(zⱼ) of normals with correlation ρ have th
 Σₘ aⱼₘ aₖₘ ρᵐ, where aⱼₘ is the coefficient of the m-th orthonormal Hermite polynomial in yⱼ.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ..numerics.arrays import Series
 from ..numerics.linalg import epsilon, outer
+from .margins import Margin
 
 Matrix = Float[Array, "n n"]
 Expansion = Float[Array, "terms *rows"]
@@ -21,14 +20,15 @@ Expansion = Float[Array, "terms *rows"]
 _GRID, _TERMS, _NEWTON_STEPS = np.linspace(-5.2, 5.2, 129), 48, 10
 
 
-def expansion(respond: Callable[[Array], Array], mean: Array) -> Expansion:
+def expansion(margin: Margin, mean: Array, dispersion: Array) -> Expansion:
     """Each row's aₘ over its standard deviation. The last term stands for all the later ones.
 
     The response is taken as a step function on a grid, which is shifted until the mean is right.
     That is exact for a binary response.
     """
     grid = jnp.asarray(_GRID, mean.dtype).reshape(-1, *[1] * mean.ndim)
-    values = jax.lax.map(lambda z: respond(z + jnp.zeros_like(mean)).astype(mean.dtype), grid)
+    values = jax.lax.map(lambda z: margin(z + jnp.zeros_like(mean), mean, dispersion), grid)
+    values = values.astype(mean.dtype)
     steps, places = jnp.diff(values, axis=0), (grid[1:] + grid[:-1]) / 2
     for _ in range(3):
         excess = values[0] + (steps * special.ndtr(-places)).sum(0) - mean

@@ -84,29 +84,30 @@ def _respond(
 ) -> tuple[list[Array], Bool[Array, "clusters 2"]]:
     """Each bucket's response, and for each cluster whether P, or else a margin, is invalid."""
 
-    family: Family = equation.family
+    def moments(_: Series, cluster: Cluster) -> tuple[Series, Series]:
+        cluster = equation.fitted(beta, cluster)
+        return cluster.mean, jnp.diagonal(padded_matrix(covariance, cluster))
 
-    def respond(_: Series, cluster: Cluster, noise: Series) -> tuple[Series, Series]:
-        weights = 1 if cluster.weights is None else cluster.weights
-        matrix = padded_matrix(covariance, cluster := equation.fitted(beta, cluster))
-        variances = jnp.diagonal(matrix)
-        relative = jnp.ones_like(noise) if isinstance(family, FIXED_SCALE) else scale * variances
+    def correlate(_: Series, cluster: Cluster, noise: Series, terms: Array | None) -> Series:
+        matrix = padded_matrix(covariance, equation.fitted(beta, cluster))
+        sd, valid = jnp.sqrt(jnp.diagonal(matrix)), nan_unless(~is_skew(matrix)).astype(noise.dtype)
+        if terms is None:
+            return jnp.linalg.cholesky(matrix) @ noise / sd * valid
+        return (
+            jnp.linalg.cholesky(latent_correlation(matrix / outer(sd, sd), terms)) @ noise * valid
+        )
 
-        def margin(z: Series) -> Series:
-            return margin_of(family)(z, cluster.mean, relative / weights).astype(z.dtype)
-
-        valid = nan_unless(~is_skew(matrix)).astype(noise.dtype)
-        if matched:
-            sd, terms = jnp.sqrt(variances), expansion(margin, cluster.mean)
-            matrix = latent_correlation(matrix / outer(sd, sd), jnp.nan_to_num(terms))
-        z = jnp.linalg.cholesky(matrix) @ noise / jnp.sqrt(jnp.diagonal(matrix)) * valid
-        return z, margin(z)
-
-    responses, invalid = [], []
+    responses, invalid, family = [], [], equation.family
     for bucket, own in zip(
         clusters.buckets, jax.random.split(key, len(clusters.buckets)), strict=True
     ):
-        z, y = bucket.map(respond, jax.random.normal(own, bucket.y.shape, beta.dtype))
+        mean, variances = bucket.map(moments)
+        weights = jnp.ones_like(bucket.y) if bucket.weights is None else bucket.weights
+        relative = 1 if isinstance(family, FIXED_SCALE) else scale * variances
+        margin, given = margin_of(family), (mean, relative / weights)
+        terms = jnp.nan_to_num(expansion(margin, *given)).swapaxes(0, 1) if matched else None
+        z = bucket.map(correlate, jax.random.normal(own, bucket.y.shape, beta.dtype), terms)
+        y = margin(z, *given).astype(z.dtype)
         last = jnp.take_along_axis(y, bucket.sizes[:, None] - 1, axis=1)
         responses.append(y := jnp.where(bucket.mask, y, last))
         flags = jnp.stack([jnp.isnan(z).any(1), ~jnp.isfinite(y).all(1)], axis=1)

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import sandjax as sj
+from sandjax.studies import designs
+from sandjax.studies.config.objects import build_estimator
 
 C = np.array([0.0, 1.0, 0.0])
 
@@ -128,3 +130,15 @@ def test_a_coefficient_that_one_cluster_identifies_is_a_failure_and_no_silent_na
     data = dataclasses.replace(data, x=np.column_stack([data.x[:, :2], data.ids == 0]))
     assert estimator(variance=None)(data.clusters()).status == sj.Status.SINGULAR
     assert np.isfinite(estimator(estimable_only=True)(data.clusters()).se).all()
+
+
+@pytest.mark.slow
+def test_a_config_builds_it_and_a_study_gives_the_same_numbers(tmp_path):
+    options = {"guard": True, "df": "satterthwaite", "variance": "CR3", "method": "gee"}
+    own, design = build_estimator(options, {}, tmp_path), designs.Panel(12, 4, sj.Exchangeable(0.5))
+    table = sj.simulate(design, {"guarded": own}, 3, batch_size=2).results
+    found = own(design(jax.random.fold_in(jax.random.key(0), 0)))
+    assert 0 < found.guard_weight < 1
+    np.testing.assert_allclose(
+        table[["estimate", "se", "df"]][:2].T, [found.target, found.se, found.df], 1e-6
+    )

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Samples of")
 
 def latent(family, means, wanted):
     means = jnp.array(means)
-    terms = expansion(lambda z: margin_of(family)(z, means, jnp.ones(2)), means)
+    terms = expansion(margin_of(family), means, jnp.ones(2))
     return latent_correlation(jnp.array([[1, wanted], [wanted, 1]]), terms)[0, 1]
 
 

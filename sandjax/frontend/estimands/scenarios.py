@@ -55,7 +55,7 @@ class Scenarios:
         if isinstance(column.dtype, pd.CategoricalDtype):
             return list(column.cat.categories)
         distinct = np.unique(column)
-        coded = all(len(design.levels.get(j, ())) == len(distinct) for j in self.readers(name))
+        coded = any(len(design.levels.get(j, ())) == len(distinct) for j in self.readers(name))
         return distinct.tolist() if coded or len(distinct) <= 2 else None
 
     def groups(self, name: str) -> list[Hashable]:

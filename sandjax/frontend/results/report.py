@@ -157,6 +157,8 @@ def _absorbed(sample: Sample) -> str:
     exact = int((np.bincount(sample.codes) == absorption.present.sum(1)).sum())
     idle = f"; in {counted(exact, 'cluster')} that leaves nothing to fit" if exact else ""
     own = f"{', '.join(absorption.design.names)}, in each cluster{idle}"
+    if factors and absorption.design.names == ["Intercept"] and str(sample.labels.name) in factors:
+        return factors + idle
     return f"{factors}; {own}" if factors else own
 
 

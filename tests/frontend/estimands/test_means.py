@@ -83,6 +83,14 @@ def test_a_difference_at_one_visit_is_a_target(run, panel):
     assert_allclose(fit.marginal_means(difference), fit.target[list(fit.tidy())])
 
 
+def test_a_number_that_is_also_a_factor_is_averaged_over_its_values(run, panel):
+    fit = run(panel, "y ~ C(t) + x + x:t", target="x")
+    rows = pd.DataFrame({"t": range(7), "x": 2.0})
+    assert_allclose(
+        fit.marginal_means("x", at={"x": 2})["estimate"], fit.predict(rows)["estimate"].mean()
+    )
+
+
 def test_an_offset_is_at_its_mean_unless_it_is_given(run, panel):
     fit = run(panel, offset="t")
     rise = fit.marginal_means("g")["estimate"] - fit.marginal_means("g", offset=0)["estimate"]
