@@ -5,7 +5,6 @@ from jaxtyping import Bool, Float
 
 from ..equations import Nonlinear
 from ..estimation import Estimate
-from ..estimation.preparation import has_family
 from ..families import Binomial, Family
 from ..runtime.compilation import cached_jit
 from ..status import Status
@@ -68,20 +67,20 @@ def warn_of_few_clusters(outcome: Outcome) -> list[str]:
     (tuned, plain), count = outcome.tuned_and_unweighted(), outcome.inference.residual_df + 1
     effective = np.where(np.isfinite(tuned.se), np.asarray(estimate.n_effective), np.inf)
     # Satterthwaite's degrees of freedom allow for it. Another warning is of few clusters in all.
-    if (
-        few := effective < min(_FEW_EFFECTIVE, count / 3)
-    ).any() and outcome.inference.adjustment is None:
-        remedy = 'Use variance="CR2", whose own allow for that.'
-        if not has_family(outcome.inputs.equation(outcome.model)):
-            remedy = "Read them with caution, and see fit.influence()."
+    few = effective < min(_FEW_EFFECTIVE, count / 3)
+    if few.any() and outcome.inference.adjustment is None:
+        kind = " with the jackknife" * (estimate.variance in ("CR0", "model"))
+        remedy = (
+            f'Pass df="satterthwaite"{kind}, which keeps a test\'s level. In a randomised trial, '
+            "fit.permutation_test is exact and has more power."
+        )
         messages.append(
             f"Few clusters carry the information about {listing(names[few])}: the {count:,.0f} are "
             f"worth {effective.min():.1f} equal ones. Intervals on {count - 1:,.0f} degrees of "
             f"freedom are then too short. {remedy}"
         )
-    tunes = (
-        outcome.model.tunes_for_target and estimate.variance != "model" and not outcome.model.guard
-    )
+    tunes = outcome.model.tunes_for_target and not outcome.model.guard
+    tunes &= estimate.variance != "model"
     if tunes and plain is not None and (worse := tuned.se > _MOST_SE_RATIO * plain.se).any():
         messages.append(
             f"Tuning made the standard error of {listing(names[worse])} over {_MOST_SE_RATIO:g} "

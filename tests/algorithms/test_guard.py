@@ -136,7 +136,7 @@ def test_a_coefficient_that_one_cluster_identifies_is_a_failure_and_no_silent_na
 def test_a_config_builds_it_and_a_study_gives_the_same_numbers(tmp_path):
     options = {"guard": True, "df": "satterthwaite", "variance": "CR3", "method": "gee"}
     own, design = build_estimator(options, {}, tmp_path), designs.Panel(12, 4, sj.Exchangeable(0.5))
-    table = sj.simulate(design, {"guarded": own}, 3, batch_size=2).results
+    table = sj.simulate(design, {"guarded": own}, 3, batch_size=2).to_frame()
     found = own(design(jax.random.fold_in(jax.random.key(0), 0)))
     assert 0 < found.guard_weight < 1
     np.testing.assert_allclose(

@@ -30,7 +30,7 @@ def test_a_target_that_rests_on_two_clusters_gets_a_warning():
         return sj.fit("y ~ law + C(t)", frame.assign(law=law * 1.0), **options)
 
     assert "Few clusters carry" not in fit(15).summary()
-    with pytest.warns(sj.SandjaxWarning, match="law.*CR2"):
+    with pytest.warns(sj.SandjaxWarning, match="law.*satterthwaite"):
         fit(2)
 
 
