@@ -59,6 +59,7 @@ def summarise(
         target = target_table(outcome, level, exponentiate)
         blocks.append(_estimates("Target", target, level, exponentiate))
     blocks += _beside_unweighted(fit, outcome)
+    blocks += describe_move(outcome) if fit.variance else []
     if (first := fit.first_stage) is not None:
         rows = [[str(name), number(f), number(r2)] for name, f, r2 in first.itertuples()]
         blocks.append(Cells(["First stage", "F", "partial R2"], rows))
@@ -66,7 +67,6 @@ def summarise(
         table = dropout.model_table(outcome, level)
         blocks.append(_estimates("Log odds of being seen", table, level, exponentiate=False))
     notes = [*_tuning_notes(fit, outcome), *_overfitting_notes(outcome), *outcome.notes]
-    notes += describe_move(outcome) if fit.variance else []
     blocks += [f"Note: {note}" for note in notes]
     title = _TITLES.get(fit.method, "Estimating equations")
     return lay_out(f"{title}: {fit.formula}", blocks)
