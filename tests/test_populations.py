@@ -65,6 +65,6 @@ def test_the_report_matches_least_squares_on_the_samples(load):
     rows = zip(data["x"], data["y"], data["mask"], strict=True)
     errors = np.array([np.linalg.lstsq(x[real], y[real])[0][1] for x, y, real in rows]) - truth
     ratio = (found["exchangeable eqml"][0] ** 2).sum() / (errors**2).sum()
-    text = report.tables(results, [population], [], {})
+    text = report.worlds(results, [population], [])
     assert f"| 20 | 1 | Exchangeable, likelihood | {ratio:.3f} |" in text
     assert len(report.figure(results, [population]).axes) == 2

@@ -10,14 +10,12 @@ from sandjax.studies import designs
 
 jax.config.update("jax_enable_x64", True)
 
-# These run in both worlds. One guarded fit gives the guarded, tuned and unweighted estimates.
+# One guarded fit gives the guarded, the tuned and the unweighted estimates.
 GUARDED = ("exchangeable eqml", "exchangeable sandwich", "auto")
 # This is the slowest by far, so it gets a quarter of the samples.
 INTERVALS = "auto jackknife"
-# These run only where a population's mean model is true.
-OTHERS = ("exchangeable adaptive", "exchangeable stabilized")
-OTHERS += tuple(f"variances {loss}" for loss in ("eqml", "sandwich", "stabilized", "adaptive"))
-METHODS = (*OTHERS, *GUARDED, INTERVALS)
+LOSSES = ("exchangeable adaptive", "exchangeable stabilized")
+LOSSES += tuple(f"variances {loss}" for loss in ("eqml", "sandwich", "stabilized", "adaptive"))
 # The paper's misspecified designs, each with its family and the covariance that it fits.
 PAPER = {
     "linear, ρ = 0.5": (designs.Linear(100, 3.0), "gaussian", "exchangeable"),
@@ -72,7 +70,8 @@ def _fit_each(estimator, arrays):
         if not estimator.guard:
             return [_numbers(found)]
         plain = found.baseline_beta[1], jnp.sqrt(found.baseline_vcov[1, 1]), 0
-        return [_numbers(found), (found.tuned_beta[1], jnp.nan, found.status), plain]
+        cr3 = jnp.linalg.norm(found.tuned_leave_one_out[:, 1] - found.tuned_beta[1])
+        return [_numbers(found), (found.tuned_beta[1], cr3, found.status), plain]
 
     return jax.lax.map(fit, arrays)
 

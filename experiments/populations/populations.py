@@ -227,7 +227,7 @@ COUNTS = [
         "homeruns ~ log(walks) + log(hits) + log(doubles) + log(triples) + league_id",
         "year",
     ),
-    ("Ecdat PatentsHGH", "pat ~ logr + logr1 + logk + scisect + year", "obsno", "year"),
+    ("Ecdat PatentsHGH", "pat ~ logr + logr1 + logk + scisect + I(year - 1977)", "obsno", "year"),
     (
         "plyr baseball",
         "hr ~ log(1 + bb) + log(1 + ab) + log(1 + so) + log(1 + sb) + year",

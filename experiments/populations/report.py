@@ -23,7 +23,7 @@ LABELS = {
     "auto": "Auto",
     "auto guarded": "Auto, guarded",
 }
-WITH_INTERVALS = {UNWEIGHTED: "Unweighted", "auto jackknife": "Auto"}
+WITH_INTERVALS = {UNWEIGHTED: "Unweighted", "auto": "Auto, with CR3", "auto jackknife": "Auto"}
 WITH_INTERVALS |= {method: LABELS[method] for method in LABELS if method.endswith("guarded")}
 TITLES = {"true": "True mean model", "real": "Real responses"}
 
@@ -74,7 +74,7 @@ def cells(results, world, names):
     }
 
 
-def tables(results, populations, designs, paper):
+def worlds(results, populations, designs):
     names = [population.name for population in populations]
     groups = {TITLES[world]: cells(results, world, names) for world in TITLES}
     kinds = {"linear": {"gaussian"}, "binary and counts": {"binomial", "poisson"}}
@@ -94,11 +94,17 @@ def tables(results, populations, designs, paper):
         _table(f"{title}: each source", _sources(own))
         for title, own in (groups | simulated).items()
     ]
-    found.append(
-        _table(
-            "The paper's designs: MSE over that of its loss", _paper(cells(results, "true", paper))
-        )
-    )
+    return "\n".join(filter(None, found))
+
+
+def losses(results, populations, paper):
+    wanted = {key: own for key, own in results.items() if not key[3].endswith("guarded")}
+    own, paper = (cells(wanted, "true", names) for names in ([p.name for p in populations], paper))
+    found = [
+        _table("True mean model: MSE over the unweighted fit's", _methods(own)),
+        _table("Intervals", _intervals({TITLES["true"]: own})),
+        _table("The paper's designs: MSE over that of its loss", _paper(paper)),
+    ]
     return "\n".join(filter(None, found))
 
 
@@ -136,7 +142,7 @@ def _intervals(groups):
 def _sources(by_count):
     compared = ("exchangeable eqml", "exchangeable sandwich", "auto", "auto guarded")
     for cell in (cell for own in by_count.values() for cell in own):
-        covered = [m for m in (UNWEIGHTED, "auto jackknife", "auto guarded") if m in cell.methods]
+        covered = (UNWEIGHTED, "auto", "auto guarded")
         yield {
             "Source": cell.name,
             "Clusters": cell.count,

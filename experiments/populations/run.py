@@ -1,6 +1,7 @@
 """Compare the methods on samples from real populations, and on simulated designs.
 
-python experiments/populations/run.py
+python experiments/populations/run.py worlds
+python experiments/populations/run.py losses
 """
 
 import argparse
@@ -19,25 +20,27 @@ from tqdm import tqdm
 
 HERE = Path(__file__).parent
 ON_PAPER = ("sandwich", "eqml", "adaptive", "auto")
+STUDIES = {"worlds": fits.GUARDED, "losses": (fits.GUARDED[0], *fits.LOSSES, fits.INTERVALS)}
 
 
-def plan(half, counts, methods):
+def plan(study, half, counts):
     """The sources that share compiled programs, with the slowest programs first."""
     jobs = defaultdict(list)
-    for method in reversed(methods):
+    for method in reversed(STUDIES[study]):
         for count in sorted(counts, reverse=True):
-            designs = DESIGNS if method in fits.GUARDED and count <= 50 else []
+            designs = DESIGNS if study == "worlds" and count <= 50 else []
             for source in [*HALVES[half], *designs]:
                 serial = method.startswith("auto") and source.time is not None
                 jobs[method, count, source.family, serial].append(source)
     return jobs
 
 
-def work(method, count, sources, replicates):
+def work(study, method, count, sources, replicates):
+    replicates //= 2 if study == "worlds" and count > 50 else 1
     return {
         (world, source.name, count, name): errors
         for source in sources
-        for world in (("true",) if method in fits.OTHERS else WORLDS)
+        for world in (WORLDS if study == "worlds" else ("true",))
         for name, errors in fits.errors(method, source, world, count, replicates).items()
     }
 
@@ -48,10 +51,11 @@ def work_on_paper(method, name, replicates):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=STUDIES)
     parser.add_argument("--half", choices=HALVES, default="reporting")
     parser.add_argument("--replicates", type=int, default=400)
     parser.add_argument("--clusters", type=int, nargs="*", default=[20, 50, 200])
-    parser.add_argument("--output", type=Path, default=HERE / "results.md")
+    parser.add_argument("--output", type=Path, default=HERE, help="the folder for the tables")
     parser.add_argument(
         "--figure", type=Path, default=HERE.parents[1] / "docs/figures/choosing.png"
     )
@@ -59,14 +63,14 @@ if __name__ == "__main__":
     options = parser.parse_args()
     os.environ |= {"SANDJAX_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        planned = plan(options.half, options.clusters, fits.METHODS)
+        planned = plan(options.study, options.half, options.clusters)
         jobs = [
-            pool.submit(work, method, count, sources, options.replicates)
+            pool.submit(work, options.study, method, count, sources, options.replicates)
             for (method, count, *_), sources in planned.items()
         ]
         jobs += [
             pool.submit(work_on_paper, method, name, options.replicates)
-            for method in reversed(ON_PAPER)
+            for method in reversed(ON_PAPER if options.study == "losses" else ())
             for name in fits.PAPER
         ]
         for job in tqdm(as_completed(jobs), total=len(jobs), unit="job"):
@@ -74,6 +78,9 @@ if __name__ == "__main__":
         results = {key: errors for job in jobs for key, errors in job.result().items()}
     if options.raw:
         options.raw.write_bytes(pickle.dumps(results))
-    populations = HALVES[options.half]
-    options.output.write_text(report.tables(results, populations, DESIGNS, fits.PAPER))
-    report.figure(results, populations).savefig(options.figure, dpi=130)
+    populations, path = HALVES[options.half], options.output / f"{options.study}.md"
+    if options.study == "losses":
+        path.write_text(report.losses(results, populations, fits.PAPER))
+    else:
+        path.write_text(report.worlds(results, populations, DESIGNS))
+        report.figure(results, populations).savefig(options.figure, dpi=130)

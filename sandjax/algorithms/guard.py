@@ -1,6 +1,6 @@
 """The guard: how much of tuning's change is safe for what the unweighted fit estimates.
 
-    β̂ = β̂₀ + wΔ        V̂ = V̂₀ + w²ΔΔᵀ        w = b² / (b² + ⅓) / (1 + (T⁴ + J²) / 32)
+    β̂ = β̂₀ + wΔ        V̂ = V̂₀ + w²ΔΔᵀ        w = b² / (b² + 0.1) / (1 + T²/2 + J²/16)
 
 Δ is the tuned estimate less the unweighted β̂₀. If the mean model is right, Δ is noise of β̂₀ that
 tuning has removed. If not, some of it is bias. The changes without each cluster, at fixed γ, say
@@ -11,7 +11,8 @@ which it looks like:
     J     the same for the fitted values together, which show a wrong model sooner
 
 With a right model all three are near 1. V̂ is the unweighted variance, with all that the guard has
-added counted as bias. The two constants were chosen on half of experiments/populations.
+added counted as bias. With these constants the least favourable bias makes the MSE 1.4 times that
+of β̂₀. experiments/populations says how they were chosen.
 """
 
 import jax.numpy as jnp
@@ -20,8 +21,6 @@ from jaxtyping import Array, Float
 from ..numerics.arrays import Scalar
 from ..numerics.linalg import epsilon, matvec
 from .loss import WorkingFit
-
-_HALF_SLOPE, _HALF_SHIFT = 1 / 3, 32.0
 
 
 def guard_weight(tuned: WorkingFit, plain: WorkingFit) -> Scalar:
@@ -36,7 +35,7 @@ def guard_weight(tuned: WorkingFit, plain: WorkingFit) -> Scalar:
     variance = total(noise**2) / unit + floor
     b = jnp.maximum(target.mean(-total(own * noise) / unit) / target.mean(variance), 0)
     t4 = target.mean((matvec(plain.contrasts, shift) ** 2 / unit) ** 2 / variance)
-    t4 /= target.mean(variance)
+    t2 = jnp.sqrt(t4 / target.mean(variance) + floor**2)
 
     kept = slice(plain.model.n_coefficients)
     metric = plain.terms.total.curvature[kept, kept]
@@ -45,7 +44,7 @@ def guard_weight(tuned: WorkingFit, plain: WorkingFit) -> Scalar:
         return (change[..., kept] @ metric * change[..., kept]).sum(-1)
 
     j = size(shift) / _nonzero(total(size(paired) + floor * size(plain.influence)))
-    return b**2 / (b**2 + _HALF_SLOPE) / (1 + (t4 + j**2) / _HALF_SHIFT)
+    return b**2 / (b**2 + 0.1) / (1 + t2 / 2 + j**2 / 16)
 
 
 def _nonzero(a: Array) -> Array:

@@ -31,7 +31,7 @@ def guard(data, rho, c, start):
     b = max(-((u @ c.T) * (e @ c.T)).sum() / variances.sum(), 0)
     t4 = np.average(((c @ shift) ** 2 / variances) ** 2, weights=variances)
     j = shift @ metric @ shift / np.trace(e @ metric @ e.T)
-    weight = b**2 / (b**2 + 1 / 3) / (1 + (t4 + j**2) / 32)
+    weight = b**2 / (b**2 + 0.1) / (1 + t4**0.5 / 2 + j**2 / 16)
     return weight, plain + weight * shift, u.T @ u + weight**2 * np.outer(shift, shift)
 
 
