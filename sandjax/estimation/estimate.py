@@ -151,10 +151,8 @@ def assemble(
         extra["tuned_leave_one_out"] = leave_one_out(model, tuned.beta, paired)
         if vcov is not None:
             bias = matvec(fit.target.contrasts(beta), move)
-            se, vcov = (
-                jnp.hypot(fit.target.se(beta, vcov, -changes), bias),
-                vcov + outer(move, move),
-            )
+            se = jnp.hypot(fit.target.se(beta, vcov, -changes), bias)
+            vcov = vcov + outer(move, move)
     unsettled = deletions.unsettled
     if deletions.statuses is not None:
         unsettled |= (deletions.statuses == Status.TUNING_FAILED).any()

@@ -62,11 +62,9 @@ def pool(
     total, complete = (ses**2).mean(0) + between, dfs.mean(0)
     missing = between / np.where(total > 0, total, np.nan)
     observed = (complete + 1) / (complete + 3) * complete * (1 - missing)
-    estimate, se, df = (
-        estimates.mean(0),
-        np.sqrt(total),
-        1 / (missing**2 / (len(fits) - 1) + 1 / observed),
-    )
+    estimate = estimates.mean(0)
+    se = np.sqrt(total)
+    df = 1 / (missing**2 / (len(fits) - 1) + 1 / observed)
     pooled = tabulate([""] * len(df), estimate, se, df, level, False).set_axis(tables[0].index)
     lower, upper = back(interval(estimate, se, df, level))
     return pooled.assign(

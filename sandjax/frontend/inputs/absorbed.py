@@ -95,10 +95,8 @@ def absorb(
 ) -> tuple[Absorption, dict[str, np.ndarray], Design, Columns, Columns]:
     """The absorption and the core's features, and the design that is left, as it was and swept."""
     (own, z), (design, x), cells = effects, terms, factors and factors.cells
-    weights, groups = (
-        np.ones(len(y)) if weights is None else weights,
-        cells.codes if cells else codes,
-    )
+    weights = np.ones(len(y)) if weights is None else weights
+    groups = cells.codes if cells else codes
     q, transform, lengths = _basis(z, groups, weights)
     if (idle := ~lengths.any(axis=0)).any():
         raise InputError(
@@ -182,10 +180,8 @@ def redundant(
     if factors is not None:
         what, remedy = f"| {' + '.join(factors.names)}", "Remove each from the formula."
         hidden = factors.hidden(design)
-    omitted, shown = (
-        [j for j in hidden if gone[j]],
-        [j for j in range(len(gone)) if j not in hidden],
-    )
+    omitted = [j for j in hidden if gone[j]]
+    shown = [j for j in range(len(gone)) if j not in hidden]
     if names := [design.names[j] for j in shown if gone[j] and norms[j] > 0]:
         raise InputError(
             f"{what} absorbs {listing(names, 8)}: within a cluster, nothing is left from which to "

@@ -202,12 +202,9 @@ def _read_folds(column: pd.Series, codes: np.ndarray, labels: pd.Index) -> np.nd
 def _large_factor(absorb: str, table: Table) -> str | None:
     """The factor of absorb="C(county)", if it has more levels than a design may have."""
     match = re.fullmatch(r"\s*(?:1\s*\+\s*)?C\((\w+)\)\s*", absorb)
-    found = match and table.find(match[1]) is not None
-    return (
-        match[1]
-        if match and found and table.column(match[1]).nunique() > limits.MAX_COEFFICIENTS
-        else None
-    )
+    if match is None or table.find(match[1]) is None:
+        return None
+    return match[1] if table.column(match[1]).nunique() > limits.MAX_COEFFICIENTS else None
 
 
 def _effects(
@@ -222,9 +219,8 @@ def _effects(
             f"absorb={absorb!r} names the clusters, which cluster= has done. It takes the "
             'terms of which each cluster has its own: "1" for an intercept, "1 + year" for a trend.'
         )
-    if columns and (
-        columns.finer or (columns.nested and ("1",) not in effects.design.parsed.terms)
-    ):
+    intercept = ("1",) in effects.design.parsed.terms
+    if columns and (columns.finer or (columns.nested and not intercept)):
         raise InputError(
             "Beside absorb=, factors after | must cross the clusters, or be the clusters with "
             '"1 +" in absorb=. Put the trends in the formula instead, as C(state):year.'

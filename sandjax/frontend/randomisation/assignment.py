@@ -76,10 +76,8 @@ def read_strata(scenarios: Scenarios, sample: Sample, strata: Any) -> list[Codes
         pd.factorize(_column(scenarios, sample, own, "strata"), sort=True)[0] for own in given
     ]
     rows = np.column_stack([0 * sample.codes, *columns])
-    by_row, groups = (
-        np.unique(rows, axis=0, return_inverse=True)[1].ravel(),
-        np.zeros(len(sample.labels), int),
-    )
+    by_row = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+    groups = np.zeros(len(sample.labels), int)
     if (mixed := _mixed(by_row, sample.codes)).any():
         cluster = quote(sample.labels[sample.codes[mixed.argmax()]])
         raise InputError(f"Cluster {cluster} is in several strata. Give all its rows one.")

@@ -67,11 +67,9 @@ def check_draws(outcome: Outcome, what: str, draws: object, seed: object) -> np.
 def estimator_for(outcome: Outcome, inputs: CoreInputs) -> Estimator:
     """The fit's own, with a variance that holds γ, and with a curved target's tangent."""
     estimator = inputs.estimator(outcome.model, outcome.target.in_basis(inputs.sample.transform))
-    variance, fragile = (
-        "CR0" if estimator.variance == "CR0" else "CR3",
-        inputs.sample.identification,
-    )
-    return replace(estimator, variance=variance, df=None, estimable_only=len(fragile.owners) > 0)
+    variance = "CR0" if estimator.variance == "CR0" else "CR3"
+    fragile = len(inputs.sample.identification.owners) > 0
+    return replace(estimator, variance=variance, df=None, estimable_only=fragile)
 
 
 def run_tests(
@@ -86,37 +84,28 @@ def run_tests(
     sample = inputs.sample
     if level is not None:
         critical_value(1, level)  # which checks it
-    for name, lost in zip(
-        quantities.names,
-        sample.identification.lost(quantities.in_basis(sample.transform)),
-        strict=True,
-    ):
-        if lost:
-            raise InputError(f"One cluster alone identifies {name!r}, so it has no t statistic.")
+    if (lost := sample.identification.lost(quantities.in_basis(sample.transform))).any():
+        name = quantities.names[int(lost.argmax())]
+        raise InputError(f"One cluster alone identifies {name!r}, so it has no t statistic.")
     padding = "none" if inputs.padding == "none" else "compact"
     inputs = dataclasses.replace(inputs, dtype=np.dtype(np.float64), padding=padding)
-    count, (total, width) = len(draws.cases), (-(-len(draws.cases) // _CALL), len(sample.labels))
+    count, width = draws.cases.shape
     step = _STEP if estimator.equation.linear and len(sample.y) <= _MOST_ROWS else None
     with inputs.clusters() as clusters:
         foreign = has_user_code(estimator) or estimator.optimizer is not None
         code = setup_of(estimator, clusters).code if foreign else ()
         program = cached_jit(_fit_each, None if estimator.tuner else code)
+        alter = _Alter(draws.alter)
         cases = np.pad(draws.cases, ((0, 0), (0, clusters.n_clusters - width)))
-        calls = list(np.resize(cases, (total, _CALL, clusters.n_clusters)))
+        calls = list(np.resize(cases, (-(-count // _CALL), _CALL, clusters.n_clusters)))
 
         def statistics(own: Hypothesis, value: float) -> np.ndarray:
             null = own.origin + value * own.direction
-            run = partial(
-                program, estimator, clusters, _Alter(draws.alter), own.contrast, null, step
-            )
+            run = partial(program, estimator, clusters, alter, own.contrast, null, step)
             return np.concatenate(list(threaded_map(run, calls)))[:count].T
 
-        rows = [
-            _row(name, partial(statistics, own), constant, level)
-            for name, own, constant in zip(
-                quantities.names, hypotheses, quantities.constant, strict=True
-            )
-        ]
+        parts = zip(quantities.names, hypotheses, quantities.constant, strict=True)
+        rows = [_row(name, partial(statistics, own), shift, level) for name, own, shift in parts]
     table = pd.DataFrame(rows, pd.Index(quantities.names, name="term"))
     return table.assign(draws=count - (not draws.enumerated), enumerated=draws.enumerated)
 
@@ -124,6 +113,8 @@ def run_tests(
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Alter:
+    """A function of ours, which as a plain argument would be taken for a user's."""
+
     function: Callable[[Bucket, Array, Vector], Bucket]
 
 

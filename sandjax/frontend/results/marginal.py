@@ -33,11 +33,9 @@ def marginal_means(
         raise unknown("adjustment", adjust, _ADJUSTMENTS)
     if adjust == "tukey" and request.compare != "pairwise":
         raise InputError('adjust="tukey" is for compare="pairwise". For other rows use "mvt".')
-    grid, inference, family = (
-        read_means(request, outcome.sample, outcome.model),
-        outcome.inference,
-        None,
-    )
+    grid = read_means(request, outcome.sample, outcome.model)
+    inference = outcome.inference
+    family = None
     if wants_mean(scale) and not exponentiate:
         if outcome.sample.categories is not None:
             raise InputError(

@@ -41,11 +41,9 @@ def shift(
     curve: Profile, band: np.ndarray, row: pd.Series, ax: "Axes | None", level: float
 ) -> "Axes":
     """The estimate along γ. Where the interval is over thrice its narrowest, it may be cut off."""
-    ax, (estimate, lower, upper), position = (
-        new_axes(ax),
-        band,
-        next(iter(curve.choices.values()))[0],
-    )
+    ax = new_axes(ax)
+    estimate, lower, upper = band
+    position = next(iter(curve.choices.values()))[0]
     tuned, plain = row[["tuned", "unweighted"]]
     label = f"{100 * level:g}% interval at that gamma"
     ax.fill_between(curve.positions, lower, upper, color="C0", alpha=0.2, linewidth=0, label=label)

@@ -148,10 +148,8 @@ def _dropped(sample: Sample) -> str:
 
 
 def _absorbed(sample: Sample) -> str:
-    absorption, factors = (
-        sample.absorption,
-        ", ".join(sample.factors.names if sample.factors else ()),
-    )
+    absorption = sample.absorption
+    factors = ", ".join(sample.factors.names if sample.factors else ())
     if absorption is None or (sample.factors and sample.factors.cells):
         return factors
     exact = int((np.bincount(sample.codes) == absorption.present.sum(1)).sum())

@@ -131,27 +131,21 @@ def _change(sample: Sample, family: Family, old: np.ndarray, new: np.ndarray) ->
     from scipy import optimize  # which is slow to import
 
     y, weights = sample.y, np.ones(len(sample.y)) if sample.weights is None else sample.weights
-    (before, _, spread), binomial = (
-        moments(family, sample.predictor(old)),
-        isinstance(family, Binomial),
-    )
+    before, _, spread = moments(family, sample.predictor(old))
+    binomial = isinstance(family, Binomial)
     wanted, slope, variance = moments(family, sample.predictor(new))
 
     def score(theta: np.ndarray) -> np.ndarray:
-        kept, added = moving.kept_and_added(
-            before, moments(family, sample.predictor(theta))[0], binomial
-        )
+        after = moments(family, sample.predictor(theta))[0]
+        kept, added = moving.kept_and_added(before, after, binomial)
         return (weights * slope / variance * (kept * y + added - wanted)) @ sample.z / len(y)
 
     # The real residuals, scaled row by row, no longer cancel, so the aim is a little to one side.
     with np.errstate(all="ignore"):
         found = optimize.root(score, new)
-    after, (least, most) = moments(family, sample.predictor(found.x))[0], mean_range(family)
-    if not (
-        np.abs(found.fun).max() < 1e-7 * np.abs(wanted * slope / variance * weights).mean()
-        and (after > max(least, 0)).all()
-        and (after < most).all()
-    ):
+    after = moments(family, sample.predictor(found.x))[0]
+    solved = np.abs(found.fun).max() < 1e-7 * np.abs(wanted * slope / variance * weights).mean()
+    if not (solved and after.min() > 0 and after.max() < mean_range(family)[1]):
         raise InputError(
             f"These {family.name} responses cannot be moved to the means of beta=. Choose one "
             "nearer the fit's."
@@ -169,13 +163,8 @@ def _change(sample: Sample, family: Family, old: np.ndarray, new: np.ndarray) ->
     r, sizes = (y - before) / np.sqrt(spread), np.bincount(sample.codes)
     products = (np.bincount(sample.codes, r) ** 2).sum() - r @ r
     correlation = np.clip(products / max(sizes @ (sizes - 1), 1) / np.mean(r**2), 0, 1)
-    return {
-        "change": {
-            "kept": kept,
-            "added": added,
-            "shared": moving.sharing(before, after, correlation),
-        }
-    }
+    shared = moving.sharing(before, after, correlation)
+    return {"change": {"kept": kept, "added": added, "shared": shared}}
 
 
 def _read_beta(beta: Any, sample: Sample, fitted: np.ndarray) -> Float[np.ndarray, " p"]:
