@@ -18,7 +18,7 @@ def load(monkeypatch):
 
 def test_the_halves_share_no_data_set(load):
     choosing, reporting = ({p.source for p in half} for half in load("populations").HALVES.values())
-    assert len(choosing) == len(reporting) == 25 and not choosing & reporting
+    assert (len(choosing), len(reporting)) == (25, 24) and not choosing & reporting
 
 
 def test_the_designs_have_the_means_that_they_claim(load):

@@ -85,7 +85,7 @@ def seed(name, count):
     return zlib.crc32(f"{name} {count}".encode())
 
 
-# Each list is in order of the number of clusters.
+# Each list is roughly in order of the number of clusters.
 POPULATIONS = [
     Population(
         "mlmRev Exam",
@@ -227,14 +227,13 @@ COUNTS = [
         "homeruns ~ log(walks) + log(hits) + log(doubles) + log(triples) + league_id",
         "year",
     ),
-    ("Ecdat PatentsHGH", "pat ~ logr + logr1 + logk + scisect + I(year - 1977)", "obsno", "year"),
+    ("sampleSelection RandHIE", "mdvis ~ logc + idp + disea + xage + female", "zper", "year"),
     (
         "plyr baseball",
         "hr ~ log(1 + bb) + log(1 + ab) + log(1 + so) + log(1 + sb) + year",
         "id",
         "year",
     ),
-    ("sampleSelection RandHIE", "mdvis ~ logc + idp + disea + xage + female", "zper", "year"),
 ]
 POPULATIONS += [Population(*own, family="binomial") for own in BINARY]
 POPULATIONS += [Population(*own, family="poisson") for own in COUNTS]

@@ -49,9 +49,10 @@ class ProfileLikelihood:
 
         @cache
         def t(value: float) -> float:
-            held = {"fun": lambda x: self._at(x).values[k] - value, "type": "eq"}
+            held = {"fun": lambda x: self._at(x).values[k] - max(value, least + 1e-8), "type": "eq"}
             held |= {"jac": lambda x: self._at(x).jacobian[k]}
-            # A product of shares vanishes with either of them, so each is tried.
+            # A product of shares vanishes with either of them, so each is tried. It is held just
+            # above its least value, which only both together reach.
             starts = np.where(np.eye(len(self.best)), _LEAST, self.best)
             found = [
                 self._minimise(own, [held]) for own in (starts if value == least else [self.best])

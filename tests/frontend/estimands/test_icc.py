@@ -78,8 +78,8 @@ def test_nested_groups_and_a_cohort_agree_with_lme4():
     expected |= {"iac": person / (1 - site - period), "within_person": site + person}
     assert_allclose(table.loc[list(expected), "estimate"], list(expected.values()), rtol=1e-5)
     assert (table["lower"] < table["estimate"]).all() and (table["estimate"] < table["upper"]).all()
-    # With no correlation between periods the cac is zero too, so the two tests are nearly one.
-    assert_allclose(table.loc["icc_between", "t"], table.loc["cac", "t"], rtol=0.25)
+    # With no correlation between periods the cac is zero too, so the two tests are one.
+    assert_allclose(table.loc["icc_between", "t"], table.loc["cac", "t"], rtol=1e-5)
     assert list(fit.icc(covariance="exponential_decay").index) == ["icc", "cac", "icc_between"]
 
 
