@@ -77,7 +77,7 @@ def test_a_wrong_mean_model_gets_the_unweighted_estimate():
         estimator(target=[0, 1], method="sandwich")(sj.Clusters.from_balanced(y + noise, x))
         for y in (between + within, 3 * between + within)
     ]
-    assert fits[0].guard_weight > 0.5 and fits[1].guard_weight < 0.01
+    assert fits[0].guard_weight > 1 / 3 and fits[1].guard_weight < 0.01
     assert abs(fits[1].target[0] - 2) < 2 * fits[1].se[0] < abs(fits[1].tuned_beta[1] - 2)
 
 

@@ -128,7 +128,9 @@ def _fit_each(
     cases: Shaped[Array, "cases clusters"],
 ) -> Float[Array, "cases 2"]:
     def fit(case: Array) -> Array:
-        own = clusters.with_buckets(lambda *own: alter.function(*own, null), clusters.by_slot(case))
+        own = clusters.with_buckets(
+            lambda bucket, own: alter.function(bucket, own, null), clusters.by_slot(case)
+        )
         found: Any = estimator(own)
         return jnp.stack([contrast @ found.beta, jnp.sqrt(contrast @ found.vcov @ contrast)])
 

@@ -43,7 +43,7 @@ def plot_estimates(
     others, null = [name for name in names if name != along], float(scale_of(table) == "log")
     relative = names[-2:] == [along, VERSUS] and len(set(keys[VERSUS])) == 1
     if relative:
-        reference, others = keys[VERSUS][0], others[:-1]
+        reference, others = table.index.get_level_values(VERSUS).tolist()[0], others[:-1]
     ax = new_axes(ax)
     places = _mark_axis(ax, str(along), list(dict.fromkeys(keys[along])), reference)
     lines: Any = keys.groupby(others, sort=False).indices if others else {"": keys.index}
