@@ -37,13 +37,13 @@ class Point(NamedTuple):
 
 
 class Optimum(NamedTuple):
-    """Where a search ended. For a single parameter, `curvature` is the second derivative, or 0."""
+    """Where a search ended. `curvature` is its last estimate of the Hessian, or zero."""
 
     z: Coordinates
     beta: Vector
     value: Scalar
     status: Int[Array, ""]
-    curvature: Scalar
+    curvature: Float[Array, "q q"]
 
 
 class Problem(eqx.Module):
@@ -105,6 +105,9 @@ class Problem(eqx.Module):
 
     def expand(self, z: Coordinates, guess: Vector, given: Array | None = None) -> Point:
         """The value, the gradient and, unless it is `given`, the Hessian, from one solve for β."""
+        if given is not None and len(z) > 1:
+            gradient, value, beta = _with_gradient(self.profile(z, guess))(z)
+            return Point(z, value, gradient, given, beta, jnp.zeros((len(beta), len(z)), z.dtype))
         if given is not None:
             (value, beta), (gradient, slope) = _jacobian(self.profile(z, guess), z)
             return Point(z, value, gradient, given, beta, slope)

@@ -12,6 +12,7 @@ from ..clusters import Clusters
 from ..covariances import Covariance, Independence
 from ..numerics.arrays import Scalar, Square, Vector
 from ..numerics.linalg import epsilon, matvec, solve
+from ..numerics.loops import while_loop
 from ..numerics.trees import detach, replace
 from .equation import Equation, Terms
 from .targets import Target
@@ -222,7 +223,7 @@ def _find_root(
     fallback, infinity = model.unweighted.beta, jnp.array(jnp.inf, start.dtype)
     first = Root(jnp.where(jnp.isfinite(start).all(), start, fallback), model.metric, infinity)
     state = _Iterate(first, fallback, infinity, jnp.array(warm), jnp.array(False), jnp.int32(0))
-    state = jax.lax.while_loop(
+    state = while_loop(
         lambda state: ~state.converged & (state.iteration < _MOST_ITERATIONS), iterate, state
     )
     return state.root._replace(beta=jnp.where(state.converged, state.root.beta, jnp.nan))

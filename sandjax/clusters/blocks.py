@@ -1,4 +1,4 @@
-"""Working through many clusters in blocks that fit the CPU's cache."""
+"""Working through many clusters in blocks that fit a CPU's cache, or an accelerator's batch."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..numerics.loops import batch_bytes
 from ..numerics.trees import replace
 from .bucket import Bucket
 
@@ -23,8 +24,11 @@ _FEW_COEFFICIENTS = 5
 
 def block_size(bucket: Bucket) -> int | None:
     """A divisor of a large bucket's count, or None to take the bucket whole."""
-    count, most = len(bucket.y), BLOCK if bucket.x.shape[-1] <= _FEW_COEFFICIENTS else BLOCK // 4
-    sizes = range(most, most // 8, -1) if count >= MANY_CLUSTERS else ()
+    count, rows, columns = bucket.x.shape
+    most = BLOCK if columns <= _FEW_COEFFICIENTS else BLOCK // 4
+    most = max(most, batch_bytes() // (8 * (columns + 1) * max(rows, columns + 1)))
+    whole = bucket.sharded or count < MANY_CLUSTERS or count <= most
+    sizes = () if whole else range(most, most // 8, -1)
     return next((size for size in sizes if count % size == 0), None)
 
 

@@ -35,6 +35,7 @@ class Bucket(eqx.Module):
     offset: Float[Array, "m n"] | None = None
     covariates: Float[Array, "m n _"] | None = None
     rows: Int[Array, "m n"] | None = None
+    sharded: bool = eqx.field(static=True, default=False)
 
     @property
     def sizes(self) -> Int[Array, " m"]:

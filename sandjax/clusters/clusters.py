@@ -1,6 +1,6 @@
 """The data set that every function of the core takes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
@@ -12,6 +12,7 @@ from ..numerics.trees import is_traced, namespace, replace
 from .masking import read_mask
 from .packed import Packed
 from .packing import Parts, gather_columns, pack, per_cluster, stack
+from .sharding import shard
 from .taking import take
 from .unpacking import as_frame, outline, padded, unpack, with_response
 from .view import Stack
@@ -210,6 +211,13 @@ class Clusters(Packed):
         the weight of all its repeats, and the result has some empty clusters of weight zero.
         """
         return take(self, namespace(indices).asarray(indices))
+
+    def shard(self, devices: Sequence[Any] | None = None) -> Self:
+        """The same data, with the clusters dealt out among devices: by default, all of them.
+
+        A fit then works on each device's own clusters, and its result is the same to rounding.
+        """
+        return shard(self, jax.devices() if devices is None else devices)
 
     def stacks(self) -> list[Stack]:
         """The times and features, as a few padded arrays. The first has the largest cluster."""

@@ -23,6 +23,7 @@ from ..covariances.dense import reads
 from ..covariances.hooks import evaluate
 from ..numerics.arrays import Scalar, Series, Square, Vector
 from ..numerics.linalg import beside, cross, epsilon, matvec, whiten
+from ..numerics.loops import while_loop
 from ..numerics.trees import replace
 from .wrapper import Arguments, Wrapper
 
@@ -153,7 +154,7 @@ def _iterate(
         change = step(state[0])
         return state[0] + change, (jnp.abs(change) > tolerance).any(), state[2] + 1
 
-    found, moving, _ = jax.lax.while_loop(
+    found, moving, _ = while_loop(
         lambda state: state[1] & (state[2] < _MOST_ITERATIONS),
         advance,
         (start, jnp.array(True), jnp.int32(0)),

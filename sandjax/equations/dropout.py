@@ -77,7 +77,9 @@ class Dropout(Equation):
             return alpha + step, jnp.where(step @ slope > 1e-3, steps + 1, _MOST_STEPS)
 
         zero = 0 * clusters.cross(lambda y, own: (own.features[self.predictors], y))
-        found = jax.lax.while_loop(lambda s: s[1] < _MOST_STEPS, improve, (zero, jnp.int32(0)))
+        # Under `jax.shard_map` the count too must come from the data.
+        state = zero, jnp.zeros_like(zero[0], jnp.int32)
+        found = jax.lax.while_loop(lambda state: state[1] < _MOST_STEPS, improve, state)
         return jnp.concatenate([self.inner.initial_nuisance(clusters), found[0]])
 
     def initial_beta(self, clusters: Clusters) -> Vector:

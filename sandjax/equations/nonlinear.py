@@ -126,7 +126,9 @@ class Nonlinear(Equation):
             return beta, height, damping, jnp.where(level, _MOST_STEPS, steps + 1)
 
         start = jnp.asarray(self.start, clusters.dtype)
-        state = start, quasi_loglik(start), jnp.asarray(0.01, start.dtype), jnp.int32(0)
+        # Under `jax.shard_map` all of the state must come from the data.
+        zero = jnp.zeros_like(height := quasi_loglik(start))
+        state = start + zero, height, 0.01 + zero, zero.astype(jnp.int32)
         return jax.lax.while_loop(lambda state: state[3] < _MOST_STEPS, climb, state)[0]
 
     def _precision(self, mean: Series) -> Series:

@@ -19,7 +19,7 @@ from ..families import Family, Gaussian, as_family
 from ..names import choose
 from ..numerics.trees import as_float, is_traced, replace
 from ..runtime.ahead import side_by_side
-from ..runtime.compilation import cached_jit, usual_rules
+from ..runtime.compilation import cached_jit, usual_rules, with_automatic_sharding
 from ..runtime.threads import Progress
 from ..status import Status
 from ..tuning.gradient_descent import Optimizer, default_optimizer
@@ -164,9 +164,10 @@ class Estimator(eqx.Module):
         `baseline` adds the unweighted estimate and its variance to the result.
         """
 
-        def compute() -> Estimate:
+        def fit(clusters: Clusters) -> Estimate:
             return finish_run(self, tune_run(self, clusters, progress), progress, baseline)
 
+        compute = partial(with_automatic_sharding, fit, clusters)
         return side_by_side(compute) if self.tuner is None else compute()
 
 
@@ -267,8 +268,10 @@ def _plan(estimator: Estimator, parameters: int, clusters: int) -> tuple[Tuner, 
                 "singular. Cross-fit with folds=5, which gives valid intervals."
             )
     variance = jackknife_for(estimator, clusters) if variance == "jackknife" else variance
-    search = "local" if _is_nearly_quadratic(estimator) else estimator.search
-    return Tuner(optimizer if parameters else None, estimator.max_steps, search), variance
+    quadratic = _is_nearly_quadratic(estimator)
+    search = "local" if quadratic else estimator.search
+    tuner = Tuner(optimizer if parameters else None, estimator.max_steps, search, quadratic)
+    return tuner, variance
 
 
 def jackknife_for(estimator: Estimator | None, clusters: int) -> str:

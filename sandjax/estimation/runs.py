@@ -10,16 +10,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..algorithms import jackknife
-from ..algorithms.jackknife import Index
+from ..algorithms.jackknife import FirstOrder, Index
 from ..algorithms.loss import Objective, PerCluster
 from ..algorithms.problem import Optimum, Problem
 from ..algorithms.root import Model
-from ..algorithms.targets import Changes
 from ..covariances import Covariance
 from ..covariances.axes import Survey
 from ..covariances.space import Space
 from ..numerics.arrays import Either, Vector
-from ..numerics.trees import detach, namespace, replace
+from ..numerics.trees import all_finite, detach, namespace, replace
 from ..runtime.threads import Progress, for_each
 from ..status import Status
 from ..tuning.gradient_descent import Optimizer
@@ -45,6 +44,7 @@ class Tuner:
     optimizer: Optimizer | None = None
     max_steps: int | None = None
     search: str = "global"
+    quasi_newton: bool = False
 
     @property
     def scans(self) -> bool:
@@ -56,7 +56,8 @@ class Tuner:
         if self.optimizer is None:
             xp, status = namespace(earlier), 0 if earlier is None else earlier
             steps = xp.where(xp.asarray(status) <= Status.STOPPED, steps, 0).astype(np.int32)
-        return Search(starts, steps, np.asarray(earlier is None), strict, self.optimizer)
+        first = np.asarray(earlier is None)
+        return Search(starts, steps, first, strict, self.optimizer, self.quasi_newton)
 
 
 class Run(NamedTuple):
@@ -74,7 +75,7 @@ class Run(NamedTuple):
         tuner, starts = self.tuner, self.starts
         # A search that may stop early defines the estimator by its whole path.
         if steps is not None or (tuner.optimizer is None and tuner.max_steps is None):
-            tuner, starts = Tuner(max_steps=steps), self.tuned.resume
+            tuner, starts = replace(tuner, optimizer=None, max_steps=steps), self.tuned.resume
         return tuner.from_starts(starts, self.tuned.optimum.status)
 
     def each_cluster(self, function: Callable, filler: PyTree, progress: Progress) -> PyTree:
@@ -135,14 +136,14 @@ def delete_each(run: Run, steps: int | None, progress: Progress) -> Deletions:
     gradient = setup.run(Problem.gradient, problem, optimum.z, optimum.beta) if bare else None
     search = run.search_again(steps)
 
-    def delete(i: Index) -> tuple[Vector, Int[Array, ""]]:
+    def delete(i: Index, own: Search | None = None) -> tuple[Vector, Int[Array, ""]]:
         if gradient is not None:
             found = setup.run(jackknife.newton_step, problem, optimum, gradient, i)
         elif run.variance == "refit":
             weights = setup.run(jackknife.weights_without, problem.model, i)
             found = tune_reweighted(setup, problem, run.tuner, weights, optimum.status).optimum
         else:
-            found = setup.run(jackknife.leave_out, problem, i, search).optimum
+            found = setup.run(jackknife.leave_out, problem, i, own or search).optimum
         return found.beta, found.status
 
     filler = optimum.beta, optimum.status
@@ -151,25 +152,39 @@ def delete_each(run: Run, steps: int | None, progress: Progress) -> Deletions:
     if run.variance != "jackknife-linear":
         return Deletions(*run.each_cluster(delete, filler, progress))
     may_stop = run.tuner.max_steps is not None
-    changes, indices, wanted, unsettled = setup.run(_first_order, problem, optimum, may_stop)
-    betas, statuses = for_each(delete, indices, wanted, filler, progress)
-    return Deletions(betas, statuses, indices, wanted, changes, unsettled)
+    first, indices, wanted, unsettled = setup.run(_first_order, problem, optimum, may_stop)
+
+    def improve(i: Index) -> tuple[Vector, Int[Array, ""]]:
+        near = search.quasi_newton and search.strict and search.optimizer is None
+        return delete(i, setup.run(_from_first_order, search, first, i) if near else None)
+
+    betas, statuses = for_each(improve, indices, wanted, filler, progress)
+    return Deletions(betas, statuses, indices, wanted, first.changes, unsettled)
+
+
+def _from_first_order(search: Search, first: FirstOrder, i: Index) -> Search:
+    """Start from the first-order solution, with the Hessian that all the deletions nearly share."""
+    starts, definite = search.starts, all_finite(jnp.linalg.cholesky(first.hessian))
+    z = starts.z + jnp.clip(first.steps[i], -1, 1)[None]
+    curvature = jnp.where(definite, first.hessian[None], starts.curvature)
+    return replace(search, starts=starts._replace(z=z, curvature=curvature))
 
 
 def _first_order(
     problem: Problem, optimum: Optimum, may_stop: bool
-) -> tuple[Changes, Int[Array, " k"], Bool[Array, " k"], Bool[Array, ""]]:
+) -> tuple[FirstOrder, Int[Array, " k"], Bool[Array, " k"], Bool[Array, ""]]:
     """All deletions at once, the clusters for which that will not do, and whether any are missed.
 
     The formula holds only at a stationary point. A search that `may_stop` short of one has room to
     delete every cluster exactly. Any other that ends away from one has failed.
     """
     fit, weights = problem.fit(optimum.z, optimum.beta), problem.model.weights
-    changes, lengths, stationary = jackknife.first_order(problem, optimum, fit.influence)
+    first = jackknife.first_order(problem, optimum, fit.influence)
+    lengths, stationary = jnp.abs(first.steps).max(1, initial=0), first.stationary
     risk = jnp.maximum(jnp.abs(fit.leverage) / _HIGH_LEVERAGE, lengths / _LONG_STEP)
     count = len(risk) if may_stop else min(_MOST_EXACT, len(risk))
     risk, indices = jax.lax.top_k(jnp.where(weights > 0, risk, 0), count)
     wanted = (risk > 1) & (jnp.arange(len(risk)) < _MOST_EXACT)
     if may_stop:
-        return changes, indices, wanted | ~stationary & (weights[indices] > 0), jnp.array(False)
-    return changes, indices, wanted, ~stationary
+        return first, indices, wanted | ~stationary & (weights[indices] > 0), jnp.array(False)
+    return first, indices, wanted, ~stationary

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from .arrays import Either
 from .elementwise import materialised
+from .loops import fori_loop, varying_like
 
 _UNROLLED_PIVOTS = 2
 # In a fused product XLA computes each factor's entries again for every column of the other.
@@ -113,8 +114,7 @@ def _by_sweeps(
         return jnp.where(here[:, None], row[None], rest)
 
     if len(a) > _UNROLLED_PIVOTS:
-        # An unsigned index needs no test of its sign.
-        return jax.lax.fori_loop(np.uint32(0), np.uint32(len(a)), eliminate, a)
+        return fori_loop(len(a), eliminate, a)
     for k in range(len(a)):
         a = eliminate(k, a)
     return a
@@ -146,6 +146,7 @@ def solve(
     def times(matrix: Array, v: Array) -> Array:
         return (matrix * materialised(v)[None]).sum(1)
 
+    b = varying_like(b, a)
     return jax.lax.custom_linear_solve(
         lambda v: times(a, v), b, lambda _, v: times(inverse, v), lambda _, v: combine(inverse, v)
     )

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ..numerics.jaxprs import fingerprint, trace
+from ..numerics.loops import batch_bytes
 from . import ahead
 from .cache_key import is_library
 from .executables import load_or_compile
@@ -58,12 +60,13 @@ def cached_jit(function: Callable[..., R], code: Hashable | None = None) -> Call
                 return _join(flat(arrays), arrays)
             own = fingerprint(trace(flat, arrays)).key
         types = tuple((a.shape, a.dtype, getattr(a, "weak_type", False)) for a in arrays)
+        types = (batch_bytes(), *types)
         if not eager:
             return _join(kept((function, frame, types, own), lambda: jax.jit(flat))(arrays), arrays)
 
         def make(start: Callable) -> Callable:
             options = compiler_options(small=sum(a.size for a in arrays) < _SMALL)
-            shapes = [jax.ShapeDtypeStruct(*own[:2], weak_type=own[2]) for own in types]
+            shapes = [jax.ShapeDtypeStruct(*own[:2], weak_type=own[2]) for own in types[1:]]
             return load_or_compile(flat, (shapes,), options, (function, frame, repr(types)), start)
 
         with jax.transfer_guard_host_to_device("allow"):
@@ -99,6 +102,20 @@ def usual_rules() -> Iterator[None]:
     """Suspend the strict modes that a user may want for their code, which ours would not pass."""
     with jax.numpy_dtype_promotion("standard"), jax.transfer_guard("allow"):
         yield
+
+
+def with_automatic_sharding(function: Callable[..., R], *args: object) -> R:
+    """Call a function of pytrees, and let XLA divide its work even on a mesh of explicit axes."""
+    arrays, frame = _separate(args, {})
+    meshes = [jax.typeof(a).sharding.mesh for a in arrays if isinstance(a, jax.Array)]
+    if not (mesh := next((own for own in meshes if own.explicit_axes), None)):
+        return function(*args)
+
+    def flat(arrays: list[Array]) -> tuple[list[Array], _Frame]:
+        return _separate(function(*_join((arrays, frame), [])), {})
+
+    copied = NamedSharding(mesh, PartitionSpec())
+    return _join(jax.sharding.auto_axes(flat, out_sharding=copied)(arrays), [])
 
 
 def compiler_options(serial: bool = False, small: bool = False) -> dict[str, Any]:
@@ -163,7 +180,7 @@ def _flat(function: Callable[..., object], frame: _Frame) -> Callable:
     def flat(arrays: list[Array]) -> tuple[list[Array], _Frame]:
         inputs = {id(array): _Input(position) for position, array in enumerate(arrays)}
         with usual_rules(), full_precision(any(array.dtype == "float32" for array in arrays)):
-            return _separate(function(*_join((arrays, frame), [])), inputs)
+            return _separate(with_automatic_sharding(function, *_join((arrays, frame), [])), inputs)
 
     flat.__name__ = flat.__qualname__ = function.__name__
     return flat

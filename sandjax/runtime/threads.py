@@ -7,6 +7,7 @@ interpreter lock while one runs, so threads are enough to run several at once.
 import contextlib
 import functools
 import math
+import operator
 import os
 import threading
 from collections import deque
@@ -22,6 +23,8 @@ from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
 from ..numerics.arrays import Either
+from ..numerics.loops import batch_width, map_in_batches
+from ..numerics.trees import select
 from .jax_internals import applied, are_available, current_settings, is_eager
 
 T = TypeVar("T")
@@ -91,21 +94,29 @@ def for_each(
     Eagerly this is a loop over compiled programs, which can report progress and be interrupted.
     """
     if not is_eager():
-
-        def unless_unwanted(pair: tuple) -> PyTree:
-            return jax.lax.cond(pair[1], function, lambda _: filler, pair[0])
-
-        if wanted is None:
-            return jax.lax.map(function, items)
-        return jax.lax.map(unless_unwanted, (items, wanted))
+        results = map_in_batches(function, items, wanted)
+        return (
+            results if wanted is None else jax.vmap(select, (0, 0, None))(wanted, results, filler)
+        )
     items, wanted, filler = jax.device_get((items, wanted, filler))
     chosen = np.arange(len(items)) if wanted is None else np.flatnonzero(wanted)
     results = [filler] * len(items)
-    for done, result in enumerate(threaded_map(function, list(items[chosen])), 1):
+    for done, result in enumerate(_each(function, items[chosen], batch_width(function, items)), 1):
         results[chosen[done - 1]] = result
         if progress is not None:
             progress(done, len(chosen))
     return jax.tree.map(lambda *rows: np.stack(rows), *results)
+
+
+def _each(function: Callable[..., PyTree], items: np.ndarray, width: int) -> Iterator[PyTree]:
+    if width == 1:
+        # Programs that span several devices would deadlock if two started at once.
+        yield from (threaded_map if jax.device_count() == 1 else map)(function, list(items))
+        return
+    for start in range(0, len(items), width):
+        batch = items[start : start + width]
+        found = jax.device_get(jax.vmap(function)(np.resize(batch, (width, *batch.shape[1:]))))
+        yield from (jax.tree.map(operator.itemgetter(j), found) for j in range(len(batch)))
 
 
 def threaded_map(function: Callable[[T], R], items: Sequence[T]) -> Generator[R, None, None]:

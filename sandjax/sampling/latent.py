@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ..numerics.arrays import Series
 from ..numerics.linalg import epsilon, outer
+from ..numerics.loops import fori_loop, scan
 from .margins import Margin
 
 Matrix = Float[Array, "n n"]
@@ -43,7 +44,7 @@ def expansion(margin: Margin, mean: Array, dispersion: Array) -> Expansion:
         return (last, following), (steps * last).sum(0) / jnp.sqrt(m)
 
     first = jnp.zeros_like(places), stats.norm.pdf(places)
-    terms = jax.lax.scan(next_term, first, jnp.arange(1, _TERMS, dtype=mean.dtype))[1]
+    terms = scan(next_term, first, jnp.arange(1, _TERMS, dtype=mean.dtype))[1]
     terms *= jnp.asarray(jnp.where(variance > 0, variance**-0.5, 0))[None]
     return jnp.concatenate([terms, jnp.sqrt(jnp.maximum(1 - (terms**2).sum(0), 0))[None]])
 
@@ -55,13 +56,13 @@ def latent_correlation(wanted: Matrix, terms: Float[Array, "terms n"]) -> Matrix
         def horner(total: Matrix, a: Series) -> tuple[Matrix, None]:
             return rho * (total + outer(a, a)), None
 
-        return jax.lax.scan(horner, jnp.zeros_like(rho), terms, reverse=True)[0]
+        return scan(horner, jnp.zeros_like(rho), terms, reverse=True)[0]
 
     def improve(_: int, rho: Matrix) -> Matrix:
         value, slope = jax.jvp(implied, (rho,), (jnp.ones_like(rho),))
         return jnp.clip(rho - (value - wanted) / jnp.maximum(slope, epsilon(rho)), -1, 1)
 
-    rho: Matrix = jax.lax.fori_loop(0, _NEWTON_STEPS, improve, wanted)
+    rho: Matrix = fori_loop(_NEWTON_STEPS, improve, wanted)
     rho = jnp.where(jnp.abs(implied(rho) - wanted) < 1e-4, rho, jnp.nan)
     # A row that never varies has no correlation to match.
     rho = jnp.where(outer(terms[0], terms[0]) > 0, rho, 0)

@@ -22,6 +22,7 @@ from ..families import (
     Tweedie,
 )
 from ..families.links import Elementwise
+from ..numerics.loops import fori_loop
 from .quantiles import positive_quantile, probability_of, whole_quantile
 
 Margin = Callable[[Elementwise, Elementwise, Elementwise], Elementwise]
@@ -118,7 +119,7 @@ def _compound(
             chance = jnp.exp(count * jnp.log(rate) - rate - special.gammaln(count + 1))
             return total + chance * special.gammainc(count * shape, t * rate * shape)
 
-        return jax.lax.fori_loop(0, terms, add, jnp.exp(-rate))
+        return fori_loop(terms, add, jnp.exp(-rate))
 
     zero = probability_of(z) <= jnp.exp(-rate)
     return jnp.where(zero, 0, mean * positive_quantile(cdf, jnp.where(zero, jnp.nan, z), variance))

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from ..families.links import Elementwise
 from ..numerics.linalg import epsilon
+from ..numerics.loops import while_loop
 
 Cdf = Callable[[Array], Array]
 
@@ -37,7 +38,7 @@ def whole_quantile(
     def unsettled(state: tuple[Array, Array, Array]) -> Array:
         return (state[0] < _MOST_STEPS) & (state[2] - state[1] > 1).any()
 
-    return jax.lax.while_loop(unsettled, halve, (jnp.int32(0), low, high))[2]
+    return while_loop(unsettled, halve, (jnp.int32(0), low, high))[2]
 
 
 def positive_quantile(cdf: Cdf, z: Elementwise, variance: Elementwise) -> Elementwise:
@@ -61,6 +62,4 @@ def positive_quantile(cdf: Cdf, z: Elementwise, variance: Elementwise) -> Elemen
 
     start = jnp.clip(jnp.sqrt(spread) * wanted - spread / 2, low, high)
     state = (jnp.int32(0), start, low, high, ~jnp.isnan(start))
-    return jnp.exp(
-        jax.lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & s[4].any(), improve, state)[1]
-    )
+    return jnp.exp(while_loop(lambda s: (s[0] < _MOST_STEPS) & s[4].any(), improve, state)[1])

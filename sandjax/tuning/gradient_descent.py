@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..algorithms.problem import Optimum, Problem
 from ..numerics.arrays import Coordinates, Scalar, Vector
 from ..numerics.linalg import epsilon
+from ..numerics.loops import while_loop
 from ..numerics.trees import all_finite, select
 from ..status import Status, first_of
 from .newton import RUNNING
@@ -91,7 +92,7 @@ def follow(
     history = jnp.full(max_steps + 1, filler, z.dtype)
     best = unreached(z, problem.model.unweighted.beta, RUNNING)
     state = _Progress(z, optimizer_state, best, jnp.int32(0), history)
-    state = jax.lax.while_loop(lambda s: s.best.status == RUNNING, iterate, state)
+    state = while_loop(lambda s: s.best.status == RUNNING, iterate, state)
     best = state.best
     held = problem.held(best.z, best.beta)
     rose = alternating and held(best.z)[0] > held(start)[0]
@@ -165,7 +166,7 @@ def _name(update: Callable[..., PyTree]) -> str:
 def unreached(z: Coordinates, beta: Vector, status: int) -> Optimum:
     """An optimum that any finite value improves on."""
     zero = jnp.zeros((), z.dtype)
-    return Optimum(z, beta, zero + jnp.inf, jnp.int32(status), zero)
+    return Optimum(z, beta, zero + jnp.inf, jnp.int32(status), jnp.zeros(2 * z.shape, z.dtype))
 
 
 def _status(

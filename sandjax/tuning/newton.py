@@ -10,9 +10,10 @@ from ..algorithms.problem import Optimum, Point, Problem
 from ..covariances.space import Space
 from ..numerics.arrays import Coordinates, Scalar, Vector
 from ..numerics.linalg import epsilon, matvec, outer
+from ..numerics.loops import while_loop
 from ..numerics.trees import all_finite, select
 from ..status import Status, first_of
-from .secant import Secant
+from .secant import Secant, bfgs
 
 RUNNING = -1
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 4.0
@@ -30,6 +31,8 @@ _PATIENCE = 25
 _GENTLE = 100.0
 # A descent that is about to come this near a known minimum, and no lower, is only finding it again.
 _SAME_MINIMUM = 0.02
+# BFGS cannot see a saddle, such as a variance of zero, so it starts this far to one side.
+_OFF_SADDLE = 1e-3
 
 
 class _Descent(NamedTuple):
@@ -51,27 +54,27 @@ def descend(
     beta: Vector,
     max_steps: Int[Array, ""],
     known: Optimum | None = None,
-    curvature: Scalar | None = None,
+    curvature: Float[Array, "q q"] | None = None,
 ) -> Optimum:
     """Descend from z to a local minimum, never going uphill. `beta` is a guess at β̃(z).
 
     Each pass of the loop expands the objective once, at the trial point, so that an accepted
     step costs nothing more and the expansion is compiled only once. A descent that heads
-    for the `known` optimum stops early. Given a guess at the `curvature`, or zero, a search in one
-    parameter measures that as it goes, and forms no Hessian.
+    for the `known` optimum stops early. Given a guess at the `curvature`, or zero, it measures
+    that as it goes, and forms no Hessian.
     """
     space, alternating = problem.space, problem.rule == "alternating"
-    # Quadratic convergence squares the last step; alternation converges only linearly.
-    tolerance = epsilon(z, 0.55 if alternating else 1 / 3)
+    measures = curvature is not None and not alternating and z.dtype == jnp.float64
+    quasi_newton = measures and len(z) > 1
+    # Quadratic convergence squares the last step, and the other kinds are slower.
+    tolerance = epsilon(z, 0.55 if alternating else 0.42 if quasi_newton else 1 / 3)
 
     def iterate(state: _Descent) -> _Descent:
         old, first, secant = state.point, ~all_finite(state.point), state.secant
-        z, probing = (
-            space.clip(old.z + state.step),
-            jnp.array(False if secant is None else secant.probing),
-        )
+        z = space.clip(old.z + state.step)
+        probing = jnp.array(False if secant is None else secant.probing)
         guess = old.beta + matvec(old.slope, z - old.z)
-        new = problem.expand(z, guess, None if secant is None else old.hessian)
+        new = problem.expand(z, guess, old.hessian if measures else None)
         reached = problem.held(old.z, old.beta)(z)[0] if alternating else new.value
         finite, fall = all_finite(new), old.value - reached
         downhill = fall > -64 * epsilon(z) * (1 + jnp.abs(old.value))
@@ -83,11 +86,11 @@ def descend(
         point, steps = select(accept | first, new, old), state.steps + (accept & ~first)
         if secant is not None:
             point, secant = secant.measure(point, select(accept | first, old, new), accept)
-        step, predicted_fall = _propose(space, point, radius)
-        flat = jnp.maximum(jnp.abs(point.gradient).max(), jnp.abs(point.hessian).max()) < _rounding(
-            z
-        )
-        error = 0.0
+        if quasi_newton:
+            point = point._replace(hessian=bfgs(old, new))
+        step, predicted_fall = _propose(space, point, radius, quasi_newton)
+        largest = jnp.maximum(jnp.abs(point.gradient).max(), jnp.abs(point.hessian).max())
+        flat, error = largest < _rounding(z), 0.0
         if secant is not None:
             step, secant = secant.or_probe(step, space, point.z, flat)
             error = secant.error * jnp.maximum(jnp.abs(step[0]), _steepness(space, point))
@@ -116,52 +119,66 @@ def descend(
         counts = (status, steps, state.trials + 1)
         return _Descent(point, step, predicted_fall, radius, *counts, lowest, idle, secant)
 
-    state = _initial(z, beta)
-    if curvature is not None and len(z) == 1 and not alternating and z.dtype == jnp.float64:
-        point, secant = Secant.start(state.point, curvature)
+    state = _initial(z + _OFF_SADDLE * quasi_newton, beta)
+    if curvature is not None and quasi_newton:
+        # At first the ridge gives most of it.
+        guess = jnp.diag(0.2 + 8 / space.spread**2 / problem.model.weights.sum())
+        hessian = select(curvature.any(), curvature, guess)
+        state = state._replace(point=state.point._replace(hessian=hessian))
+    elif curvature is not None and measures:
+        point, secant = Secant.start(state.point, curvature[0, 0])
         state = state._replace(point=point, secant=secant)
-    state = jax.lax.while_loop(lambda s: s.status == RUNNING, iterate, state)
+    state = while_loop(lambda s: s.status == RUNNING, iterate, state)
     point, converged = state.point, state.status == Status.CONVERGED
     # The last step is too short to need checking.
-    last = converged & (jnp.abs(state.step).max() < tolerance) & (not alternating)
+    last = converged & (jnp.abs(state.step).max() < tolerance) & (not (alternating or quasi_newton))
     z = space.clip(point.z + jnp.where(last, state.step, 0))
     beta = point.beta + jnp.where(last, matvec(point.slope, z - point.z), 0)
     value = jnp.where(all_finite(point), point.value, jnp.inf)
     status = jnp.where(converged & space.on_edge(z), Status.EDGE, state.status)
-    return Optimum(z, beta, value, status, point.hessian[0, 0])
+    return Optimum(z, beta, value, status, point.hessian)
 
 
 def _initial(z: Coordinates, beta: Vector) -> _Descent:
     zeros, (p,), (q,) = lambda *shape: jnp.zeros(shape, z.dtype), beta.shape, z.shape
-    point, count = (
-        Point(z, zeros() + jnp.inf, zeros(q), zeros(q, q), beta, zeros(p, q)),
-        jnp.int32(0),
-    )
-    radius, lowest = zeros() + _FIRST_RADIUS, zeros(2) + jnp.inf
+    point = Point(z, zeros() + jnp.inf, zeros(q), zeros(q, q), beta, zeros(p, q))
+    radius, lowest, count = zeros() + _FIRST_RADIUS, zeros(2) + jnp.inf, jnp.int32(0)
     return _Descent(point, zeros(q), zeros(), radius, count + RUNNING, count, count, lowest, count)
 
 
-def _propose(space: Space, point: Point, radius: Scalar) -> tuple[Coordinates, Scalar]:
-    """The quadratic model's best step, of at most `radius` along each principal axis, and its fall.
-
-    Negative curvature is followed to the radius, which leaves saddles and maxima. Directions in
-    which the objective is flat are left alone.
-    """
+def _propose(
+    space: Space, point: Point, radius: Scalar, definite: bool
+) -> tuple[Coordinates, Scalar]:
+    """The quadratic model's step within the radius and the box, and the fall that it predicts."""
     blocked = space.blocked(point.z, point.gradient, _FACE)
     gradient = jnp.where(blocked, 0, point.gradient)
     hessian = jnp.where(blocked[:, None] | blocked[None, :], 0, point.hessian)
+    if definite:
+        step = -jax.scipy.linalg.solve(hessian + jnp.diag(blocked), gradient, assume_a="pos")
+        step *= jnp.minimum(1, radius / jnp.linalg.norm(step))
+    else:
+        step = _along_principal_axes(gradient, hessian, radius)
+    step = jnp.where(blocked, -jnp.sign(point.gradient) * jnp.minimum(2 * _FACE, radius), step)
+    moved = space.clip(point.z + step) - point.z
+    # A clipped coordinate overshoots, so that clipping puts it exactly on the face.
+    step = jnp.where((moved != 0) & (jnp.abs(moved) < jnp.abs(step)), moved * (1 + 1e-6), moved)
+    return step, -(moved * (point.gradient + matvec(point.hessian, moved) / 2)).sum()
+
+
+def _along_principal_axes(
+    gradient: Coordinates, hessian: Float[Array, "q q"], radius: Scalar
+) -> Coordinates:
+    """The best step of at most `radius` along each axis, and none where the objective is flat.
+
+    Negative curvature is followed to the radius, which leaves saddles and maxima.
+    """
     single = len(hessian) == 1
     curvature, axes = (hessian[0], hessian * 0 + 1) if single else jnp.linalg.eigh(hessian)
     slope = matvec(axes.T, gradient)
     length = jnp.where(curvature > 0, jnp.minimum(jnp.abs(slope) / curvature, radius), radius)
     noise = _rounding(gradient) * jnp.maximum(1, jnp.abs(curvature).max())
     flat = (jnp.abs(slope) < noise) & (jnp.abs(curvature) < 1e3 * noise)
-    step = matvec(axes, jnp.where(flat, 0, jnp.where(slope > 0, -length, length)))
-    step = jnp.where(blocked, -jnp.sign(point.gradient) * jnp.minimum(2 * _FACE, radius), step)
-    moved = space.clip(point.z + step) - point.z
-    # A clipped coordinate overshoots, so that clipping puts it exactly on the face.
-    step = jnp.where((moved != 0) & (jnp.abs(moved) < jnp.abs(step)), moved * (1 + 1e-6), moved)
-    return step, -(moved * (point.gradient + matvec(point.hessian, moved) / 2)).sum()
+    return matvec(axes, jnp.where(flat, 0, jnp.where(slope > 0, -length, length)))
 
 
 def _resized(state: _Descent, fall: Scalar, accepted: Bool[Array, ""]) -> Scalar:

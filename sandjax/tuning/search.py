@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..algorithms.problem import Optimum, Problem
 from ..numerics.arrays import Either
+from ..numerics.loops import while_loop
 from ..numerics.trees import detach, replace, select
 from ..status import Status, first_of, is_ok
 from .gradient_descent import Optimizer, follow, unreached
@@ -36,6 +36,7 @@ class Search(eqx.Module):
     Attributes:
         strict: whether running out of steps is a failure. If not, they are Newton's exactly.
         must_improve: whether it is one if the optimizer never leaves its start.
+        quasi_newton: whether BFGS may stand in for the Hessian of several parameters.
     """
 
     starts: Starts
@@ -43,6 +44,7 @@ class Search(eqx.Module):
     must_improve: Bool[Either, ""]
     strict: bool = eqx.field(static=True)
     optimizer: Optimizer | None = eqx.field(static=True, default=None)
+    quasi_newton: bool = eqx.field(static=True, default=False)
 
     def __call__(self, problem: Problem) -> Tuned:
         """γ̂ and β̂, which are differentiable in the data."""
@@ -74,7 +76,7 @@ class Search(eqx.Module):
         history = None if self.optimizer is None else jnp.zeros(self.max_steps + 1, z.dtype)
         blank = unreached(z, problem.model.unweighted.beta, Status.TUNING_FAILED)
         state = (blank, history, objective.active, jnp.array(True))
-        return jax.lax.while_loop(lambda state: state[3], again, state)[:3]
+        return while_loop(lambda state: state[3], again, state)[:3]
 
     def _once(self, problem: Problem) -> tuple[Optimum, History]:
         best = unreached(given_start(problem.space), self.starts.beta[0], Status.TUNING_FAILED)
@@ -92,6 +94,7 @@ class Search(eqx.Module):
 
     def _descend_from_each(self, problem: Problem, best: Optimum) -> Optimum:
         starts, order = self.starts, jnp.arange(len(self.starts.z))
+        spares_hessian = problem.space.size == 1 or self.quasi_newton
 
         def pending(state: tuple[Optimum, Array, Array]) -> Array:
             best, last, failures = state
@@ -100,10 +103,8 @@ class Search(eqx.Module):
 
         def improve(state: tuple[Optimum, Array, Array]) -> tuple[Optimum, Array, Array]:
             (best, _, failures), index = state, pending(state).argmax().astype(jnp.int32)
-            steps, curvature = (
-                jnp.asarray(self.max_steps),
-                starts.curvature[index] if self.strict else None,
-            )
+            steps, curvature = jnp.asarray(self.max_steps), starts.curvature[index]
+            curvature = curvature if self.strict and spares_hessian else None
             found = descend(problem, starts.z[index], starts.beta[index], steps, best, curvature)
             better, sound = found.value < best.value - TIE, is_ok(found.status)
             if problem.rule == "alternating":
@@ -114,7 +115,7 @@ class Search(eqx.Module):
             return best, index, failures
 
         state = (best, jnp.int32(-1), jnp.int32(0))
-        return jax.lax.while_loop(lambda state: pending(state).any(), improve, state)[0]
+        return while_loop(lambda state: pending(state).any(), improve, state)[0]
 
 
 def with_penalties(problem: Problem, active: Bool[Array, "2"] | None) -> Problem:

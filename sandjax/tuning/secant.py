@@ -1,20 +1,22 @@
-"""The curvature in one parameter, from the values and gradients at two points.
+"""The curvature from the values and gradients at two points, in place of the Hessian.
 
-The cubic through them converges as fast as Newton's method does, and a program without second
-derivatives is much quicker to compile and to run. Before a long step the curvature is probed from
-close by, so that the step is Newton's and ends in the same basin. In float32 the difference of two
-nearby values is mostly rounding, so this needs float64.
+A program without second derivatives is much quicker to compile and to run. In float32 the
+difference of two nearby values is mostly rounding, so this needs float64.
+
+With one parameter, the cubic through the points converges as fast as Newton's method does. Before a
+long step the curvature is probed from close by, so that the step is Newton's and ends in the same
+basin. With several, `bfgs` needs more steps, and suits an objective that is nearly quadratic.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ..algorithms.problem import Point
 from ..covariances.space import Space
 from ..numerics.arrays import Coordinates, Scalar
-from ..numerics.linalg import epsilon
+from ..numerics.linalg import epsilon, matvec, outer
 from ..numerics.trees import all_finite, select
 
 # The likely relative errors of no curvature at all, and of one that comes from another point.
@@ -66,3 +68,14 @@ class Secant(NamedTuple):
         probing |= flat & (self.error >= _UNMEASURED)
         probe = jnp.where(2 * z < space.lower + space.upper, reach, -reach).astype(z.dtype)
         return select(probing, probe, step), self._replace(probing=probing)
+
+
+def bfgs(old: Point, new: Point) -> Float[Array, "q q"]:
+    """The old Hessian, changed to agree with both gradients and damped to stay positive."""
+    step, rise = new.z - old.z, new.gradient - old.gradient
+    expected = matvec(old.hessian, step)
+    before, seen = step @ expected, step @ rise
+    share = jnp.where(seen < 0.2 * before, 0.8 * before / (before - seen), 1)
+    rise = share * rise + (1 - share) * expected
+    change = outer(rise, rise) / (step @ rise) - outer(expected, expected) / before
+    return old.hessian + jnp.where(all_finite(change, old.value), change, 0)

@@ -1,5 +1,6 @@
 """Where to start descending: a scan of the box, in the model made linear at the unweighted fit."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from ..equations.linearised import linearised, without_summaries
 from ..equations.restricted import Estimable
 from ..numerics.arrays import Coordinates, Scalar, Vector
 from ..numerics.linalg import epsilon
+from ..numerics.loops import map_in_batches, scan
 from ..numerics.trees import replace, select
 from .newton import descend
 from .objectives import EQML, Adaptive, Likelihood, Stabilized, problem_of
@@ -41,7 +43,7 @@ class Starts(NamedTuple):
 
     z: Float[Array, "k q"]
     beta: Float[Array, "k p"]
-    curvature: Scores
+    curvature: Float[Array, "k q q"]
     lower_bound: Scores
     varies: Bool[Array, ""]
 
@@ -60,8 +62,8 @@ def given_start(space: Space) -> Coordinates:
 def single_start(problem: Problem) -> Starts:
     """Only the user's value."""
     z, beta = given_start(problem.space), problem.model.unweighted.beta
-    zero = jnp.zeros(1, z.dtype)
-    return Starts(z[None], beta[None], zero, zero - jnp.inf, jnp.array(False))
+    unknown, bound = jnp.zeros((1, len(z), len(z)), z.dtype), jnp.full(1, -jnp.inf, z.dtype)
+    return Starts(z[None], beta[None], unknown, bound, jnp.array(False))
 
 
 def scan_starts(problem: Problem) -> Starts:
@@ -102,20 +104,20 @@ def _scan_line(problem: Problem, error: float, fine: int) -> Starts:
     grid = jnp.linspace(space.lower[0], space.upper[0], count)
     named, reach = slice(count, count + 3), 0.6 * (grid[1] - grid[0])
 
-    def after_grid(scores: Array) -> Scores:
-        centre, likeliest = (_lowest_vertex(grid, own[:count]) for own in scores)
+    def after_grid(scores: list[Scores]) -> Scores:
+        centre, likeliest = (_lowest_vertex(grid, own) for own in scores)
         centre = jnp.clip(centre, grid[0] + reach, grid[-1] - reach)
         near = centre + reach * jnp.linspace(-1, 1, fine, dtype=grid.dtype)
-        return jnp.concatenate([grid, space.origin, given_start(space), likeliest[None], near])
+        z = jnp.concatenate([space.origin, given_start(space), likeliest[None], near])
+        return jnp.pad(z, (0, count - len(z)))
 
-    def visit(state: tuple[Scores, Array], index: Array) -> tuple[tuple[Scores, Array], Vector]:
-        z = jax.lax.cond(index == count, after_grid, lambda _: state[0], state[1])
-        *own, beta = _score(problem, z[index][None])
-        return (z, state[1].at[:, index].set(jnp.stack(own))), beta
+    def visit(z: Scores, wanted: Array) -> tuple[Scores, tuple]:
+        *scores, betas = map_in_batches(partial(_score, problem), z[:, None], wanted)
+        return after_grid(scores), (z, scores[0], betas)
 
-    z = jnp.pad(grid, (0, 3 + fine))
-    state = (z, jnp.zeros((2, len(z)), z.dtype))
-    (z, (values, _)), betas = jax.lax.scan(visit, state, jnp.arange(len(z)))
+    # The grid and then the points that it suggests, in a loop so that both share one program.
+    visited = scan(visit, grid, np.arange(count) < np.array([[count], [3 + fine]]))[1]
+    z, values, betas = (jnp.concatenate(a)[: count + 3 + fine] for a in visited)
 
     vertices, lows, bounds, curvatures = _vertices(grid, values[:count])
     best = _smallest(lows, 3)
@@ -132,7 +134,9 @@ def _scan_line(problem: Problem, error: float, fine: int) -> Starts:
     betas = jnp.concatenate([betas[found[2]], betas[named]])
     # On a flat objective, stay at independence.
     order = (jnp.arange(6) + jnp.where(values[count] <= values.min() + TIE, 3, 0)) % 6
-    return Starts(z[order], betas[order], curvature[order], bound[order], _varies(values))
+    return Starts(
+        z[order], betas[order], curvature[order, None, None], bound[order], _varies(values)
+    )
 
 
 def _varies(values: Scores) -> Bool[Array, ""]:
@@ -183,21 +187,16 @@ def _scan_box(problem: Problem, large: bool) -> Starts:
     cube = _quasi_random(32 if large else 64, space.size).astype(beta.dtype)
     points = jax.vmap(lambda u: space.clip(space.origin + space.spread * u))(cube)
     z = jnp.concatenate([jnp.stack(named), points])
-    values, _, betas = jax.lax.map(lambda z: _score(problem, z), z)
+    values, _, betas = map_in_batches(partial(_score, problem), z)
 
     smooth = large or isinstance(problem.objective, Likelihood | Stabilized | Adaptive)
     best = len(named) + _smallest(values[len(named) :], 2 if smooth else 6)
     order = jnp.concatenate([jnp.arange(len(named))[::-1], best])
     # Independence is descended from only if nothing else has beaten it, or if all is flat.
     order = jnp.where(values[0] <= values.min() + TIE, jnp.roll(order, 1 - len(named)), order)
-    bound = (
-        select(jnp.isfinite(values), jnp.full_like(values, -jnp.inf), values)
-        .at[0]
-        .set(values[0] + TIE)
-    )
-    return Starts(
-        z[order], betas[order], jnp.zeros(len(order), z.dtype), bound[order], _varies(values)
-    )
+    bound = select(jnp.isfinite(values), -jnp.inf, values).at[0].set(values[0] + TIE)
+    unknown = jnp.zeros((len(order), space.size, space.size), z.dtype)
+    return Starts(z[order], betas[order], unknown, bound[order], _varies(values))
 
 
 def _quasi_random(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...clusters import Cluster, Clusters
+from ...numerics.loops import scan
 from ..axes import Survey
 
 # The bound on lags when the times are traced, so that nothing is known of them.
@@ -78,4 +79,4 @@ def apply_powers(
 
     bits = 1 << jnp.arange((span - 1).bit_length(), dtype=powers.dtype)
     values = jnp.broadcast_to(start, (len(powers), *start.shape))
-    return jax.lax.scan(square, (values, matrix), bits)[0][0]
+    return scan(square, (values, matrix), bits)[0][0]

@@ -1,11 +1,11 @@
 """Partial autocorrelations, which reach every stationary model from a box."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ...numerics.arrays import Given, Parameter
+from ...numerics.loops import scan
 from ...numerics.trees import as_float, namespace
 
 
@@ -44,7 +44,7 @@ def to_autocorrelations(partial: Float[Array, " m"]) -> Float[Array, " m+1"]:
     zeros, one = jnp.zeros_like(partial), jnp.ones((), partial.dtype)
     if not len(partial):
         return one[None]
-    return jnp.concatenate([one[None], jax.lax.scan(extend, (*[zeros] * 3, one, 0), partial)[1]])
+    return jnp.concatenate([one[None], scan(extend, (*[zeros] * 3, one, 0), partial)[1]])
 
 
 def from_autocorrelations(rho: Given) -> np.ndarray:

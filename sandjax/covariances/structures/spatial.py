@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ...clusters import Cluster, Clusters
 from ...numerics.arrays import Dispersion, Labels, Parameter, Series, is_set, unset
 from ...numerics.batches import batched
+from ...numerics.loops import scan
 from ...numerics.transforms import checked, from_raw, to_log, to_raw
 from ...numerics.trees import as_float, namespace, replace
 from ..axes import Axis, Survey
@@ -157,5 +158,5 @@ def _kernel(distance: Float[Array, "n n"], smoothness: float) -> Float[Array, "n
     def add(total: Array, node: Array) -> tuple[Array, None]:
         return total + node[0] * jnp.exp(-node[1] * u**2), None
 
-    total = jax.lax.scan(jax.checkpoint(add), jnp.zeros_like(u), nodes)[0]  # pyright: ignore[reportPrivateImportUsage]
+    total = scan(jax.checkpoint(add), jnp.zeros_like(u), nodes)[0]  # pyright: ignore[reportPrivateImportUsage]
     return jnp.where(u == 0, 1, total)

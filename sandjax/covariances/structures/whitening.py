@@ -1,6 +1,5 @@
 """Turning a time series into its innovations, in linear time."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -8,6 +7,7 @@ from ...clusters import Cluster
 from ...numerics.arrays import Columns, Gram, Scalar, Series
 from ...numerics.elementwise import inverse_root, reciprocal
 from ...numerics.linalg import cross, outer
+from ...numerics.loops import scan
 
 Links = Float[Array, " gaps"]
 
@@ -40,7 +40,7 @@ def markov_sums(cluster: Cluster, phi: Links, r: Series) -> tuple[Scalar, Scalar
 
     decay = jnp.pad(jnp.stack([phi, phi**2], axis=1), ((1, 0), (0, 0)))
     values = jnp.stack([r, cluster.mask.astype(r.dtype)], axis=1)
-    sums = jax.lax.scan(step, jnp.zeros(2, r.dtype), (decay, values))[1].sum(0)
+    sums = scan(step, jnp.zeros(2, r.dtype), (decay, values))[1].sum(0)
     return sums[0], sums[1]
 
 
@@ -74,8 +74,8 @@ def kalman_gram(
     order = links.shape[1]
     transitions = jnp.pad(transitions, ((1, 0), (0, 0), (0, 0)))
     start = jnp.zeros((order, order), b.dtype)
-    gains, variances = jax.lax.scan(gain, start, (transitions, links, variances))[1]
-    errors = jax.lax.scan(predict, jnp.zeros((order, b.shape[1]), b.dtype), (transitions, gains, b))
+    gains, variances = scan(gain, start, (transitions, links, variances))[1]
+    errors = scan(predict, jnp.zeros((order, b.shape[1]), b.dtype), (transitions, gains, b))
     return innovations_gram(cluster, errors[1], variances)
 
 

@@ -14,6 +14,7 @@ from ...covariances.reporting import natural_scale
 from ...estimation import Estimator
 from ...estimation.estimator import VARIANCES, setup_of
 from ...numerics.arrays import Vector
+from ...numerics.loops import batch_bytes, batch_share
 from ...numerics.trees import replace
 from ...runtime.compilation import cached_jit, has_user_code
 from ...runtime.threads import threaded_map
@@ -66,7 +67,7 @@ def _run(inputs: CoreInputs, estimator: Estimator, targets: Float[np.ndarray, "k
         min(len(sample.labels), 300) if estimator.variance not in ("CR0", "CR3", "model") else 1
     )
     each = refits * (sample.z.size + 8 * len(sample.labels) * sample.z.shape[1] ** 2)
-    most = int(np.clip(_BATCH_ENTRIES // each, 1, _MOST_PER_BATCH))
+    most = max(int(np.clip(_BATCH_ENTRIES // each, 1, _MOST_PER_BATCH)), batch_bytes() // each)
     count = -(-len(targets) // most)
     size = -(-len(targets) // count)
     batches = np.resize(targets, (count, size, targets.shape[1])).astype(inputs.dtype)
@@ -91,7 +92,8 @@ def _batch(estimator: Estimator, clusters: Clusters, targets: Float[Array, "k p"
         numbers = (estimate.target[0], se[0], estimate.df[0], estimate.loss, estimate.status)
         return *numbers, estimate.covariance
 
-    return eqx.filter_vmap(one)(targets)
+    with batch_share(1 / len(targets)):
+        return eqx.filter_vmap(one)(targets)
 
 
 def _check_rows(inputs: CoreInputs, rows: Rows) -> None:
