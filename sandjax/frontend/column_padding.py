@@ -26,6 +26,7 @@ T = TypeVar("T", Estimate, Selection)
 WIDTHS = (1, 9, 15, 23, 31)
 # The most multiplications that padding may add to a fit: about a second of one core's time.
 _MOST_ADDED_WORK = 3e8
+_MOST_CLUSTERS = 512
 # Each field's last axes: p for the coefficients, k for the targets and i for the clusters.
 _AXES = {"beta": "p", "vcov": "pp", "target": "k", "se": "k", "df": "k", "n_effective": "k"}
 _AXES |= {"leave_one_out": "ip", "leverage": "i", "absorbed": "i:"}
@@ -62,12 +63,16 @@ def _affordable(estimators: Sequence[Estimator], clusters: Clusters, width: int)
     It must also be out of the sight of a user's code.
     """
     seen = clusters.buckets[0].covariates is not None
-    if seen or any(has_user_code((e.objective, e.tuner)) for e in estimators):
+    count, p = clusters.n_clusters, clusters.n_coefficients
+    if seen or count > _MOST_CLUSTERS:
+        return None
+    if any(has_user_code((e.objective, e.tuner)) for e in estimators):
         return None
     shaped = [replace(e, covariance=e.covariance.initialize(clusters)) for e in estimators]
-    # Other covariances take far more than their share of time for rows that are only padding.
-    light = all(count_parameters(e.covariance) < 2 and not uses_grid(e.covariance) for e in shaped)
-    count, p = clusters.n_clusters, clusters.n_coefficients
+    # Several parameters take many descents, and each would pay for the padding.
+    if any(count_parameters(e.covariance) > 1 for e in shaped):
+        return None
+    light = not any(uses_grid(e.covariance) for e in shaped)
     for roomy in filter(None, (in_class(clusters) if light else None, clusters)):
         added = (_work(e, count, roomy, width) - _work(e, count, clusters, p) for e in shaped)
         if max(added) <= _MOST_ADDED_WORK:
@@ -80,9 +85,6 @@ def _work(estimator: Estimator, deletions: int, clusters: Clusters, coefficients
     covariance, k = estimator.covariance, coefficients + 1
     summed = isinstance(estimator.family, Gaussian) and covariance.time_rule is None
     passes = 3 * deletions if estimator.variance in ("jackknife-exact", "refit") else 10
-    # Several parameters take many descents, and each pass carries a derivative for each of them.
-    parameters = count_parameters(covariance)
-    passes = (passes + 200) * 2 * parameters if parameters > 1 else passes
     rows = sum(bucket.y.size for bucket in clusters.buckets)
     return passes * clusters.n_clusters * k**3 + rows * k**2 * (1 if summed else passes)
 
