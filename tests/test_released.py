@@ -121,6 +121,19 @@ def test_a_stored_study_loads_and_resumes(release, name, tmp_path):
     np.testing.assert_array_equal(longer.query("replicate < 12").estimate, stored.estimate)
 
 
+@pytest.mark.filterwarnings("ignore:Since .* was begun")
+@pytest.mark.parametrize("release", EXPECTED)
+def test_an_estimator_is_added_to_a_stored_study(release, tmp_path):
+    out = shutil.copytree(STORED / release / "own", tmp_path / "own")
+    before, (generate, estimators) = sj.load_study(out).to_frame(), programs.studies()["own"]
+    name, estimator = next(iter(estimators.items()))
+    sj.simulate(generate, estimators | {"again": estimator}, 12, 3, out=out, progress=False)
+    after = sj.load_study(out).to_frame()
+    np.testing.assert_array_equal(after.query("estimator != 'again'").estimate, before.estimate)
+    again = after.query("estimator == 'again'").estimate
+    np.testing.assert_allclose(again, before[before.estimator == name].estimate, rtol=1e-6)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Since .* was begun")
 def test_the_command_resumes_in_the_folders_that_it_made(tmp_path):

@@ -1,12 +1,14 @@
 """Run a study: find what is left to do, do it here or on a cluster, and keep it."""
 
 import contextlib
+import dataclasses
 import threading
 import warnings
 from collections.abc import Generator as Stream
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -22,8 +24,8 @@ from .remote.workers import Made, Scheduler, run_remotely
 from .running.hosted import program_for
 from .running.program import BatchSize, Program
 from .running.task import Fitter, Generator, Task
-from .storage.identity import Identity, check_identity, identity_of, versions
-from .storage.store import Store, make_header
+from .storage.identity import Identity, check_identity, identity_of, refuse, versions
+from .storage.store import Results, Store, make_header, paired
 from .study import Study
 
 _REPLAYED = 32
@@ -33,6 +35,14 @@ class _Meter(tqdm):
     """tqdm's own bar would leave a thread running, and fix multiprocessing's start method."""
 
     monitor_interval, _lock = 0, threading.RLock()
+
+
+class Group(NamedTuple):
+    """Estimators that are run and stored together, and the identity that they were stored with."""
+
+    program: Program
+    store: Store | None = None
+    stored: Identity | None = None
 
 
 def simulate(
@@ -59,11 +69,12 @@ def simulate(
         generate: A JAX function from a random key to `Clusters`, or one wrapped in `on_host`.
         estimators: By name, each an `Estimator`, a `Selector`, or any JAX function of `Clusters`
             whose result has `.target` and, optionally, `.se`, `.df`, `.status` and a dict of
-            `.extras`. Wrap one that is not written in JAX in `on_host`.
+            `.extras`. One with a required argument named `key` is given a random key. Wrap one
+            that is not written in JAX in `on_host`.
         replicates: How many data sets to generate.
         seed: A non-negative integer.
         out: A directory that receives each chunk as it finishes. The same call resumes from it,
-            and one with more `replicates` extends it.
+            and one with more `replicates` or more `estimators` computes only what is new.
         chunk_size: Replicates in each stored file, or Dask task. By default 32 batches a device.
         batch_size: Replicates fitted at once on a device, which bounds the memory used. By default
             it follows from the size of a data set on a CPU. On other devices, or with "trial", a
@@ -105,56 +116,81 @@ def run_study(
     """`simulate`, for a program already put together. `config` is stored with the results."""
     replicates = require_integer("replicates", replicates)
     chunk_size = None if chunk_size is None else require_integer("chunk_size", chunk_size)
-    identity, store = identity_of(program), None if out is None else Store(out)
-    stored = store and verify(store, program, client)
+    store, results = None if out is None else Store(out), []
+    groups = verify(store, program, client) if store else [Group(program)]
     with store.locked() if store else contextlib.nullcontext():
-        if store and stored is None:  # another run may have finished since
-            stored = verify(store, program, client)
-        # All chunks of a study carry the identity that it began with.
-        header = make_header(stored or identity, replicates, config)
-        chunks = store.resume(header) if store else []
-        left = sum(map(len, todo := missing(chunks, replicates)))
-        if left and client is None:
-            program.settle_batch_size(left)
-        spans, names = split(todo, chunk_size or program.capacity), identity["names"]
-        targets, explained = {}, set()
-
-        def check(chunk: Chunk) -> None:
-            for name, fits in zip(names, chunk.outcomes, strict=True):
-                check_targets(name, fits, int(chunk.replicate[0]), targets)
-
-        for chunk in chunks:
-            check(chunk)
-        look: dict[str, Any] = {"desc": _place(program, client), "disable": not progress}
-        with (
-            _Meter(total=replicates, initial=replicates - left, unit=" replicates", **look) as bar,
-            contextlib.closing(_run(program, spans, client)) as finished,
-        ):
-            for chunk, made_with in finished:
-                check(chunk)
-                if store:
-                    store.write(chunk, header | {"versions": made_with})
-                chunks.append(chunk)
-                bar.update(len(chunk.replicate))
-                for name, fits in zip(names, chunk.outcomes, strict=True):
-                    if name not in explained and _explain(program, name, fits, chunk.replicate):
-                        explained.add(name)
-    return Study(merge(chunks, replicates), header)
+        if store and any(own and not stored and own.sample() for _, own, stored in groups):
+            groups = verify(store, program, client)  # another run has finished since
+        for group in groups:
+            results.append(_complete(group, replicates, chunk_size, client, progress, config))
+    return Study(*paired(results, replicates, list(program.task.estimators)))
 
 
-def verify(store: Store, program: Program, client: Scheduler) -> Identity | None:
-    """The identity of the stored results, if there are any. Those of another study are refused."""
-    if (sample := store.sample()) is None:
-        return None
-    stored, chunk = sample
+def verify(store: Store, program: Program, client: Scheduler) -> list[Group]:
+    """Each stored group of estimators, and then the new ones. Another study is refused."""
+    groups, estimators, new = [], program.task.estimators, dict(program.task.estimators)
 
-    def replay() -> tuple[Chunk, Chunk]:
+    def only(names: Sequence[str]) -> Program:
+        if list(names) == list(estimators):
+            return program
+        task = dataclasses.replace(program.task, estimators={n: estimators[n] for n in names})
+        return program_for(task, program.requested_batch_size, program.devices)
+
+    def replay(own: Program, chunk: Chunk) -> tuple[Chunk, Chunk]:
         span = range(chunk.replicate[0], chunk.replicate[-1] + 1)[:_REPLAYED]
-        ((again, _),) = _run(program, [span], client)
+        ((again, _),) = _run(own, [span], client)
         return merge([chunk], span.stop), again
 
-    check_identity(stored, identity_of(program), replay, store.directory)
-    return stored
+    samples = [(own, own.sample()) for own in store.with_additions()]
+    for own, (stored, chunk) in ((own, sample) for own, sample in samples if sample):
+        if lost := [name for name in stored["names"] if new.pop(name, None) is None]:
+            refuse(own.directory, [f"estimators.{name} was removed" for name in lost])
+        groups.append(Group(theirs := only(stored["names"]), own, stored))
+        check_identity(stored, identity_of(theirs), partial(replay, theirs, chunk), own.directory)
+    empty = next(own for own, sample in samples if sample is None)
+    return [*groups, Group(only(list(new)), empty)] if new else groups
+
+
+def _complete(
+    group: Group,
+    replicates: int,
+    chunk_size: int | None,
+    client: Scheduler,
+    progress: bool,
+    config: dict | None,
+) -> Results:
+    """Run the replicates that a group lacks."""
+    program, store, stored = group
+    # All chunks of a group carry the identity that it began with.
+    header = make_header(stored or identity_of(program), replicates, config)
+    chunks = store.resume(header) if store else []
+    left = sum(map(len, todo := missing(chunks, replicates)))
+    if left and client is None:
+        program.settle_batch_size(left)
+    spans, names = split(todo, chunk_size or program.capacity), list(program.task.estimators)
+    targets, explained = {}, set()
+
+    def check(chunk: Chunk) -> None:
+        for name, fits in zip(names, chunk.outcomes, strict=True):
+            check_targets(name, fits, int(chunk.replicate[0]), targets)
+
+    for chunk in chunks:
+        check(chunk)
+    look: dict[str, Any] = {"desc": _place(program, client), "disable": not progress}
+    with (
+        _Meter(total=replicates, initial=replicates - left, unit=" replicates", **look) as bar,
+        contextlib.closing(_run(program, spans, client)) as finished,
+    ):
+        for chunk, made_with in finished:
+            check(chunk)
+            if store:
+                store.write(chunk, header | {"versions": made_with})
+            chunks.append(chunk)
+            bar.update(len(chunk.replicate))
+            for name, fits in zip(names, chunk.outcomes, strict=True):
+                if name not in explained and _explain(program, name, fits, chunk.replicate):
+                    explained.add(name)
+    return Results(chunks, header)
 
 
 def _run(program: Program, spans: list[range], client: Scheduler) -> Stream[Made, None, None]:
@@ -182,7 +218,7 @@ def _explain(program: Program, name: str, fits: Outcomes, replicates: np.ndarray
     if cause := _cause(program, first, name) if invalid.any() else fits.message[0]:
         count = f"{fits.failed.sum()} of {len(fits.failed)} replicates in a chunk"
         message = f"Estimator {name!r} failed on {count}. On replicate {first}: {cause}"
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(message, stacklevel=5)
     return True
 
 

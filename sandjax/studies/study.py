@@ -2,17 +2,21 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..status import Status
-from .chunks import Chunk, Outcomes, merge
+from .chunks import Chunk, Outcomes, missing
 from .errors import StudyError, require_known
-from .performance import performance, rejection
-from .storage.store import Header, Store
+from .figures import measure_figure, parameters_figure
+from .performance import MEASURES, performance, rejection
+from .storage.store import Header, Store, paired
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Study:
@@ -100,6 +104,38 @@ class Study:
         table = pd.DataFrame(list(rows.values()), index=index)
         return table.droplevel("target") if len(rows) == len(self.estimators) else table
 
+    def plot(
+        self,
+        truth: ArrayLike | Mapping[str, ArrayLike],
+        measure: str = "relative_mse",
+        *,
+        baseline: str | None = None,
+        level: float = 0.95,
+        null: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    ) -> "Figure":
+        """Draw one column of the summary, with bars of two Monte Carlo standard errors.
+
+        There is a panel for each target. `measure` names the column, and the other arguments are
+        those of `summary`.
+        """
+        require_known([measure], (*MEASURES, "rejection"), "measure")
+        if measure == "rejection" and null is None:
+            raise StudyError("The measure rejection needs a hypothesis, such as null=0.0.")
+        table = self.summary(truth, baseline=baseline, level=level, null=null).reset_index()
+        if table[measure].isna().all().item():
+            raise StudyError(f"No estimator has a {measure}. Each lacks a variance, or failed.")
+        table = table.assign(design="", target=table.get("target", 0))
+        return measure_figure(table, measure, [], level)
+
+    def plot_gamma(self) -> "Figure":
+        """Draw box plots of γ̂ and other extras, over the fits that succeeded.
+
+        The whiskers are at 5% and 95%, and there is a panel for each of the first twelve.
+        """
+        if (fits := parameters_of({"": self})).empty:
+            raise StudyError("No estimator has recorded a covariance's parameters, or any extras.")
+        return parameters_figure(fits, self.estimators)
+
     def _errors(
         self, name: str, truth: ArrayLike | Mapping[str, ArrayLike], what: str = "truth"
     ) -> np.ndarray:
@@ -136,26 +172,39 @@ class Study:
         return pd.DataFrame(columns)
 
 
+def parameters_of(studies: Mapping[str, Study]) -> pd.DataFrame:
+    """γ and the other extras of each fit that succeeded, by its study's label and its estimator."""
+    frames = {}
+    for label, study in studies.items():
+        fits = study.to_frame(extras=True).query("target == 0 and not failed")
+        own = fits.iloc[:, list(fits).index("message") + 1 :].set_index(fits["estimator"])
+        frames[label] = own.drop(columns="loss", errors="ignore")
+    return pd.concat(frames).dropna(axis=1, how="all")
+
+
 def load_study(directory: str | Path, *, partial: bool = False) -> Study:
     """Read back a study stored by `simulate` or by the `sandjax` command. This runs no code.
 
     Args:
         directory: The directory that holds `study.json`.
-        partial: Accept an unfinished study, and return the replicates that it has so far.
+        partial: Accept an unfinished study, and return the replicates that all its estimators have.
     """
     store = Store(directory)
-    header = store.header()
-    if header is None:
+    if store.header() is None:
         found = next(store.directory.rglob("study.json"), None)
         hint = f" There is one in {found.parent}." if found else ""
         raise StudyError(f"{directory} holds no study.json.{hint}")
-    chunks = store.chunks(header["identity"])
-    if not chunks:
+    if not (groups := store.results()):
         raise StudyError(f"{directory} holds no results yet. Run the study again to resume it.")
-    study = Study(merge(chunks, header["replicates"]), header)
-    if study.replicates < header["replicates"] and not partial:
+    wanted = max(header["replicates"] for _, header in groups)
+    study = Study(*paired(groups, wanted))
+    if study.replicates < wanted and not partial:
+        late = [
+            n for own, header in groups if missing(own, wanted) for n in header["identity"]["names"]
+        ]
+        whose = f" of {', '.join(map(repr, late))}" if len(groups) > 1 else ""
         raise StudyError(
-            f"{directory} holds {study.replicates} of {header['replicates']} replicates. "
+            f"{directory} holds {study.replicates} of {wanted} replicates{whose}. "
             "Run the study again to resume it, or pass partial=True."
         )
     return study

@@ -2,24 +2,28 @@
 
 import dataclasses
 import importlib.util
+import io
 import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from ..config.cells import Cell, expand, select
 from ..config.reading import Settings, located, read_config
 from ..errors import StudyError, require_integer, require_known
+from ..figures import measure_figure, parameters_figure
 from ..performance import MEASURES
 from ..remote.workers import Scheduler, connect
 from ..running.description import describe
 from ..running.program import Program
 from ..simulation import run_study, verify
+from ..storage.files import write_atomically
 from ..storage.store import Store
-from .figures import write_figure, write_parameters
-from .tables import axes_of, count_statuses, parameters_of, write_tables
+from ..study import Study, parameters_of
+from .tables import axes_of, count_statuses, stored_studies, write_tables
 
 _FIGURES = ["relative_mse", "coverage", "variance_ratio"]
 _QUICK_REPLICATES = 32
@@ -68,8 +72,8 @@ def carry_out(plan: Plan, out: Path, scheduler: str | None, quiet: bool) -> pd.D
                 _say(f"[{number}/{len(plan.programs)}] {cell.label}")
             with located(cell.label):
                 _run_cell(cell, program, plan.limit, out, client, quiet)
-    summary = write_tables(plan.cells, out)
-    _write_figures(plan, summary, out)
+    summary = write_tables(plan.cells, studies := stored_studies(plan.cells, out), out)
+    _write_figures(plan, summary, studies, out)
     return summary
 
 
@@ -111,7 +115,7 @@ def _run_cell(
         _say(f"  {cell.label}: {row['estimator']} failed {count} times ({row['status']})")
 
 
-def _write_figures(plan: Plan, summary: pd.DataFrame, out: Path) -> None:
+def _write_figures(plan: Plan, summary: pd.DataFrame, studies: dict[str, Study], out: Path) -> None:
     measures = [name for name in plan.figures if name in summary and any(summary[name].notna())]
     if (measures or "gamma" in plan.figures) and importlib.util.find_spec("matplotlib") is None:
         _say("Figures need matplotlib. Install 'sandjax[plot]' and run this again.")
@@ -119,9 +123,14 @@ def _write_figures(plan: Plan, summary: pd.DataFrame, out: Path) -> None:
     levels = {cell.settings["level"] for cell in plan.cells}
     level = levels.pop() if len(levels) == 1 else None
     for measure in measures:
-        write_figure(summary, measure, axes_of(plan.cells), level, out / f"{measure}.png")
-    if "gamma" in plan.figures and not (fits := parameters_of(plan.cells, out)).empty:
-        write_parameters(fits, list(summary["estimator"].unique()), out / "gamma.png")
+        _save(measure_figure(summary, measure, axes_of(plan.cells), level), out / f"{measure}.png")
+    if "gamma" in plan.figures and not (fits := parameters_of(studies)).empty:
+        _save(parameters_figure(fits, list(summary["estimator"].unique())), out / "gamma.png")
+
+
+def _save(figure: Any, path: Path) -> None:
+    figure.savefig(content := io.BytesIO(), format="png", dpi=120)
+    write_atomically(path, content.getvalue())
 
 
 def _say(message: str) -> None:

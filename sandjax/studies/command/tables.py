@@ -1,6 +1,7 @@
 """Gather the stored cells of a config into tidy tables."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,12 @@ from typing import Any
 import pandas as pd
 
 from ...status import Status
-from ..chunks import merge
 from ..config.cells import Cell, spell
 from ..config.reading import located
 from ..errors import StudyError
 from ..performance import MEASURES
 from ..storage.files import write_atomically
-from ..storage.store import Store
+from ..storage.store import Store, paired
 from ..study import Study
 
 _COLUMNS = ("design", "estimator", "target", "replicates", "failures", "status", "failed", "count")
@@ -31,11 +31,26 @@ def axes_of(cells: Sequence[Cell]) -> list[str]:
     return axes
 
 
-def write_tables(cells: Sequence[Cell], out: Path) -> pd.DataFrame:
-    """Write summary.csv and statuses.csv for all that `out` holds, and return the summary."""
+def stored_studies(cells: Sequence[Cell], out: Path) -> dict[str, Study]:
+    """Each cell's replicates so far, up to the number in the config, by its label."""
+    studies = {}
+    for cell in cells:
+        if groups := Store(cell.directory(out)).results():
+            names = list(cell.task.estimators)
+            study = Study(*paired(groups, cell.settings["replicates"], names))
+            if (baseline := cell.settings.get("baseline") or names[0]) in study.estimators:
+                studies[cell.label] = study
+            else:
+                message = f"{cell.label} is left out until its baseline {baseline!r} has been run."
+                warnings.warn(message, stacklevel=2)
+    return studies
+
+
+def write_tables(cells: Sequence[Cell], studies: dict[str, Study], out: Path) -> pd.DataFrame:
+    """Write summary.csv and statuses.csv for the stored cells, and return the summary."""
     summaries, statuses = [], []
     for cell in cells:
-        if study := _stored(cell, out):
+        if study := studies.get(cell.label):
             with located(cell.label):
                 summaries.append(_labelled(_summary(cell, study), cell, axes_of(cells)))
             statuses.append(_labelled(count_statuses(study), cell, axes_of(cells)))
@@ -44,19 +59,6 @@ def write_tables(cells: Sequence[Cell], out: Path) -> pd.DataFrame:
         text = table.map(_as_text).rename(columns=_as_text).to_csv(index=False)
         write_atomically(out / f"{name}.csv", text.encode())
     return summary
-
-
-def parameters_of(cells: Sequence[Cell], out: Path) -> pd.DataFrame:
-    """A row for each stored fit that succeeded, with its cell's label, γ and other extras."""
-    frames = []
-    for cell in cells:
-        if study := _stored(cell, out):
-            fits = study.to_frame(extras=True).query("target == 0 and not failed")
-            own = fits.iloc[:, list(fits).index("message") + 1 :].drop(
-                columns="loss", errors="ignore"
-            )
-            frames.append(own.set_index([pd.Index([cell.label] * len(own)), fits["estimator"]]))
-    return pd.concat(frames).dropna(axis=1, how="all")
 
 
 def count_statuses(study: Study) -> pd.DataFrame:
@@ -71,14 +73,6 @@ def count_statuses(study: Study) -> pd.DataFrame:
 def _as_text(value: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
-
-
-def _stored(cell: Cell, out: Path) -> Study | None:
-    """The cell's replicates so far, up to the number in the config."""
-    store = Store(cell.directory(out))
-    header = store.header()
-    chunks = store.chunks(header["identity"]) if header else []
-    return Study(merge(chunks, cell.settings["replicates"]), header) if header and chunks else None
 
 
 def _summary(cell: Cell, study: Study) -> pd.DataFrame:

@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
-from scipy import integrate
 
 from ...clusters import Clusters
 from ..errors import require_integer
@@ -35,6 +34,8 @@ class Divergent(eqx.Module):
     _normal_sd: Float[ArrayLike, ""]
 
     def __init__(self, n_clusters: int, delta: float, curvature: float = 1.0) -> None:
+        from scipy import integrate  # which is slow to import
+
         self.n_clusters = require_integer("n_clusters", n_clusters)
         self.curvature = bounded("curvature", curvature, 0)
         knots = np.sinh(np.linspace(-1, 1, _KNOTS) * np.arcsinh(bounded("delta", delta, 0)))

@@ -69,7 +69,7 @@ def run_remotely(program: Program, spans: list[range], client: Any) -> Generator
                 yield (made := future.result())
                 for change in set(differences(versions(), made[1])) - others:
                     others.add(change)
-                    warnings.warn(f"A worker has other versions: {change}.", stacklevel=5)
+                    warnings.warn(f"A worker has other versions: {change}.", stacklevel=6)
                 future.release()
         finally:
             client.cancel([shared, *futures])

@@ -22,7 +22,7 @@ from ..errors import StudyError
 from ..host import OnHost, seeded
 from .program import BatchSize, Program
 from .recording import outcomes_of, read_result
-from .task import Task, data_of
+from .task import Task, apply, data_of, key_of
 from .tracing import Part
 
 # How many data sets are held at once, and the most numbers in them.
@@ -83,17 +83,18 @@ class HostProgram(Program):
                 found[name] = join([self._compete(name, *item) for item in data.items()])
         if names := [name for name in self.task.estimators if name not in found]:
             alike = [self._like_the_first(*item) for item in data.items()]
-            found |= dict(zip(names, self._fit(alike), strict=True))
+            found |= dict(zip(names, self._fit(span, alike), strict=True))
         return Chunk(np.array(span), tuple(found[name] for name in self.task.estimators))
 
     def _generate(self, span: range) -> list[Clusters]:
         if isinstance(self.task.generate, OnHost):
             return list(map(self.data, span))
-        (stack,) = self.map(self.generator, [], np.array(span, np.uint32), (self.capacity, 1))
+        inputs = np.array(span, np.uint32), None
+        (stack,) = self.map(self.generator, [], inputs, (self.capacity, 1))
         leaves, structure = jax.tree.flatten(stack)
         return jax.device_put([structure.unflatten(own) for own in zip(*leaves, strict=True)])
 
-    def _fit(self, data: list[Clusters]) -> list[Outcomes]:
+    def _fit(self, span: range, data: list[Clusters]) -> list[Outcomes]:
         """The outcomes of the estimators that are written in JAX. A batch has one `timing`."""
         batches, size = [], self.batch_size
         for timing in dict.fromkeys(clusters.timing for clusters in data):
@@ -104,7 +105,8 @@ class HostProgram(Program):
         def fit(batch: list[int]) -> list[Outcomes]:
             parts = list(self.trace_estimators(data[batch[0]]).values())
             stack = jax.tree.map(lambda *a: np.stack(a), *(data[j] for j in batch))
-            return list(map(outcomes_of, self.map(None, parts, stack, (1, size))))
+            inputs = np.array(span, np.uint32)[batch], stack
+            return list(map(outcomes_of, self.map(None, parts, inputs, (1, size))))
 
         order = np.argsort(np.concatenate(batches))
         return [join(parts, order) for parts in zip(*threaded_map(fit, batches), strict=True)]
@@ -127,7 +129,8 @@ class HostProgram(Program):
         """One fit on the host. An exception is a failure, but an unreadable result an error."""
         try:
             with seeded(self.task.seed, replicate, 1):
-                result = self.task.estimators[name](clusters)
+                key = functools.partial(key_of, self.task.seed_words, replicate)
+                result = apply(self.task.estimators[name], clusters, key)
         except Exception as error:
             message = np.array([f"{type(error).__name__}: {error}"[:_LONGEST_MESSAGE]])
             status, none = np.array([Status.RAISED], np.int32), np.zeros((1, 0))

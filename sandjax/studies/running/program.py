@@ -17,6 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ...clusters import Clusters
+from ...numerics.loops import batch_bytes, batch_share
 from ...runtime.compilation import compiler_options, full_precision
 from ...runtime.executables import load_or_compile
 from ...runtime.jax_internals import settings_key
@@ -67,8 +68,11 @@ class Program:
 
     @functools.cached_property
     def generator(self) -> Part:
-        key = jax.eval_shape(key_of, self.task.seed_words, 0)
-        return self._trace(GENERATOR, data_of, self.task.generate, key)
+        return self._trace(GENERATOR, data_of, self.task.generate, self._key)
+
+    @property
+    def _key(self) -> jax.ShapeDtypeStruct:
+        return jax.eval_shape(key_of, self.task.seed_words, 0)
 
     @functools.cached_property
     def parts(self) -> dict[str, Part]:
@@ -79,11 +83,13 @@ class Program:
     def trace_estimators(self, clusters: Clusters) -> dict[str, Part]:
         own = {f"estimator {name!r}": each for name, each in self.task.estimators.items()}
         own = {label: each for label, each in own.items() if not isinstance(each, OnHost)}
-        return {label: self._trace(label, record, each, clusters) for label, each in own.items()}
+        given = clusters, self._key
+        return {label: self._trace(label, record, each, given) for label, each in own.items()}
 
     def _trace(self, label: str, run: Callable[..., PyTree], part: object, given: PyTree) -> Part:
         axes = [(_AXIS, len(self.devices))] * (len(self.devices) > 1)
-        with self.context():
+        # With no batches, a design has the same trace on every device.
+        with self.context(), batch_share(0):
             return trace(label, run, part, given, axes)
 
     def data(self, replicate: int) -> Clusters:
@@ -115,7 +121,7 @@ class Program:
     def _call(self, span: range) -> Chunk:
         generator, *estimators = self.parts.values()
         shape = (_BATCHES_PER_CALL, self.batch_size)
-        fits = self.map(generator, estimators, np.array(span, np.uint32), shape)
+        fits = self.map(generator, estimators, (np.array(span, np.uint32), None), shape)
         return Chunk(np.array(span), tuple(map(outcomes_of, fits)))
 
     def map(
@@ -124,7 +130,7 @@ class Program:
         """Each estimator's stacked results, or with no estimator the generator's, in NumPy.
 
         Args:
-            inputs: the replicates' indices, or with no generator their stacked data.
+            inputs: the replicates' indices and, with no generator, their stacked data.
             shape: the most batches on each device, and their size.
         """
         count, n_devices = len(jax.tree.leaves(inputs)[0]), len(self.devices)
@@ -141,16 +147,18 @@ class Program:
             def replicate(given: PyTree) -> PyTree:
                 pairs = zip(parts, arrays, strict=True)
                 functions = [functools.partial(part.function, own) for part, own in pairs]
-                data = functions.pop(0)(key_of(seed, given)) if generator else given
-                return list(map(jax.tree.leaves, [fit(data) for fit in functions] or [data]))
+                key = key_of(seed, given[0])
+                data = functions.pop(0)(key) if generator else given[1]
+                return list(map(jax.tree.leaves, [fit((data, key)) for fit in functions] or [data]))
 
-            return _map_batches(replicate, batches, inputs)
+            with batch_share(1 / shape[1]):
+                return _map_batches(replicate, batches, inputs)
 
         def unpadded(buffer: np.ndarray) -> np.ndarray:
             by_device = buffer.reshape(*places.shape, *buffer.shape[2:])
             return np.concatenate(by_device[:, :share])[:count]
 
-        keys = tuple(part.fingerprint.key for part in parts)
+        keys = (batch_bytes(), *(part.fingerprint.key for part in parts))
         key = (keys, shape, jax.tree.structure(arguments), self.devices, settings_key())
         results = jax.device_get(kept(key, lambda: self._compile(run, arguments))(*arguments))
         pairs = zip(estimators or parts, results, strict=True)

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from ...clusters import Clusters
 from ...covariances import Covariance
@@ -21,7 +21,7 @@ from ...numerics.batches import flatten
 from ...status import Status
 from ..chunks import Outcomes
 from ..errors import StudyError
-from .task import Fitter, in_working_precision
+from .task import Fitter, apply, in_working_precision
 
 _COLUMNS = (
     "replicate",
@@ -59,9 +59,9 @@ class Recorded(NamedTuple):
     gamma: tuple[PyTree, _Skeleton] | None
 
 
-def record(estimator: Fitter, clusters: Clusters) -> Recorded:
-    """Fit one data set, in JAX."""
-    result = in_working_precision(estimator)(clusters)
+def record(estimator: Fitter, given: tuple[Clusters, PRNGKeyArray]) -> Recorded:
+    """Fit one data set, in JAX. Beside it is the key of its replicate."""
+    result = apply(in_working_precision(estimator), given[0], lambda: given[1])
     if not hasattr(result, "target"):
         raise StudyError(
             f"An estimator returned {type(result).__name__}, which has no `.target`. Return an "

@@ -1,6 +1,8 @@
 """Everything that decides a study's results, and what one replicate of it computes."""
 
+import contextlib
 import dataclasses
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,7 +18,7 @@ from ..errors import StudyError, require_integer, require_known
 from ..host import OnHost
 
 Generator = Callable[[Any], Clusters]
-Fitter = Callable[[Clusters], Any]
+Fitter = Callable[..., Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +57,17 @@ def key_of(seed: UInt32[Either, "2"], replicate: ArrayLike) -> PRNGKeyArray:
     return jax.random.fold_in(
         jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32"), replicate
     )
+
+
+def apply(estimator: Fitter, clusters: Clusters, key: Callable[[], PRNGKeyArray]) -> Any:
+    """An estimator's result. If it requires a `key`, it gets one apart from the generator's."""
+    asked = None
+    with contextlib.suppress(TypeError, ValueError):  # some callables have no signature
+        own = estimator.function if isinstance(estimator, OnHost) else estimator
+        asked = dict(list(inspect.signature(own).parameters.items())[1:]).get("key")
+    if asked is None or asked.default is not asked.empty:
+        return estimator(clusters)
+    return estimator(clusters, key=jax.random.fold_in(key(), np.uint32(2**32 - 1)))
 
 
 def data_of(generate: Generator, key: PRNGKeyArray | np.random.Generator) -> Clusters:

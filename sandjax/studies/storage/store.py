@@ -1,21 +1,23 @@
 """A study on disk: `study.json`, and one `.npz` file for each chunk of replicates.
 
 Every chunk carries a copy of the header, so it can be checked, and understood, on its own.
+Estimators that are added later have a directory of the same form inside it: `added-1`, and so on.
 """
 
 import contextlib
+import functools
 import io
 import json
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import filelock
 import numpy as np
 
-from ..chunks import Chunk, Outcomes
+from ..chunks import Chunk, Outcomes, join, merge
 from ..errors import StudyError
 from ..running.description import differences
 from .files import write_atomically
@@ -30,6 +32,25 @@ Header = dict[str, Any]
 
 class DamagedChunkError(StudyError):
     """A chunk's file is cut short or fails its checksum."""
+
+
+class Results(NamedTuple):
+    """The chunks of some estimators that were run together."""
+
+    chunks: list[Chunk]
+    header: Header
+
+
+def paired(groups: Sequence[Results], stop: int, order: Sequence[str] = ()) -> tuple[Chunk, Header]:
+    """All the estimators, in this order if given, on the replicates below `stop` that all have."""
+    merged, found = [merge(group.chunks, stop) for group in groups], {}
+    shared = functools.reduce(np.intersect1d, [chunk.replicate for chunk in merged])
+    for (_, header), chunk in zip(groups, merged, strict=True):
+        rows, names = np.searchsorted(chunk.replicate, shared), header["identity"]["names"]
+        found |= {name: join([own], rows) for name, own in zip(names, chunk.outcomes, strict=True)}
+    names, first = [name for name in order or found if name in found], groups[0].header
+    header = first | {"identity": first["identity"] | {"names": names}}
+    return Chunk(shared, tuple(found[name] for name in names)), header
 
 
 def make_header(identity: dict[str, Any], replicates: int, config: dict | None = None) -> Header:
@@ -67,7 +88,7 @@ class Store:
     def sample(self) -> tuple[Identity, Chunk] | None:
         """The identity of the results that are stored, and the first sound chunk, if any."""
         self.header()
-        for path in self._chunk_paths():
+        for path in self.chunk_paths():
             with contextlib.suppress(DamagedChunkError):
                 return _read_chunk(path, None)
         return None
@@ -90,20 +111,36 @@ class Store:
         finally:
             lock.release()
 
-    def chunks(self, identity: dict[str, Any]) -> list[Chunk]:
-        """Every stored chunk. Raises if one is damaged."""
-        return [_read_chunk(path, identity)[1] for path in self._chunk_paths()]
+    def with_additions(self) -> list["Store"]:
+        """This store, those of the estimators added to it, and one more that does not exist yet."""
+        ends = (path.name.removeprefix("added-") for path in self.directory.glob("added-*"))
+        last = max([0, *(int(end) for end in ends if end.isdecimal())])
+        return [self, *(Store(self.directory / f"added-{j}") for j in range(1, last + 2))]
+
+    def results(self) -> list[Results]:
+        """All that is stored, additions included. Raises if a chunk is damaged."""
+        groups = []
+        for own in self.with_additions():
+            paths = own.chunk_paths()
+            if paths and (header := own.header()):
+                chunks = [_read_chunk(path, header["identity"])[1] for path in paths]
+                groups.append(Results(chunks, header))
+            elif paths and own is not self:
+                raise StudyError(f"{own.directory} holds no study.json. Run the study again.")
+        if len({(own["identity"]["seed"], own["identity"]["dtype"]) for _, own in groups}) > 1:
+            refuse(self.directory, ["an added estimator has another seed or dtype"])
+        return groups
 
     def resume(self, header: Header) -> list[Chunk]:
         """Start or continue the study of `header`, and return its sound chunks."""
         chunks = []
-        for path in self._chunk_paths():
+        for path in self.chunk_paths():
             try:
                 chunks.append(_read_chunk(path, header["identity"])[1])
             except DamagedChunkError:
                 aside = path.replace(path.with_suffix(".damaged"))
                 message = f"{path} is damaged. It is kept as {aside.name}, and will be run again."
-                warnings.warn(message, stacklevel=4)
+                warnings.warn(message, stacklevel=5)
         self._update_header(header, started=bool(chunks))
         return chunks
 
@@ -125,13 +162,13 @@ class Store:
         stored = self.header()
         if stored is not None and started:
             for change in differences(stored["versions"], header["versions"]):
-                warnings.warn(f"Since {self.directory} was begun, {change}.", stacklevel=5)
+                warnings.warn(f"Since {self.directory} was begun, {change}.", stacklevel=6)
             replicates = max(stored["replicates"], header["replicates"])
             header = header | {"replicates": replicates, "versions": stored["versions"]}
         if header != stored:
             write_atomically(self._header_path, json.dumps(header, indent=1).encode() + b"\n")
 
-    def _chunk_paths(self) -> list[Path]:
+    def chunk_paths(self) -> list[Path]:
         return sorted(self.directory.glob("chunk-*.npz"))
 
 

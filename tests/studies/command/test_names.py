@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from sandjax.studies.cli import main
-from sandjax.studies.command import figures
+from sandjax.studies.command import runner
 from sandjax.studies.command.runner import plan
 
 NAMES = ["cost_$5_vs_$10", "=1+1", "_hidden", "@a", "-2+3", " +1"]
@@ -43,13 +43,13 @@ grid = { "=$a_b_c$" = [-0.5, "$a_b_c$", "$A_b_c$"] }
 
 
 def test_names_stay_text_in_tables_and_figures(named, tmp_path, monkeypatch):
-    legends, save = [], figures._save
+    legends, save = [], runner._save
 
     def watch(figure, *rest):
         save(figure, *rest)
         legends.append([text.get_text() for text in figure.legends[0].get_texts()])
 
-    monkeypatch.setattr(figures, "_save", watch)
+    monkeypatch.setattr(runner, "_save", watch)
     assert main(["run", str(named), "--out", str(tmp_path), "--quiet"]) == 0
     assert legends == [NAMES, NAMES]
     for name in ("summary", "statuses"):

@@ -1,16 +1,12 @@
 """Draw a summary table: a panel for each design, and a line for each estimator."""
 
-import io
 import itertools
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-
-from ..storage.files import write_atomically
 
 _LABELS = {
     "bias": "bias",
@@ -28,9 +24,9 @@ _MARKERS = "osD^vP"
 _VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def write_figure(
-    summary: pd.DataFrame, measure: str, axes: Sequence[str], level: float | None, path: Path
-) -> None:
+def measure_figure(
+    summary: pd.DataFrame, measure: str, axes: Sequence[str], level: float | None
+) -> Any:
     """Plot `measure` against the first of `axes`, with bars of two Monte Carlo errors."""
     table = summary.dropna(subset=measure)
     by = ["design", *axes[1:], *(["target"] if any(table["target"]) else [])]
@@ -46,10 +42,10 @@ def write_figure(
             panel.axhline(ideal, color="0.8", linewidth=1)
         legend |= _draw(panel, rows, measure, axes[0] if axes else "design", styles)
     figure.supylabel(_LABELS[measure], fontsize=10)
-    _save(figure, legend, path)
+    return _with_legend(figure, legend)
 
 
-def write_parameters(fits: pd.DataFrame, estimators: Sequence[str], path: Path) -> None:
+def parameters_figure(fits: pd.DataFrame, estimators: Sequence[str]) -> Any:
     """A panel for each of the first columns, with a box for each cell and estimator."""
     names, cells = list(fits)[:_MOST_PANELS], list(fits.index.unique(0))
     colours = dict(zip(estimators, itertools.cycle(_COLOURS), strict=False))
@@ -64,11 +60,14 @@ def write_parameters(fits: pd.DataFrame, estimators: Sequence[str], path: Path) 
             legend[estimator].set_facecolor(colours[estimator])
         labels = [str(cell).replace(",", "\n") for cell in cells]
         panel.set_xticks(range(len(cells)), labels, fontsize=8, **_VERBATIM)
-    _save(figure, legend, path)
+    return _with_legend(figure, legend)
 
 
 def _panels(titles: list[str]) -> tuple[Any, list[Any]]:
-    from matplotlib.figure import Figure
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise ImportError("Figures need matplotlib, which is in the extra 'plot'.") from error
 
     columns = min(len(titles), max(3, math.isqrt(len(titles))))
     rows = math.ceil(len(titles) / columns)
@@ -80,20 +79,18 @@ def _panels(titles: list[str]) -> tuple[Any, list[Any]]:
     return figure, figure.axes
 
 
-def _save(figure: Any, legend: dict[str, Any], path: Path) -> None:
+def _with_legend(figure: Any, legend: dict[str, Any]) -> Any:
     # The names go in afterwards, since older versions hide one that starts with an underscore.
     blank = [" "] * len(legend)
     key = figure.legend(legend.values(), blank, loc="outside right upper", frameon=False)
     for text, name in zip(key.get_texts(), legend, strict=True):
         text.set(text=name, **_VERBATIM)
-    figure.savefig(content := io.BytesIO(), format="png", dpi=120)
-    write_atomically(path, content.getvalue())
+    return figure
 
 
 def _title(row: dict[str, Any], by: list[str]) -> str:
-    return ", ".join(
-        [str(row["design"]), *(f"{key}={row[key]}" for key in by[1:] if row[key] != "")]
-    )
+    settings = (f"{key}={row[key]}" for key in by[1:] if row[key] != "")
+    return ", ".join(filter(None, [str(row["design"]), *settings]))
 
 
 def _draw(
