@@ -27,6 +27,17 @@ def test_the_command_prints_a_table_and_checks_the_peers():
     assert "standard errors from statsmodels" in row
 
 
+@pytest.mark.slow
+def test_an_accelerator_is_checked_against_the_cpu_and_its_lowering_is_read():
+    def last_row(script, *flags):
+        lines = subprocess.check_output([sys.executable, FOLDER / script, *flags], text=True)
+        return lines.splitlines()[-1].strip("| ").split(" | ")
+
+    assert last_row("accelerator.py", "--rehearse", "--only", "Bangladesh, jack")[-1] == "yes"
+    _, steps, nest, *_ = last_row("lowering.py", "no variance")
+    assert int(steps) > int(nest) > 1
+
+
 def test_every_case_has_its_data(worker):
     for case in worker.CASES.values():
         assert {"id", "time", "y"} <= set(case.frame())
@@ -34,7 +45,9 @@ def test_every_case_has_its_data(worker):
 
 @pytest.mark.slow
 def test_a_study_and_a_copied_covariance_are_timed(worker):
-    study = dataclasses.replace(worker.CASES["linear study"], design=("Linear", (10,), 8), peers=())
+    study = dataclasses.replace(
+        worker.CASES["linear study, no variance"], design=("Linear", (10,), 8), peers=()
+    )
     assert worker.sandjax(dataclasses.replace(study, repeats=1))["warm"] > 0
     copied = worker.CASES["own Exchangeable"]
     rows, options = copied.frame().head(100), {"method": "fixed", "variance": None}

@@ -4,13 +4,10 @@ python experiments/benchmark/beside.py COMMIT [--only TEXT ...]
 """
 
 import argparse
-import json
-import subprocess
 import sys
-import tempfile
 
 from cases import BALANCED, SKEWED, SPEED
-from run import HERE, output, row, seconds, table
+from run import HERE, checked_out, row, run_worker, seconds, table
 
 
 def main():
@@ -20,15 +17,12 @@ def main():
     parser.add_argument("--turns", type=int, default=2)
     arguments, root = parser.parse_args(), HERE.parents[1]
     table("Work", "Cold then", "Cold now", "Change", "Warm then", "Warm now", "Change")
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.check_output(["git", "archive", arguments.commit, "sandjax"], cwd=root)
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+    with checked_out(arguments.commit) as earlier:
         for name in (*SPEED, BALANCED, SKEWED):
             if not any(text in name for text in arguments.only):
                 continue
-            command = sys.executable, HERE / "worker.py", "sandjax", name
-            sources = [earlier, str(root)] * arguments.turns
-            runs, cells = [json.loads(output(*command, PYTHONPATH=own)) for own in sources], []
+            sources, cells = [earlier, str(root)] * arguments.turns, []
+            runs = [run_worker(sys.executable, "sandjax", name, PYTHONPATH=own) for own in sources]
             for kind in ("cold", "warm"):
                 then, now = (min(run[kind] for run in runs[j::2]) for j in (0, 1))
                 cells += [seconds(then), seconds(now), f"{now / then - 1:+.0%}"]

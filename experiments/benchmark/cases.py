@@ -14,8 +14,8 @@ class Case:
     That peer is the fastest, unless `against` names one.
 
     `structure` is what the peers fit by GEE, or "arma" for nlme's likelihood. `options` go to
-    `sj.fit`, unless `design` names a study, whose time is per replicate. `outside` takes the
-    covariance from a copy outside the package, and times it beside the built-in one.
+    `sj.fit`, or to the estimator if `design` names a study, whose time is per replicate.
+    `outside` takes the covariance from a copy outside the package, to time beside the built-in.
     """
 
     frame: Callable
@@ -37,6 +37,13 @@ def _bangladesh(target, **arguments):
     return Case(data.bangladesh, formula, target, "binomial", **arguments)
 
 
+def _linear_study(target, variance):
+    given = {"options": {"variance": variance}, "design": ("Linear", (100, 3.0), 16_384)}
+    return Case(
+        data.linear_replicate, "y ~ 0 + x", target, against="statsmodels", repeats=5, **given
+    )
+
+
 def _growth(sizes, structure="exchangeable"):
     options = {"target": "x1"}
     return Case(
@@ -51,15 +58,15 @@ def _growth(sizes, structure="exchangeable"):
 
 URBAN = {"target": "urban[T.Y]"}
 SPEED = {
-    "linear study": Case(
-        data.linear_replicate, "y ~ 0 + x", 200, design=("Linear", (100, 3.0), 16_384), repeats=5
-    ),
+    "linear study": _linear_study(150, "jackknife"),
+    "linear study, no variance": _linear_study(900, None),
     "binomial study": Case(
         data.binomial_replicate,
         "y ~ 0 + x",
         75,
         "binomial",
         "ar1",
+        options={"variance": None},
         design=("BinomialARMA", (100,), 1024),
         repeats=5,
     ),
@@ -138,6 +145,13 @@ COPIED = {
     "own AR1": _growth([10] * 20_000, "ar1"),
     "own RandomEffects": replace(_EFFECTS, options=_EFFECTS.options | {"random": "1 + x2"}),
 }
+# Each is timed beside the last commit before small models were padded.
+UNPADDED_COMMIT = "9adb203^"
+UNPADDED = {
+    "unpadded, 5,000 clusters": replace(_growth([10] * 5000), repeats=15),
+    "unpadded, RandomEffects": replace(COPIED["own RandomEffects"], repeats=15),
+}
+AUTO = "auto under jit, and with many columns"
 EDITED = "an edited covariance"
 # A family, a covariance, the size of a cluster, and the replicates.
 MASKED = {
@@ -147,4 +161,5 @@ MASKED = {
 }
 EQUATIONS = ("a nonlinear mean", "one instrument", "two instruments")
 EQUATION_CLUSTERS = (100, 2000, 20_000)
-CASES = SPEED | GROWTH | {name: replace(c, outside=True, repeats=9) for name, c in COPIED.items()}
+CASES = SPEED | GROWTH | UNPADDED
+CASES |= {name: replace(case, outside=True, repeats=9) for name, case in COPIED.items()}

@@ -6,6 +6,7 @@ A peer that is not installed is skipped. The tables are printed as Markdown.
 """
 
 import argparse
+import contextlib
 import functools
 import importlib.util
 import itertools
@@ -21,6 +22,7 @@ import time
 from pathlib import Path
 
 from cases import (
+    AUTO,
     BALANCED,
     CASES,
     COPIED,
@@ -31,6 +33,8 @@ from cases import (
     MASKED,
     SKEWED,
     SPEED,
+    UNPADDED,
+    UNPADDED_COMMIT,
 )
 
 HERE = Path(__file__).resolve().parent
@@ -77,8 +81,17 @@ def run_peer(peer, name):
         return json.loads(output("Rscript", HERE / "peers.R", *arguments))
 
 
-def run_worker(python, package, *case):
-    return json.loads(output(python, HERE / "worker.py", package, *case))
+def run_worker(python, package, *case, **variables):
+    return json.loads(output(python, HERE / "worker.py", package, *case, **variables))
+
+
+@contextlib.contextmanager
+def checked_out(commit):
+    """A folder with the package as it was at a commit."""
+    archive = subprocess.check_output(["git", "archive", commit, "sandjax"], cwd=HERE.parents[1])
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield folder
 
 
 def check_agreement(name, ours, peer, theirs):
@@ -206,6 +219,30 @@ def pairs(names, pythons, headings, target):
         pair(name, version, *run_worker(python, "sandjax", name), target)
 
 
+def auto(pythons):
+    table("Auto", "JAX", "Baseline", "Auto", "Times as long", "Target")
+    rows = {
+        "warm under jit, beside one fit in statsmodels": 3,
+        "compiling, beside the default estimator": 2,
+        "50 columns, beside 5": 40,
+    }
+    for version, python in pythons.items():
+        for (name, target), own in zip(
+            rows.items(), run_worker(python, "sandjax", AUTO), strict=True
+        ):
+            pair(name, version, *own, target)
+
+
+def unpadded(names, pythons):
+    table("Warm", "JAX", "Before any padding", "Now", "Times as long", "Target")
+    with checked_out(UNPADDED_COMMIT) as earlier:
+        for name, (version, python) in itertools.product(names, pythons.items()):
+            runs = (
+                run_worker(python, "sandjax", name, **own) for own in ({"PYTHONPATH": earlier}, {})
+            )
+            pair(name, version, *(run["warm"] for run in runs), 1)
+
+
 def script_time(python, package, script, cache):
     start = time.perf_counter()
     output(python, HERE / "scripts.py", package, script, SANDJAX_CACHE=cache)
@@ -249,6 +286,12 @@ def main():
         speed(names, pythons)
     if wanted(["new process"]):
         new_process(pythons)
+    if wanted([AUTO]):
+        auto(pythons)
+    if names := wanted(UNPADDED):
+        unpadded(names, pythons)
+    # The rest show how the time grows, for which one JAX is enough.
+    pythons = dict([next(iter(pythons.items()))])
     if names := wanted(GROWTH):
         growth(names, pythons)
     if names := wanted(EQUATIONS):

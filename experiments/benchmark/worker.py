@@ -1,5 +1,6 @@
 """Time one case in one package, in a process of its own, and print the result as JSON."""
 
+import functools
 import json
 import resource
 import statistics
@@ -9,7 +10,7 @@ import time
 
 import numpy as np
 import pandas as pd
-from cases import CASES, EDITED, MASKED
+from cases import AUTO, CASES, EDITED, MASKED
 
 # A peer is not run again once it has used this many seconds.
 PATIENCE = 10
@@ -42,54 +43,108 @@ def alternate(works, repeats):
     return np.median(times[1:], axis=0).tolist()
 
 
-def sandjax(case):
-    from outside import copy_structures
+def fit_of(case):
+    """`sj.fit` on the case's data, and the options that it is timed with."""
+    import sandjax as sj
 
+    options = {"covariance": sj.ARMA(2, 2) if case.structure == "arma" else case.structure}
+    options |= case.options
+    for name, cls in (("random", sj.RandomEffects), ("nested", sj.Nested)):
+        if name in options:
+            options["covariance"] = cls(options.pop(name))
+    common = {"cluster": "id", "family": case.family, "progress": False}
+    return functools.partial(sj.fit, case.formula, case.frame(), **common), options
+
+
+def study_of(case):
+    """The generator, the estimator and the number of replicates."""
     import sandjax as sj
     from sandjax.studies import designs
 
-    frame, options = case.frame(), dict(case.options)
-    structure = sj.ARMA(2, 2) if case.structure == "arma" else case.structure
-    random = options.pop("random", None)
-    covariance = sj.RandomEffects(random) if random else options.pop("covariance", structure)
-    covariance = sj.Nested(options.pop("nested")) if "nested" in options else covariance
+    name, arguments, replicates = case.design
+    estimator = sj.Estimator(case.family, case.structure, **case.options)
+    return getattr(designs, name)(*arguments), estimator, replicates
 
-    def fit(**options):
-        common = {"cluster": "id", "family": case.family, "progress": False}
-        return sj.fit(case.formula, frame, **common, **options)
 
-    if case.outside:
-        module, name = ("random_effects", "RandomEffects") if random else OUTSIDE[structure]
-        with tempfile.TemporaryDirectory() as folder:
-            classes = getattr(sj, name), getattr(copy_structures(folder)(module), name)
-        pair = [cls(random) if random else cls() for cls in classes]
-        return alternate(
-            [lambda own=own: fit(covariance=own, **options) for own in pair], case.repeats
-        )
+def work_of(case):
+    """What is timed."""
+    import sandjax as sj
+
     if case.design:
-        name, arguments, replicates = case.design
-        design = getattr(designs, name)(*arguments)
-        estimators = {"sandwich": sj.Estimator(case.family, structure, variance=None)}
+        design, estimator, replicates = study_of(case)
+        return lambda: sj.simulate(design, {"sandwich": estimator}, replicates, progress=False)
+    fit, options = fit_of(case)
+    if not case.pointwise:
+        return lambda: fit(**options)
+    age = np.linspace(-12, 12, 241)
+    women = pd.DataFrame({"livch": "1", "urban": "Y", "age": age, "age2": age**2})
+    return functools.partial(fit(**options).pointwise, women)
 
-        def study():
-            return sj.simulate(design, estimators, replicates, progress=False)
 
-        result, timing = measure(study, case.repeats, replicates)
-        assert not result.to_frame().failed.any()
-    elif case.pointwise:
-        age = np.linspace(-12, 12, 241)
-        women = pd.DataFrame({"livch": "1", "urban": "Y", "age": age, "age2": age**2})
-        fitted = fit(**options)
-        result, timing = measure(lambda: fitted.pointwise(women), case.repeats)
-    else:
-        result, timing = measure(lambda: fit(covariance=covariance, **options), case.repeats)
+def copied(case):
+    from outside import copy_structures
+
+    fit, options = fit_of(case)
+    random, usual = case.options.get("random"), options.pop("covariance")
+    module, name = ("random_effects", "RandomEffects") if random else OUTSIDE[usual]
+    with tempfile.TemporaryDirectory() as folder:
+        cls = getattr(copy_structures(folder)(module), name)
+    pair = usual, cls(random) if random else cls()
+    return alternate([lambda own=own: fit(covariance=own, **options) for own in pair], case.repeats)
+
+
+def sandjax(case):
+    if case.outside:
+        return copied(case)
+    result, timing = measure(work_of(case), case.repeats, case.design[2] if case.design else 1)
+    if case.design:
+        result = result.to_frame()
+        assert not result.failed.any()
+    table = result if isinstance(result, pd.DataFrame) else result.tidy()
+    timing["numbers"] = table[["estimate", "se"]].to_numpy().T.tolist()
     if case.structure == "arma":
         return timing | {"loglik": result.loglik}
     if not case.peers:
         return timing
-    plain = {"absorb": options["absorb"]} if "absorb" in options else {"covariance": structure}
-    same = fit(**plain, method="gee", variance="CR0")
+    absorb = case.options.get("absorb")
+    plain = {"absorb": absorb} if absorb else {"covariance": case.structure}
+    same = fit_of(case)[0](**plain, method="gee", variance="CR0")
     return timing | {"coef": sorted(same.coef), "se": same.se.min()}
+
+
+def auto():
+    """Pairs of times: statsmodels and auto, two compilations, and 5 and 50 columns."""
+    import data
+    import jax
+    import statsmodels.api as sm
+
+    import sandjax as sj
+
+    jax.config.update("jax_enable_x64", True)
+    frame, formula = data.panel([16] * 50, 6), data.panel_formula(6)
+    x = frame.filter(regex="^x").assign(one=1.0).to_numpy().reshape(50, 16, 6)
+    clusters = sj.Clusters.from_balanced(frame.y.to_numpy().reshape(50, 16), x)
+
+    def compiled(covariance):
+        estimator, start = sj.Estimator("gaussian", covariance, np.eye(6)[0]), time.perf_counter()
+        program = jax.jit(lambda clusters: estimator(clusters).se).lower(clusters).compile()
+        return program, time.perf_counter() - start
+
+    def peer():
+        return sm.GEE.from_formula(
+            formula, "id", frame, cov_struct=sm.cov_struct.Exchangeable()
+        ).fit()
+
+    def columns(count):
+        given = {"cluster": "id", "target": "x1", "covariance": "auto", "progress": False}
+        return functools.partial(
+            sj.fit, data.panel_formula(count + 1), data.panel([10] * 100, count + 1), **given
+        )
+
+    (_, usual), (program, own) = compiled("exchangeable"), compiled("auto")
+    assert np.isfinite(program(clusters)).all()
+    warm = alternate([peer, lambda: program(clusters).block_until_ready()], 25)
+    return [warm, [usual, own], alternate([columns(5), columns(50)], 3)]
 
 
 def masked(family, structure, size, replicates, repeats=3):
@@ -201,4 +256,5 @@ if __name__ == "__main__":
     elif name in MASKED:
         print(json.dumps(masked(*MASKED[name])))
     else:
-        print(json.dumps(edited() if name == EDITED else work(CASES[name])))
+        special = {EDITED: edited, AUTO: auto}.get(name)
+        print(json.dumps(special() if special else work(CASES[name])))
