@@ -12,7 +12,7 @@ class Status(enum.IntEnum):
     Results carry the integer, so that they can be batched; `Status(int(result.status))` names it.
     The first four are ordinary outcomes and the rest are failures.
 
-    >>> Status(1).name, Status(1).ok
+    >>> sj.Status(1).name, sj.Status(1).ok
     ('EDGE', True)
     """
 

@@ -38,13 +38,6 @@ class Equation(eqx.Module):
     It then has a root with every derivative, tuning and the jackknife, under any covariance. Its
     methods see one cluster. The library multiplies each row by the root of its prior weight.
 
-    >>> class Instrumented(Equation):
-    ...     features, linear = ("z",), True
-    ...     def residuals(self, beta, y, cluster):
-    ...         return y - cluster.x @ beta
-    ...     def instruments(self, beta, cluster):
-    ...         return cluster.features["z"]
-
     Attributes:
         features, feature_kinds: the extra columns that it reads, as for a `Covariance`.
         names: the coefficients' names, if they are not those of the design's columns.
@@ -53,6 +46,13 @@ class Equation(eqx.Module):
         family: for a symmetric equation, the `Family` of which r is the Pearson residual, if any.
             Likelihoods, CR2 and the model-based variance need one.
         trusted: true if this very class treats each row by itself, so that fits need not check it.
+
+    >>> class Instrumented(sj.Equation):
+    ...     features, linear = ("z",), True
+    ...     def residuals(self, beta, y, cluster):
+    ...         return y - cluster.x @ beta
+    ...     def instruments(self, beta, cluster):
+    ...         return cluster.features["z"]
     """
 
     features: ClassVar[tuple[str, ...]] = ()

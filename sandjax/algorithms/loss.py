@@ -50,6 +50,10 @@ class WorkingFit:
     W is the inverse working covariance, and r is the Pearson residual. Sum them with `total`, which
     applies the cluster weights through which the jackknife leaves a cluster out. `ridge` is the
     squared distance of γ from independence that `Axis` defines.
+
+    >>> class TotalInfluence(sj.Objective):
+    ...     def value(self, fit):
+    ...         return jnp.log(fit.total((fit.influence**2).sum(1)))
     """
 
     def __init__(
@@ -183,14 +187,14 @@ class Objective(eqx.Module):
 
     Tolerances are absolute, so the value should not depend on the data's units: take a logarithm.
 
-    >>> class TotalVariance(Objective):
-    ...     def value(self, fit):
-    ...         return jnp.log(fit.target_variances.sum())
-
     Attributes:
         beta: which β the objective sees. "profiled" is β̃(γ), moving with γ. "alternating" holds
             β fixed while γ is minimised, and solves it again until both settle. "unweighted" is
             the fit at independence. "linearised" is β̃(γ) of the model made linear about that fit.
+
+    >>> class TotalVariance(sj.Objective):
+    ...     def value(self, fit):
+    ...         return jnp.log(fit.target_variances.sum())
     """
 
     beta: ClassVar[BetaRule] = "profiled"

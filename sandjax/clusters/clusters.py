@@ -31,14 +31,14 @@ class Clusters(Packed):
     They are laid out as `from_balanced` was given them, and otherwise by time. They, `map`,
     `cross`, `take` and `with_response` all work on traced data.
 
-    >>> clusters = Clusters.from_long([1.0, 2.0, 4.0], [[1.0], [1.0], [1.0]], ["b", "a", "b"])
-    >>> clusters.n_clusters, clusters.sizes.tolist()
-    (2, [1, 2])
-
     Attributes:
         timing: what is known of the times even when they are traced: `visits`, the distinct times
             if at most 64; `reach`, the longest lag rounded up; and `gapless`, true only if each
             row follows the last by 1. The first two may be None.
+
+    >>> clusters = sj.Clusters.from_long([1.0, 2.0, 4.0], [[1.0], [1.0], [1.0]], ["b", "a", "b"])
+    >>> clusters.n_clusters, clusters.sizes.tolist()
+    (2, [1, 2])
     """
 
     @classmethod

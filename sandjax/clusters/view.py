@@ -38,6 +38,10 @@ class Cluster(eqx.Module):
             follow until they end. Whatever is computed from it alone is computed once.
         weights, offset: for an equation, the prior weights w and the offset, or None.
         covariates: for an equation, the user's own columns if `x` is a rotation of them, or None.
+
+    >>> clusters = sj.Clusters.from_long([1.0, 2.0, 4.0], np.ones((3, 1)), ["b", "a", "b"])
+    >>> clusters.map(lambda y, cluster: (y * cluster.mask).sum() / cluster.size).tolist()
+    [2.0, 2.5]
     """
 
     x: Float[Array, "n p"]
@@ -81,7 +85,12 @@ class Stack(NamedTuple):
 
     Attributes:
         ids: each cluster's position among the sorted ids.
+        time, features: each row's time, and its extra columns by name.
         real: which rows are not filler, and belong to a cluster that has weight.
+
+    >>> clusters = sj.Clusters.from_balanced([[1.0], [2.0], [6.0]], jnp.ones((3, 1, 1)))
+    >>> clusters.stacks()[0].ids.tolist()
+    [0, 1, 2]
     """
 
     ids: Int[Either, " m"]

@@ -18,6 +18,13 @@ class Survey:
 
     Attributes:
         largest: the number of rows in the largest cluster.
+
+    >>> class Intercept(sj.Covariance):
+    ...     log_ratio: float
+    ...     def matrix(self, cluster):
+    ...         return jnp.eye(len(cluster.time)) + jnp.exp(self.log_ratio)
+    ...     def search_axes(self, survey):
+    ...         return {"log_ratio": sj.Axis(-7 - jnp.log(survey.largest), 7.0)}
     """
 
     def __init__(self, clusters: Clusters, moments: Callable[[Cluster], Cluster]) -> None:
@@ -38,7 +45,9 @@ class Axis(eqx.Module):
 
     The default box suits a logit: it stays 0.09% of the range away from each end.
 
-    Attributes:
+    Args:
+        lower, upper: the ends of the box.
+        unit: the value of the field at z = 1.
         origin: the z of independence, or of the nearest thing to it.
         spread: how far from the origin a scan in several dimensions looks.
         stiffness: multipliers, below and above the origin, of the adaptive method's ridge, which is
@@ -46,6 +55,9 @@ class Axis(eqx.Module):
         moves_with_start: whether the box and the origin are measured from the starting value.
         mirror: signs by which z can be multiplied, with those of the covariance's other fields,
             and leave every P as it was.
+
+    >>> float(sj.Axis(lower=-3.0, upper=3.0, unit=10.0).decode(jnp.array(0.5)))
+    5.0
     """
 
     lower: ArrayLike = -7.0

@@ -28,14 +28,6 @@ class Covariance(Hooks):
     Every float field is part of γ, and should give a positive definite P at any value. The
     overall scale of P cancels, so it should not be a parameter. The other methods are optional.
 
-    >>> class Damped(Covariance):
-    ...     log_range: float
-    ...     def matrix(self, cluster):
-    ...         lag = jnp.abs(cluster.time[:, None] - cluster.time[None, :])
-    ...         return jnp.exp(-lag / jnp.exp(self.log_range))
-    >>> Damped(0.5).dispersion()
-    {'log_range': 0.5}
-
     Attributes:
         untuned: the names of the fields that are constants, such as a matrix of distances.
         features: the names of the extra columns that `matrix` reads from `cluster.features`.
@@ -48,7 +40,15 @@ class Covariance(Hooks):
             their own checks of its symmetry and padding.
         default_method: the method to use with it, and with what contains it, if none is given.
         nearly_quadratic: true if that method's objective is so close to a quadratic in γ that the
-            search may be local, and the jackknife linear above 30 clusters.
+            search may be local and by BFGS, and the jackknife linear above 30 clusters.
+
+    >>> class Damped(sj.Covariance):
+    ...     log_range: float
+    ...     def matrix(self, cluster):
+    ...         lag = jnp.abs(cluster.time[:, None] - cluster.time[None, :])
+    ...         return jnp.exp(-lag / jnp.exp(self.log_range))
+    >>> Damped(0.5).dispersion()
+    {'log_range': 0.5}
     """
 
     def __check_init__(self) -> None:
@@ -79,6 +79,9 @@ class Sum(Covariance):
     Args:
         terms: the covariances to add.
         weights: w₂, w₃, …, each 1 by default.
+
+    >>> isinstance(sj.Exchangeable() + sj.AR1(), sj.Sum)
+    True
     """
 
     terms: tuple[Covariance, ...]
@@ -122,6 +125,12 @@ class Product(Covariance):
     Rows may share a time, or a place, if another factor tells them apart. So
     `Levels("outcome") * AR1()` is the Kronecker product of a covariance among outcomes and one over
     time, in whatever order the rows come, and whichever are missing.
+
+    Args:
+        factors: the covariances to multiply.
+
+    >>> isinstance(sj.Levels("outcome") * sj.AR1(), sj.Product)
+    True
     """
 
     factors: tuple[Covariance, ...]

@@ -32,10 +32,13 @@ _FAST_PATHS = ("gram_summary", "gram_and_logdet", "solve_vector", "gee_moments")
 class Fault(NamedTuple):
     """Why a covariance does not suit some data.
 
-    Attributes:
+    Args:
         cluster: the position among the sorted ids of a cluster that shows it, or None.
         message: the cause and the remedy, in which "{cluster}" stands for that cluster's label.
         tie: true if the fault is only that two rows coincide, which a product may put right.
+
+    >>> sj.Fault(3, "Cluster {cluster} has two baselines. Keep one.").tie
+    False
     """
 
     cluster: int | None

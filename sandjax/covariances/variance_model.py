@@ -19,11 +19,14 @@ class VarianceModel(Covariance):
 
     A subclass needs only its parameters and `log_variance`.
 
-    >>> class Growing(VarianceModel):
+    Args:
+        correlation: the covariance C.
+
+    >>> class Growing(sj.VarianceModel):
     ...     rate: float
     ...     def log_variance(self, cluster):
     ...         return self.rate * cluster.time
-    >>> Growing(0.1, correlation=Independence()).dispersion()
+    >>> Growing(0.1, correlation=sj.Independence()).dispersion()
     {'rate': 0.1}
     """
 

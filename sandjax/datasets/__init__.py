@@ -17,6 +17,9 @@ def contraception() -> pd.DataFrame:
     `age` (years, centred); `urban` ("Y" or "N").
 
     Huq and Cleland (1990), Bangladesh Fertility Survey. From the R package mlmRev (GPL ≥ 2).
+
+    >>> sj.datasets.contraception()["district"].nunique()
+    60
     """
     return _read("contraception")
 
@@ -28,6 +31,9 @@ def exam() -> pd.DataFrame:
     intake); `sex`; `type` (mixed or single-sex school); `schavg` (the school's mean intake score).
 
     Goldstein and others (1993). From the R package mlmRev (GPL ≥ 2).
+
+    >>> sj.datasets.exam()["school"].nunique()
+    65
     """
     return _read("exam")
 
@@ -38,6 +44,9 @@ def dietox() -> pd.DataFrame:
     Columns: `Pig`; `Time` (week); `Weight` (kg); `Cu` and `Evit` (doses of copper and vitamin E).
 
     Lauridsen, Højsgaard and Sørensen (1999). From the R package geepack (GPL ≥ 3).
+
+    >>> sj.datasets.dietox()["Pig"].nunique()
+    72
     """
     return _read("dietox")
 
@@ -49,6 +58,9 @@ def epil() -> pd.DataFrame:
     (seizures in the eight weeks before); `lage` (log age, centred); `V4` (1 in period 4).
 
     Thall and Vail (1990). From the R package MASS (GPL 2 or 3).
+
+    >>> sj.datasets.epil()["subject"].nunique()
+    59
     """
     return _read("epil")
 
@@ -59,6 +71,9 @@ def sleepstudy() -> pd.DataFrame:
     Columns: `Subject`; `Days`; `Reaction` (ms).
 
     Belenky and others (2003). From the R package lme4 (GPL ≥ 2).
+
+    >>> sj.datasets.sleepstudy()["Subject"].nunique()
+    18
     """
     return _read("sleepstudy")
 
@@ -69,6 +84,9 @@ def cbpp() -> pd.DataFrame:
     Columns: `herd`; `period`; `incidence` (new cases); `size` (animals); `rate` (their ratio).
 
     Lesnoff and others (2004). From the R package lme4 (GPL ≥ 2).
+
+    >>> sj.datasets.cbpp()["herd"].nunique()
+    15
     """
     return _read("cbpp")
 
@@ -79,6 +97,9 @@ def ovary() -> pd.DataFrame:
     Columns: `Mare`; `visit`; `follicles`; `s` and `c` (sine and cosine of the cycle's phase).
 
     Pierson and Ginther (1987). From the R package nlme (GPL ≥ 2).
+
+    >>> sj.datasets.ovary()["Mare"].nunique()
+    11
     """
     return _read("ovary")
 

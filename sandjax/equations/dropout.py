@@ -29,7 +29,7 @@ class Dropout(Equation):
         seen: the name of the feature that is 1 where the response was seen, and 0 elsewhere.
         predictors: that of the logistic model's design, which may hold earlier responses.
 
-    >>> Dropout("binomial", "seen", "history").features
+    >>> sj.Dropout("binomial", "seen", "history").features
     ('seen', 'history')
     """
 

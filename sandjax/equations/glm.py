@@ -17,7 +17,10 @@ from ..numerics.linalg import Inverter, beside, matvec
 class GLM(Equation):
     """The equation of `family=`: r = (y − μ)/√v(μ) and Z = (∂μ/∂βᵀ)/√v(μ), with g(μ) = Xβ + offset.
 
-    >>> GLM("poisson").family.link.name
+    Args:
+        family: a `Family` or its name.
+
+    >>> sj.GLM("poisson").family.link.name
     'log'
     """
 

@@ -20,7 +20,7 @@ class Instrumented(Equation):
             columns that a first stage predicts from them. Z is then x with those predictions, and
             the first stage's coefficients are nuisance parameters.
 
-    >>> Instrumented("z").linear, Instrumented("z", endogenous=[1]).linear
+    >>> sj.Instrumented("z").linear, sj.Instrumented("z", endogenous=[1]).linear
     (True, False)
     """
 

@@ -31,7 +31,7 @@ class Nonlinear(Equation):
 
     >>> def emax(p, x):
     ...     return p["top"] * x[0] / (p["ed50"] + x[0])
-    >>> Nonlinear(emax, {"top": 1.0, "ed50": 5.0}).names
+    >>> sj.Nonlinear(emax, {"top": 1.0, "ed50": 5.0}).names
     ('top', 'ed50')
     """
 

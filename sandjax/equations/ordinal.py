@@ -30,7 +30,7 @@ class Ordinal(Equation):
         link: "logit", "probit", "cloglog" or a `Link`.
         categories: their number, which is needed only if the response is traced.
 
-    >>> Ordinal(categories=3).predict(jnp.array([1.0, 0.0, 9.0]), jnp.zeros((1, 1)), 0.0).shape
+    >>> sj.Ordinal(categories=3).predict(jnp.array([1.0, 0.0, 9.0]), jnp.zeros((1, 1)), 0.0).shape
     (1, 3)
     """
 

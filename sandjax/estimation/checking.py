@@ -52,7 +52,12 @@ _FAULTS = {
 
 @dataclass(frozen=True)
 class CovarianceReport:
-    """What `check_covariance` found: for each check, None or what is wrong. Print it."""
+    """What `check_covariance` found: for each check, None or what is wrong. Print it.
+
+    >>> report = sj.check_covariance(sj.AR1(0.5))
+    >>> report.ok, len(report.problems)
+    (True, 0)
+    """
 
     name: str
     checks: dict[str, str | None]
@@ -82,8 +87,12 @@ def check_covariance(
     parameter. Without `clusters` it makes up ragged data with gaps in time, one column for each
     feature, and as few columns of x as the covariance accepts, from two or else one up to 32.
 
-    >>> from sandjax import AR1
-    >>> check_covariance(AR1(0.5)).ok
+    Args:
+        covariance: the covariance to check.
+        clusters: the data to check it on.
+        family: a `Family`, its name, or an `Equation`.
+
+    >>> sj.check_covariance(sj.AR1(0.5)).ok
     True
     """
     name = type(covariance).__name__

@@ -61,6 +61,11 @@ class Estimate(eqx.Module):
             variances, leverages and deletions are then the unweighted fit's, moved to `beta`.
         tuned_beta, tuned_leave_one_out: under `guard=True`, those from before the guard, with γ
             held in the deletions.
+
+    >>> clusters = sj.Clusters.from_balanced([[1.0], [2.0], [6.0]], jnp.ones((3, 1, 1)))
+    >>> estimate = sj.Estimator(covariance="independence", variance="CR3")(clusters)
+    >>> round(float(estimate.beta[0]), 3), round(float(estimate.se[0]) ** 2, 3)
+    (3.0, 3.5)
     """
 
     beta: Float[Array, "*batch p"]

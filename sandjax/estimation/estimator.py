@@ -74,8 +74,8 @@ class Estimator(eqx.Module):
 
     >>> rng = np.random.default_rng(0)
     >>> x = rng.normal(size=(30, 4, 1))
-    >>> clusters = Clusters.from_balanced(2 * x[..., 0] + rng.normal(size=(30, 4)), x)
-    >>> estimate = Estimator(variance="CR3")(clusters)
+    >>> clusters = sj.Clusters.from_balanced(2 * x[..., 0] + rng.normal(size=(30, 4)), x)
+    >>> estimate = sj.Estimator(variance="CR3")(clusters)
     >>> bool(estimate.ok), round(float(estimate.beta[0]))
     (True, 2)
     """

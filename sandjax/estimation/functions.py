@@ -31,7 +31,13 @@ FamilyLike = Family | str | Equation
 
 
 class Solution(eqx.Module):
-    """β̃(γ) as `value`, NaN on failure, with a `Status` code."""
+    """β̃(γ) as `value`, NaN on failure, with a `Status` code.
+
+    >>> clusters = sj.Clusters.from_balanced([[1.0], [2.0], [6.0]], jnp.ones((3, 1, 1)))
+    >>> solution = sj.solve_beta(sj.Independence(), clusters, "gaussian")
+    >>> bool(solution.ok), solution.value.round(3).tolist()
+    (True, [3.0])
+    """
 
     value: Float[Array, "*batch p"]
     status: Int[Array, "*batch"]
@@ -50,6 +56,10 @@ class ClusterTerms(eqx.Module):
         information, score: Mᵢ = ZᵀP⁻¹J and uᵢ = ZᵀP⁻¹r. In a GLM they are DᵀWD and DᵀW(y − μ).
         influence: dᵢ = (ΣM − Mᵢ)⁻¹uᵢ.
         quadratic, logdet: rᵀP⁻¹r and log det P.
+
+    >>> clusters = sj.Clusters.from_balanced([[1.0], [2.0], [6.0]], jnp.ones((3, 1, 1)))
+    >>> sj.cluster_terms(sj.Independence(), clusters, "gaussian").score.round(3).tolist()
+    [[-2.0], [-1.0], [3.0]]
     """
 
     beta: Float[Array, "*batch p"]
@@ -64,7 +74,18 @@ class ClusterTerms(eqx.Module):
 def estimating_equation(
     beta: ArrayLike, covariance: Covariance, clusters: Clusters, family: FamilyLike
 ) -> Float[Array, " p"]:
-    """ψ(β, γ) = Σ ωᵢ ZᵢᵀPᵢ⁻¹rᵢ, which in a GLM is Σ ωᵢ DᵢᵀWᵢ(yᵢ − μᵢ)."""
+    """ψ(β, γ) = Σ ωᵢ ZᵢᵀPᵢ⁻¹rᵢ, which in a GLM is Σ ωᵢ DᵢᵀWᵢ(yᵢ − μᵢ).
+
+    Args:
+        beta: the coefficients at which to evaluate it.
+        covariance: the working covariance at γ, or its name.
+        clusters: the data.
+        family: a `Family`, its name, or an `Equation`.
+
+    >>> clusters = sj.Clusters.from_balanced([[1.0], [2.0], [6.0]], jnp.ones((3, 1, 1)))
+    >>> sj.estimating_equation(jnp.ones(1), sj.Independence(), clusters, "gaussian").tolist()
+    [6.0]
+    """
     return at_beta(_score, beta, covariance, clusters, as_equation(family))
 
 
@@ -73,9 +94,13 @@ def solve_beta(covariance: Covariance, clusters: Clusters, family: FamilyLike) -
 
     It has implicit derivatives of every order, with respect to the covariance and to the data.
 
-    >>> from sandjax import Exchangeable
-    >>> clusters = Clusters.from_balanced([[1.0, 2.0], [3.0, 6.0]], jnp.ones((2, 2, 1)))
-    >>> round(float(solve_beta(Exchangeable(0.5), clusters, "gaussian").value[0]), 4)
+    Args:
+        covariance: the working covariance at γ, or its name.
+        clusters: the data.
+        family: a `Family`, its name, or an `Equation`.
+
+    >>> clusters = sj.Clusters.from_balanced([[1.0, 2.0], [3.0, 6.0]], jnp.ones((2, 2, 1)))
+    >>> round(float(sj.solve_beta(sj.Exchangeable(0.5), clusters, "gaussian").value[0]), 4)
     3.0
     """
     return _at_root(_solution, covariance, clusters, family)
@@ -86,12 +111,16 @@ def sandwich_loss(
 ) -> Float[Array, ""]:
     """L(γ) = cᵀ(Σ dᵢdᵢᵀ)c with dᵢ = (ΣM − Mᵢ)⁻¹uᵢ at β̃(γ): the paper's Algorithm 1.
 
-    `target` is the contrast c, a matrix of contrasts, or a JAX function of β; by default every
-    coefficient. For several, L is the geometric mean of their losses. A failure gives NaN.
+    For several targets, L is the geometric mean of their losses. A failure gives NaN.
 
-    >>> from sandjax import Independence
-    >>> clusters = Clusters.from_balanced([[1.0], [2.0], [6.0]], jnp.ones((3, 1, 1)))
-    >>> round(float(sandwich_loss(Independence(), clusters, "gaussian")), 4)
+    Args:
+        covariance: the working covariance at γ, or its name.
+        clusters: the data.
+        family: a `Family`, its name, or an `Equation`.
+        target: a contrast c, a matrix of contrasts, or a JAX function of β; by default all of β.
+
+    >>> clusters = sj.Clusters.from_balanced([[1.0], [2.0], [6.0]], jnp.ones((3, 1, 1)))
+    >>> round(float(sj.sandwich_loss(sj.Independence(), clusters, "gaussian")), 4)
     3.5
     """
     return _at_root(_loss, covariance, clusters, family, target)
@@ -108,6 +137,17 @@ def tune(
     """Minimise an objective over γ. The result's `covariance` is the tuned one.
 
     This is an `Estimator` with no variance, and takes its options: `optimizer`, `max_steps`, ….
+
+    Args:
+        covariance: the working covariance, whose values are a start.
+        clusters: the data.
+        family: a `Family`, its name, or an `Equation`.
+        target: a contrast c, a matrix of contrasts, or a JAX function of β; by default all of β.
+        method: the objective, as for `Estimator`.
+
+    >>> clusters = designs.Linear(30)(jax.random.key(0))
+    >>> 0 < sj.tune(sj.AR1(), clusters, "gaussian").covariance.dispersion()["rho"] < 1
+    True
     """
     options |= {"target": target, "method": method, "variance": None}
     return Estimator(covariance=covariance, equation=as_equation(family), **options)(clusters)
@@ -127,6 +167,19 @@ def jackknife(
 
     V̂ = (I − 1)/I · Σ (β̂₋ᵢ − β̂)(β̂₋ᵢ − β̂)ᵀ is the result's `vcov`, and the β̂₋ᵢ, each with γ
     tuned again, are its `leave_one_out`. It takes the options of `Estimator`, such as `steps`.
+
+    Args:
+        covariance: the tuned working covariance.
+        clusters: the data.
+        family: a `Family`, its name, or an `Equation`.
+        target: a contrast c, a matrix of contrasts, or a JAX function of β; by default all of β.
+        method: the objective, as for `Estimator`.
+        variance: which jackknife, as for `Estimator`.
+
+    >>> clusters = designs.Linear(30)(jax.random.key(0))
+    >>> tuned = sj.tune(sj.AR1(), clusters, "gaussian")
+    >>> sj.jackknife(tuned.covariance, clusters, "gaussian").leave_one_out.shape
+    (30, 1)
     """
     options = {"search": "local"} | options
     options |= {"target": target, "method": method, "variance": variance}
@@ -136,9 +189,14 @@ def jackknife(
 def cluster_terms(covariance: Covariance, clusters: Clusters, family: FamilyLike) -> ClusterTerms:
     """Mᵢ, uᵢ and dᵢ for this covariance, differentiable in it. A cluster of weight 0 has zeros.
 
-    >>> from sandjax import Independence
-    >>> clusters = Clusters.from_balanced([[1.0], [2.0], [6.0]], jnp.ones((3, 1, 1)))
-    >>> cluster_terms(Independence(), clusters, "gaussian").influence.round(3).ravel().tolist()
+    Args:
+        covariance: the working covariance at γ, or its name.
+        clusters: the data.
+        family: a `Family`, its name, or an `Equation`.
+
+    >>> clusters = sj.Clusters.from_balanced([[1.0], [2.0], [6.0]], jnp.ones((3, 1, 1)))
+    >>> terms = sj.cluster_terms(sj.Independence(), clusters, "gaussian")
+    >>> terms.influence.round(3).ravel().tolist()
     [-1.0, -0.5, 1.5]
     """
     return _at_root(_terms, covariance, clusters, family)
@@ -154,6 +212,16 @@ def working_matrices(
 
     A cluster's is the leading block of `clusters.sizes` rows, and the rest is the identity. The
     family and β matter only if P depends on the mean; β is by default β̃(γ).
+
+    Args:
+        covariance: the working covariance at γ, or its name.
+        clusters: the data.
+        family: a `Family`, its name, or an `Equation`.
+        beta: the coefficients at which to take the mean.
+
+    >>> clusters = sj.Clusters.from_balanced(jnp.eye(2), jnp.ones((2, 2, 1)))
+    >>> sj.working_matrices(sj.AR1(0.5), clusters)[0].round(3).tolist()
+    [[1.0, 0.5], [0.5, 1.0]]
     """
     if beta is None:
         reads_mean = fields_read(*bind(covariance, clusters)) & {"mean", "variance"}

@@ -49,6 +49,11 @@ class Selection(eqx.Module):
         chosen: the position of the chosen candidate.
         beta, target, df, status: those of the chosen candidate.
         vcov, se, leave_one_out: those of the post-selection jackknife, or else the candidate's.
+
+    >>> clusters = designs.Linear(30)(jax.random.key(0))
+    >>> both = {n: sj.Estimator(covariance=n, variance="CR3") for n in ("independence", "ar1")}
+    >>> sorted(sj.Selector(both, post_selection=False)(clusters).criteria)
+    ['AIC', 'CIC', 'QIC', 'variance']
     """
 
     estimates: dict[str, Estimate]
@@ -78,6 +83,11 @@ class Selector(eqx.Module):
         criterion: "variance" (cᵀV̂c), "AIC", "QIC" or "CIC".
         post_selection: repeat the whole choice for each left-out cluster, so that the variance
             accounts for it. This costs a jackknife per cluster under the criterion "variance".
+
+    >>> clusters = designs.Linear(30)(jax.random.key(0))
+    >>> both = {n: sj.Estimator(covariance=n, variance="CR3") for n in ("independence", "ar1")}
+    >>> list(both)[sj.Selector(both, post_selection=False)(clusters).chosen]
+    'ar1'
     """
 
     names: tuple[str, ...] = eqx.field(static=True)

@@ -23,7 +23,11 @@ class Family(eqx.Module):
 
     A subclass gives `variance`, and may set `default_link` and narrow `supports`.
 
-    >>> class Proportion(Family):
+    Args:
+        link: a `Link`, or one of "identity", "log", "logit", "probit", "cloglog", "inverse",
+            "inverse_squared" and "sqrt".
+
+    >>> class Proportion(sj.Family):
     ...     default_link = "logit"
     ...     def variance(self, mean):
     ...         return (mean * (1 - mean)) ** 2

@@ -18,7 +18,15 @@ from .links import Elementwise, Link
 
 
 class Gaussian(Family):
-    """v(μ) = 1, by default with the identity link."""
+    """v(μ) = 1, by default with the identity link.
+
+    Args:
+        link: a `Link` or its name.
+
+    >>> family = sj.Gaussian()
+    >>> float(family.variance(jnp.array(3.0))), family.link.name
+    (1.0, 'identity')
+    """
 
     def variance(self, mean: Elementwise) -> Elementwise:
         return jnp.ones_like(mean)
@@ -28,7 +36,15 @@ class Gaussian(Family):
 
 
 class Binomial(Family):
-    """v(μ) = μ(1 − μ), for 0/1 responses or proportions with the trials as weights. Logit link."""
+    """v(μ) = μ(1 − μ), for 0/1 responses or proportions with the trials as weights. Logit link.
+
+    Args:
+        link: a `Link` or its name.
+
+    >>> family = sj.Binomial(link="probit")
+    >>> float(family.variance(jnp.array(0.5))), family.link.name
+    (0.25, 'probit')
+    """
 
     default_link = "logit"
     support = "numbers from 0 to 1"
@@ -68,7 +84,15 @@ class _Positive(Family):
 
 
 class Poisson(_Positive):
-    """v(μ) = μ, by default with the log link."""
+    """v(μ) = μ, by default with the log link.
+
+    Args:
+        link: a `Link` or its name.
+
+    >>> family = sj.Poisson()
+    >>> float(family.variance(jnp.array(3.0))), family.link.name
+    (3.0, 'log')
+    """
 
     def variance(self, mean: Elementwise) -> Elementwise:
         return mean
@@ -85,7 +109,15 @@ class _StrictlyPositive(_Positive):
 
 
 class Gamma(_StrictlyPositive):
-    """v(μ) = μ², by default with the inverse link."""
+    """v(μ) = μ², by default with the inverse link.
+
+    Args:
+        link: a `Link` or its name.
+
+    >>> family = sj.Gamma(link="log")
+    >>> float(family.variance(jnp.array(3.0))), family.link.name
+    (9.0, 'log')
+    """
 
     default_link = "inverse"
 
@@ -97,7 +129,15 @@ class Gamma(_StrictlyPositive):
 
 
 class InverseGaussian(_StrictlyPositive):
-    """v(μ) = μ³, by default with the link 1/μ²."""
+    """v(μ) = μ³, by default with the link 1/μ².
+
+    Args:
+        link: a `Link` or its name.
+
+    >>> family = sj.InverseGaussian()
+    >>> float(family.variance(jnp.array(2.0))), family.link.name
+    (8.0, 'inverse_squared')
+    """
 
     default_link = "inverse_squared"
 
@@ -109,7 +149,16 @@ class InverseGaussian(_StrictlyPositive):
 
 
 class NegativeBinomial(_Positive):
-    """v(μ) = μ + αμ² for a given α > 0, by default with the log link."""
+    """v(μ) = μ + αμ² for a given α > 0, by default with the log link.
+
+    Args:
+        alpha: α, which is not estimated.
+        link: a `Link` or its name.
+
+    >>> family = sj.NegativeBinomial(0.5)
+    >>> float(family.variance(jnp.array(2.0))), family.link.name
+    (4.0, 'log')
+    """
 
     alpha: float | Array = eqx.field(kw_only=True)
 
@@ -127,7 +176,16 @@ class NegativeBinomial(_Positive):
 
 
 class Tweedie(_Positive):
-    """v(μ) = μᵏ for a given power k ≥ 1, by default with the log link."""
+    """v(μ) = μᵏ for a given power k ≥ 1, by default with the log link.
+
+    Args:
+        power: k, which is not estimated.
+        link: a `Link` or its name.
+
+    >>> family = sj.Tweedie(1.5)
+    >>> float(family.variance(jnp.array(4.0))), family.link.name
+    (8.0, 'log')
+    """
 
     power: float | Array = eqx.field(kw_only=True)
 
@@ -150,7 +208,11 @@ class Tweedie(_Positive):
 class Quasi(Family):
     """The user's own variance function, by default with the identity link.
 
-    >>> float(Quasi(lambda mean: 1 + mean**2, link="log").variance(jnp.array(2.0)))
+    Args:
+        variance: v, as a JAX function of the mean.
+        link: a `Link` or its name.
+
+    >>> float(sj.Quasi(lambda mean: 1 + mean**2, link="log").variance(jnp.array(2.0)))
     5.0
     """
 

@@ -16,7 +16,7 @@ Elementwise = Float[Array, "*rows"]
 class Link(eqx.Module):
     """A link g, with η = g(μ). Subclasses give it and its inverse; autodiff does the rest.
 
-    >>> class Cauchit(Link):
+    >>> class Cauchit(sj.Link):
     ...     def __call__(self, mean):
     ...         return jnp.tan(jnp.pi * (mean - 0.5))
     ...     def inverse(self, eta):

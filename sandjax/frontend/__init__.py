@@ -1,4 +1,4 @@
-"""The front door: formulas and data frames in, labelled results out."""
+"""Formulas and data frames in, labelled results out."""
 
 from .comparison import compare
 from .errors import (

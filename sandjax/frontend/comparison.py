@@ -81,6 +81,12 @@ def compare(
     Returns:
         The pair (`table`, `fit`). The table has each covariance's number of parameters, loss,
         criteria and status, and marks the one chosen; for a single target, also its estimate.
+
+    >>> table, best = sj.compare("Reaction ~ Days", sj.datasets.sleepstudy(),
+    ...                          ["independence", "ar1"], cluster="Subject", method="eqml",
+    ...                          variance="CR3", criterion="AIC", post_selection=False)
+    >>> type(best.covariance).__name__
+    'AR1'
     """
     models = _read_models(covariances, family, method, variance, options)
     candidates, dtype = list(models.values()), read_dtype(dtype)

@@ -1,4 +1,4 @@
-"""The front door's errors and warnings, and the phrases that they share."""
+"""The errors and warnings of `sj.fit`, and the phrases that they share."""
 
 import difflib
 import inspect
@@ -11,27 +11,58 @@ _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 class InputError(ValueError):
-    """The data, formula or options cannot be used as they are. The message says what to change."""
+    """The data, formula or options cannot be used as they are. The message says what to change.
+
+    >>> try:
+    ...     sj.fit("Reaction ~ Days", sj.datasets.sleepstudy(), cluster="subject")
+    ... except sj.InputError as error:
+    ...     print("'Subject'" in str(error))
+    True
+    """
 
 
 class FitError(RuntimeError):
-    """The input is well formed, but no estimate could be found."""
+    """The input is well formed, but no estimate could be found.
+
+    >>> issubclass(sj.FitError, RuntimeError), issubclass(sj.FitError, sj.InputError)
+    (True, False)
+    """
 
 
 class SandjaxWarning(UserWarning):
-    """The base of every warning from sandjax."""
+    """The base of every warning from sandjax.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", sj.SandjaxWarning)  # fits in this block raise it
+    """
 
 
 class DataWarning(SandjaxWarning):
-    """The data were used as given, but look like a mistake."""
+    """The data were used as given, but look like a mistake.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", sj.DataWarning)  # fits in this block raise it
+    """
 
 
 class ConvergenceWarning(SandjaxWarning):
-    """The coefficients are valid, but tuning or the variance did not finish."""
+    """The coefficients are valid, but tuning or the variance did not finish.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", sj.ConvergenceWarning)  # fits in this block raise it
+    """
 
 
 class InferenceWarning(SandjaxWarning):
-    """The clusters cannot support some of the standard errors."""
+    """The clusters cannot support some of the standard errors.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", sj.InferenceWarning)  # fits in this block raise it
+    """
 
 
 def warn(message: str, category: type[SandjaxWarning]) -> None:

@@ -98,7 +98,6 @@ def fit(
         InputError: the data, formula or options cannot be used as they are.
         FitError: no estimate was found.
 
-    >>> import sandjax as sj
     >>> result = sj.fit("Reaction ~ Days", sj.datasets.sleepstudy(), cluster="Subject",
     ...                 method="fixed", variance="CR3")
     >>> result.coef.round(2).to_dict()

@@ -1,4 +1,4 @@
-"""Sizes past which the front door refuses at once, rather than exhaust memory or run for hours."""
+"""Sizes past which `sj.fit` refuses at once, rather than exhaust memory or run for hours."""
 
 from .errors import InputError
 

@@ -35,7 +35,6 @@ def pool(
             `lambda fit: fit.target` and `lambda fit: fit.marginal_means("arm", by="visit")`.
         level: the intervals' coverage.
 
-    >>> import sandjax as sj
     >>> data = sj.datasets.sleepstudy()
     >>> fits = [sj.fit("Reaction ~ Days", data.assign(Reaction=data.Reaction + step),
     ...                cluster="Subject", method="fixed", variance="CR3") for step in (-1, 1)]

@@ -42,6 +42,12 @@ def enable_compilation_cache(directory: str | os.PathLike[str] = "~/.cache/sandj
     That helps on a GPU, and for programs that you jit yourself. On a CPU the library's cache is on
     by default, and is faster. Call this before the first fit. The directory holds executable code,
     so it should be writable only by you.
+
+    Args:
+        directory: where the programs are kept.
+
+    >>> def main():  # a setting for the whole process belongs in its entry point
+    ...     sj.enable_compilation_cache("compiled-programs")
     """
     jax.config.update("jax_compilation_cache_dir", os.path.expanduser(directory))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -38,6 +38,8 @@ def clear_caches() -> None:
 
     Your own covariances, equations and objectives never need this. It frees memory, and makes a
     change to the library's own code take effect.
+
+    >>> sj.clear_caches()
     """
     with _lock:
         _keep(0)

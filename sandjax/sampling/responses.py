@@ -45,9 +45,16 @@ def draw(
     P is formed and factored, so a cluster has at most 4,096 rows. If P is not positive definite
     or a mean is impossible, the cluster's response is NaN under jit, and otherwise an error.
 
-    >>> from sandjax import Exchangeable
-    >>> design = Clusters.from_balanced(jnp.zeros((500, 4)), jnp.ones((500, 4, 1)))
-    >>> drawn = draw(jax.random.key(0), design, [0.0], Exchangeable(0.6), "binomial")
+    Args:
+        key: a JAX random key.
+        clusters: the design, whose response is ignored.
+        beta: the coefficients.
+        covariance, family: the true ones, or their names.
+        scale: the dispersion φ.
+        correlation: "latent" or "response".
+
+    >>> design = sj.Clusters.from_balanced(jnp.zeros((500, 4)), jnp.ones((500, 4, 1)))
+    >>> drawn = sj.draw(jax.random.key(0), design, [0.0], sj.Exchangeable(0.6), "binomial")
     >>> round(float(drawn.to_long()["y"].mean()), 1)
     0.5
     """

@@ -31,9 +31,12 @@ def on_host(function: Callable[..., Any]) -> OnHost:
 
     An estimator takes concrete `Clusters`, from which `to_frame` and `to_long` give the rows. It
     returns its estimates, or an object or dict with `target` and any of `se`, `df`, `status`,
-    `loss` and `extras`. An exception is a failed fit, whose message the study keeps.
+    `loss` and `extras`. An exception is a failed fit, whose message the study keeps. One that
+    requires a `key` gets the same JAX key as the compiled estimators do.
 
-    >>> import sandjax as sj
+    Args:
+        function: the generator or the estimator.
+
     >>> def generate(rng):
     ...     x = rng.normal(size=(30, 4))
     ...     return sj.Clusters.from_balanced(x + rng.standard_t(5, x.shape), x[..., None])

@@ -85,14 +85,12 @@ def simulate(
         client: A Dask `Client`, or a scheduler's address, whose workers run the chunks.
         progress: Show a progress bar, with the device and the time left.
 
-    Example:
-        >>> import jax, sandjax as sj
-        >>> def generate(key):
-        ...     x, noise = jax.random.normal(key, (2, 30, 4))
-        ...     return sj.Clusters.from_balanced(x + noise, x[..., None])
-        >>> study = sj.simulate(generate, {"gee": sj.Estimator(method="gee", variance="CR3")}, 200)
-        >>> int(study.summary(truth=1.0).loc["gee", "failures"])
-        0
+    >>> def generate(key):
+    ...     x, noise = jax.random.normal(key, (2, 30, 4))
+    ...     return sj.Clusters.from_balanced(x + noise, x[..., None])
+    >>> study = sj.simulate(generate, {"gee": sj.Estimator(method="gee", variance="CR3")}, 200)
+    >>> int(study.summary(truth=1.0).loc["gee", "failures"])
+    0
     """
     if client is not None and devices is not None:
         raise StudyError("Give devices or client, not both: each Dask worker uses its own devices.")

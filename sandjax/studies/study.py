@@ -28,6 +28,10 @@ class Study:
         seed: Replicate `i` was generated from `jax.random.fold_in(jax.random.key(seed), i)`.
         config: For a study run by the `sandjax` command, its settings; otherwise None.
         versions: The versions of Python and of the libraries with which it was begun.
+
+    >>> plain = {"plain": sj.Estimator(covariance="independence", variance="CR3")}
+    >>> sj.simulate(designs.Linear(30), plain, 50, progress=False)
+    Study(replicates=50, seed=0, failures={'plain': 0})
     """
 
     def __init__(self, results: Chunk, header: Header) -> None:
@@ -188,6 +192,13 @@ def load_study(directory: str | Path, *, partial: bool = False) -> Study:
     Args:
         directory: The directory that holds `study.json`.
         partial: Accept an unfinished study, and return the replicates that all its estimators have.
+
+    >>> import tempfile
+    >>> plain = {"plain": sj.Estimator(covariance="independence", variance="CR3")}
+    >>> with tempfile.TemporaryDirectory() as out:
+    ...     _ = sj.simulate(designs.Linear(30), plain, 50, out=out, progress=False)
+    ...     sj.load_study(out).replicates
+    50
     """
     store = Store(directory)
     if store.header() is None:

@@ -21,6 +21,12 @@ class Stabilized(Objective):
     The likelihood's objective ℓ keeps a noisy L from sending γ to the edge, and its weight
     vanishes as I grows. This loss is sandjax's own, not the paper's. `method="stabilized"` is
     `Stabilized()`.
+
+    Args:
+        strength: multiplies the weight of ℓ.
+
+    >>> sj.Estimator(method=sj.Stabilized(strength=2.0)).objective.name
+    'stabilized'
     """
 
     strength: float = 5.0
@@ -89,6 +95,12 @@ class Adaptive(Objective):
     With few clusters I for its q parameters this follows REML's objective ℓ, and a ridge draws γ
     toward independence. As I grows it becomes the sandwich loss. It is sandjax's own, not the
     paper's. `method="adaptive"` is `Adaptive()`.
+
+    Args:
+        strength: multiplies the weight w. Zero gives the sandwich loss.
+
+    >>> sj.Estimator(method=sj.Adaptive(strength=2.0)).objective.name
+    'adaptive'
     """
 
     strength: float = 1.0

@@ -1,4 +1,4 @@
-"""`covariance="auto"` at the front door."""
+"""`covariance="auto"` in `sj.fit`."""
 
 import pickle
 

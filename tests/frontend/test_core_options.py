@@ -1,4 +1,4 @@
-"""What the front door hands to the core: precision, shapes, features and options."""
+"""Whin `sj.fit` hands to the core: precision, shapes, features and options."""
 
 import logging
 import pickle

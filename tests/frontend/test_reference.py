@@ -1,4 +1,4 @@
-"""Other software's results on real data, through the front door."""
+"""Other software's results on real data, through `sj.fit`."""
 
 import json
 from pathlib import Path

@@ -36,7 +36,10 @@ _SHORT_SPAN = 64
 class AR1(Covariance):
     """Pⱼₖ = ρ^|tⱼ − tₖ| for whole-number times, with gaps and negative ρ, at O(np²) a cluster.
 
-    >>> round(AR1(-0.5).dispersion()["rho"], 12)
+    Args:
+        rho: the correlation of rows one unit of time apart.
+
+    >>> round(sj.AR1(-0.5).dispersion()["rho"], 12)
     -0.5
     """
 
@@ -114,7 +117,7 @@ class ContinuousAR1(Covariance):
         nugget: True, or a value of ν in (0, 1), adds independent noise with that share of the
             variance. Tied times are then allowed.
 
-    >>> sorted(ContinuousAR1(30.0, nugget=True).dispersion())
+    >>> sorted(sj.ContinuousAR1(30.0, nugget=True).dispersion())
     ['nugget', 'range', 'rho']
     """
 

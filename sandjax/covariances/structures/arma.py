@@ -37,7 +37,7 @@ class ARMA(Covariance):
         p, q: the orders.
         ar, ma: the coefficients φ and θ, zero by default.
 
-    >>> model = ARMA(1, 1, ar=[0.5], ma=[0.3])
+    >>> model = sj.ARMA(1, 1, ar=[0.5], ma=[0.3])
     >>> {name: round(value, 12) for name, value in model.dispersion().items()}
     {'ar1': 0.5, 'ma1': 0.3}
     """

@@ -49,6 +49,9 @@ class Auto(Covariance):
     Args:
         serial: whether to include C. By default it is included if the data have times. Those of
             `Clusters.from_balanced` always do.
+
+    >>> sj.Estimator(covariance=sj.Auto(serial=False)).method
+    'adaptive'
     """
 
     raw_cluster: Parameter

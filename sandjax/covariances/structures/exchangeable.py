@@ -22,7 +22,11 @@ RARELY_NEGATIVE = (20.0, 0.4)
 
 
 class Independence(Covariance):
-    """P = I, which gives the unweighted estimator."""
+    """P = I, which gives the unweighted estimator.
+
+    >>> sj.Independence().dispersion()
+    {}
+    """
 
     time_rule, trusted = None, True
 
@@ -49,7 +53,11 @@ class Exchangeable(Covariance):
     tuner searches that range. To run your own optimiser on `raw_rho`, give n as `max_size`: every
     value of `raw_rho` is then valid.
 
-    >>> round(Exchangeable(0.25).dispersion()["rho"], 12)
+    Args:
+        rho: the correlation of any two rows of a cluster.
+        max_size: n, or None to take it from the data.
+
+    >>> round(sj.Exchangeable(0.25).dispersion()["rho"], 12)
     0.25
     """
 

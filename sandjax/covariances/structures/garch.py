@@ -31,6 +31,9 @@ class GARCH(VarianceModel):
         persistence: α + β, in (0, 1).
         initial: h₁ over the long-run variance.
         correlation: the correlation that the variances wrap; independence by default.
+
+    >>> round(sj.GARCH(0.8, 2.0).dispersion()["persistence"], 6)
+    0.8
     """
 
     raw_persistence: Parameter
@@ -62,7 +65,14 @@ class GARCH(VarianceModel):
 class ARMAGARCH(ARMA):
     """An ARMA series whose shocks have the variances of `GARCH`, and h₁ before the first row.
 
-    The arguments are those of `ARMA` and `GARCH`. The cost is O(np²) a cluster.
+    The cost is O(np²) a cluster.
+
+    Args:
+        p, q, ar, ma: as for `ARMA`.
+        persistence, initial: as for `GARCH`.
+
+    >>> sorted(sj.ARMAGARCH(1, 1).dispersion())
+    ['ar1', 'initial', 'ma1', 'persistence']
     """
 
     raw_persistence: Parameter

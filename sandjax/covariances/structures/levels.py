@@ -34,7 +34,7 @@ class Levels(Covariance):
         equal: whether all pairs of levels share one correlation.
         sigma: Σ, the identity by default.
 
-    >>> Levels("eye", [0, 1], sigma=[[1, 0], [0, 4]]).dispersion({"eye": ["left", "right"]})
+    >>> sj.Levels("eye", [0, 1], sigma=[[1, 0], [0, 4]]).dispersion({"eye": ["left", "right"]})
     {'rho[left, right]': 0.0, 'variance[right]': 4.0}
     """
 

@@ -34,7 +34,7 @@ class Nested(Covariance):
         groups: the features that label the groups, from the outermost in.
         sigma: each level's variance over the residual's, the cluster's first.
 
-    >>> Nested("class", sigma=[4.0, 1.0]).dispersion()
+    >>> sj.Nested("class", sigma=[4.0, 1.0]).dispersion()
     {'sd[cluster]': 2.0, 'sd[class]': 1.0}
     """
 

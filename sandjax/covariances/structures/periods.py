@@ -197,7 +197,7 @@ class NestedExchangeable(_Periods):
         iac: the individual autocorrelation: the lasting share of the variance between people.
         periods: the periods' times; by default those in the data, up to 64.
 
-    >>> round(NestedExchangeable(0.1, 0.5).dispersion()["icc_between"], 12)
+    >>> round(sj.NestedExchangeable(0.1, 0.5).dispersion()["icc_between"], 12)
     0.05
     """
 
@@ -213,10 +213,13 @@ class NestedExchangeable(_Periods):
 class ExponentialDecay(_Periods):
     """Two people in a cluster have correlation icc · cac^|t − s| in the periods t and s.
 
-    The arguments are those of `NestedExchangeable`. `icc_between` and `within_person` are for
-    periods one unit of time apart, and a person's own effect does not decay.
+    `icc_between` and `within_person` are for periods one unit of time apart, and a person's own
+    effect does not decay.
 
-    >>> round(ExponentialDecay(0.1, 0.5, person="id", iac=0.5).dispersion()["within_person"], 12)
+    Args:
+        icc, cac, person, iac, periods: as for `NestedExchangeable`.
+
+    >>> round(sj.ExponentialDecay(0.1, 0.5, person="id", iac=0.5).dispersion()["within_person"], 12)
     0.5
     """
 

@@ -73,7 +73,7 @@ class RandomEffects(_LowRank):
         correlated: False makes Σ diagonal.
         sigma: Σ over the residual variance, as a matrix or its diagonal.
 
-    >>> RandomEffects("1 + x", sigma=[4.0, 1.0]).dispersion({"1 + x": ["Intercept", "x"]})
+    >>> sj.RandomEffects("1 + x", sigma=[4.0, 1.0]).dispersion({"1 + x": ["Intercept", "x"]})
     {'sd[Intercept]': 2.0, 'sd[x]': 1.0, 'rho[Intercept, x]': 0.0}
     """
 
@@ -156,6 +156,12 @@ class MultiplicativeEffect(_LowRank):
 
     With a Tweedie family and the log link this is the Tweedie mixed model, for which
     P = I + τssᵀ with s = μ^(1 − k/2) and τ = σ²/φ. The cost is O(np²) a cluster.
+
+    Args:
+        tau: τ, which is not negative.
+
+    >>> round(sj.MultiplicativeEffect(0.25).dispersion()["tau"], 6)
+    0.25
     """
 
     raw_tau: Parameter

@@ -36,7 +36,7 @@ class Matern(Covariance):
         nugget: True, or a value of τ in (0, 1), adds independent noise with that share of the
             variance. Two rows may then share a place.
 
-    >>> Matern("east + north", 1.0).dispersion()
+    >>> sj.Matern("east + north", 1.0).dispersion()
     {'range': 1.0}
     """
 
@@ -132,7 +132,14 @@ class Matern(Covariance):
 
 
 class Exponential(Matern):
-    """Pⱼₖ = (1 − τ) exp(−distance / range) for j ≠ k: `Matern` with smoothness 0.5."""
+    """Pⱼₖ = (1 − τ) exp(−distance / range) for j ≠ k: `Matern` with smoothness 0.5.
+
+    Args:
+        coordinates, range, nugget: as for `Matern`.
+
+    >>> sj.Exponential("east + north", 1.0).dispersion()
+    {'range': 1.0}
+    """
 
     trusted = True
 

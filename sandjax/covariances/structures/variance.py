@@ -26,7 +26,7 @@ class LogLinearVariance(VarianceModel):
         correlation: the correlation to wrap; independence by default.
         coef: the coefficients δ, zero by default.
 
-    >>> LogLinearVariance("age", coef=[0.5]).dispersion()
+    >>> sj.LogLinearVariance("age", coef=[0.5]).dispersion()
     {'log_variance[age]': 0.5}
     """
 
@@ -84,6 +84,9 @@ class PowerVariance(VarianceModel):
     Args:
         correlation: the correlation to wrap; independence by default.
         power: the power k.
+
+    >>> sj.PowerVariance(sj.Independence(), power=1.0).dispersion()
+    {'power': 1.0}
     """
 
     power: Parameter

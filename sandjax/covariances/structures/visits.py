@@ -33,7 +33,7 @@ class Toeplitz(Covariance):
             as the autoregression of that order.
         rho: the correlations at lags 1, 2, …, zero by default.
 
-    >>> [round(value, 12) for value in Toeplitz(rho=[0.5, 0.1]).dispersion().values()]
+    >>> [round(value, 12) for value in sj.Toeplitz(rho=[0.5, 0.1]).dispersion().values()]
     [0.5, 0.1]
     """
 
@@ -95,7 +95,7 @@ class Unstructured(Covariance):
         variances: whether each visit also has its own variance, relative to the first one's.
         sigma: the covariance matrix over the visits, the identity by default.
 
-    >>> round(Unstructured([1, 2], sigma=[[1, 0.3], [0.3, 1]]).dispersion()["rho[1, 2]"], 12)
+    >>> round(sj.Unstructured([1, 2], sigma=[[1, 0.3], [0.3, 1]]).dispersion()["rho[1, 2]"], 12)
     0.3
     """
 

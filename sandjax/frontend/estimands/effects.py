@@ -42,7 +42,6 @@ class AverageEffect:
         at: values to set other variables to in every row, such as `{"visit": 8}`. A list of values
             gives an effect at each, though a target takes only one.
 
-    >>> import sandjax as sj
     >>> target = sj.AverageEffect("urban", kind="ratio")
     >>> result = sj.fit("use ~ urban + age", sj.datasets.contraception(), cluster="district",
     ...                 family="binomial", target=target, variance="CR3")

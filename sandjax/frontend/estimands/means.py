@@ -41,7 +41,6 @@ class MarginalMeans:
             "proportional" to their rows.
         offset: its value; by default its mean. Zero gives a rate for each unit of exposure.
 
-    >>> import sandjax as sj
     >>> last = sj.MarginalMeans("trt", at={"period": 4}, compare="reference")
     >>> result = sj.fit("y ~ trt * C(period)", sj.datasets.epil(), cluster="subject",
     ...                 family="poisson", target=last, variance="CR3")

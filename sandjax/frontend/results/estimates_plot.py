@@ -34,6 +34,11 @@ def plot_estimates(
             make a line for each of their values.
         reference: a period to mark. Differences from one value of `x` find that by themselves, and
             put it at no difference.
+
+    >>> options = {"cluster": "Subject", "method": "fixed", "variance": "CR3"}
+    >>> fit = sj.fit("Reaction ~ Days", sj.datasets.sleepstudy(), **options)
+    >>> sj.plot_estimates(fit.marginal_means("Days", at={"Days": [0, 4, 8]})).get_xlabel()
+    'Days'
     """
     if not {"estimate", "se", "t", "lower", "upper"} <= set(getattr(table, "columns", ())):
         raise InputError("plot_estimates takes a table with the columns of tidy.")

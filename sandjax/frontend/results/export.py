@@ -18,8 +18,18 @@ _LATEX = str.maketrans(
 def to_latex(table: Any, **options: Any) -> str:
     """A table of the package maketables as LaTeX, in which names such as `log_sales` stay text.
 
-    The table's own `make` takes its labels and cells for LaTeX. The options are passed on to it,
-    and the caption and notes are left as they are.
+    The table's own `make` takes its labels and cells for LaTeX. Here only the caption and
+    the notes are left as they are.
+
+    Args:
+        table: a table from maketables.
+        **options: passed on to its method `make`.
+
+    >>> import maketables
+    >>> options = {"cluster": "Subject", "method": "fixed", "variance": "CR3"}
+    >>> fit = sj.fit("Reaction ~ Days", sj.datasets.sleepstudy(), **options)
+    >>> "tabular" in sj.to_latex(maketables.ETable([fit]))
+    True
     """
 
     def escape(value: object) -> object:

@@ -53,6 +53,11 @@ class Fit(Exported):
         absorbed: the effects of each cluster, or of each level of the factors that divide it.
         first_stage, dropout_model, dropout_weights: what instruments and `dropout` estimated.
         fitted, leave_one_out: the means by row, and the coefficients without each cluster.
+
+    >>> options = {"cluster": "Subject", "method": "fixed", "variance": "CR3"}
+    >>> fit = sj.fit("Reaction ~ Days", sj.datasets.sleepstudy(), **options)
+    >>> fit.n_clusters, fit.se.round(2).to_dict()
+    (18, {'Intercept': 7.02, 'Days': 1.59})
     """
 
     def __repr__(self) -> str:

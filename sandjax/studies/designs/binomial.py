@@ -21,6 +21,14 @@ class BinomialExchangeable(eqx.Module):
 
     X is standard normal with correlation 0.5 within a cluster. The copula's `rho` of 0.6 gives
     the responses a correlation near 0.4.
+
+    Args:
+        n_clusters: the number of clusters.
+        size: the rows in each.
+        rho: the copula's correlation.
+
+    >>> designs.BinomialExchangeable(10)(jax.random.key(0)).x.shape
+    (10, 20, 1)
     """
 
     n_clusters: int
@@ -42,6 +50,13 @@ class BinomialARMA(eqx.Module):
 
     X is as in `BinomialExchangeable`. The copula has autoregressive coefficients (0.4, 0.5) and
     moving-average coefficients (−0.9, 0.4).
+
+    Args:
+        n_clusters: the number of clusters.
+        size: the rows in each.
+
+    >>> designs.BinomialARMA(10)(jax.random.key(0)).x.shape
+    (10, 20, 1)
     """
 
     n_clusters: int

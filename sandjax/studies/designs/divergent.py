@@ -25,6 +25,9 @@ class Divergent(eqx.Module):
         n_clusters: The number of rows, each its own cluster.
         delta: δ.
         curvature: c. The law approaches a homoscedastic one as this approaches 0.
+
+    >>> designs.Divergent(100, delta=5.0)(jax.random.key(0)).x.shape
+    (100, 1, 1)
     """
 
     n_clusters: int

@@ -62,6 +62,8 @@ class Panel(_Drawn):
     """Clusters seen at the times 0, 1, …, `size` − 1, with a response from `sj.draw`.
 
     Args:
+        n_clusters, size: the number of clusters, and the most rows in one.
+        covariance, family: the true ones, or their names.
         covariates: the columns of x, which are features too. "treatment" is 1 in every second
             cluster, "normal" is drawn for each row and "cluster_normal" for each cluster. The
             others are "intercept", "time" and "treatment:time". "1 + time" is also a feature.
@@ -70,6 +72,9 @@ class Panel(_Drawn):
         dropout: the chance of leaving for good before each later visit.
         missing: the chance of missing any one visit. Like dropout, it is completely at random.
         scale, correlation: as for `sj.draw`.
+
+    >>> designs.Panel(10, covariates=("intercept", "time"))(jax.random.key(0)).x.shape
+    (10, 4, 2)
     """
 
     n_clusters: int
@@ -133,6 +138,8 @@ class SteppedWedge(_Drawn):
     row's time is its period, from 0, and the feature "person" labels the people in a cluster.
 
     Args:
+        n_clusters, periods: the numbers of clusters and of periods.
+        covariance, family: the true ones, or their names.
         people: the most people in a cluster in one period.
         effect, intercept, trend: on the link's scale, the treatment's effect, the level in the
             first period, and its rise in each period.
@@ -140,6 +147,9 @@ class SteppedWedge(_Drawn):
         fewest: makes each cluster's number of people uniform from this up to `people`.
         dropout: the chance that a person, or their place, is lost before each later period.
         scale, correlation: as for `sj.draw`.
+
+    >>> designs.SteppedWedge(6, periods=4, people=10)(jax.random.key(0)).x.shape
+    (6, 40, 5)
     """
 
     n_clusters: int

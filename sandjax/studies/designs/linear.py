@@ -21,6 +21,9 @@ class Linear(eqx.Module):
         heteroscedasticity: λ. An exchangeable working covariance is right only at 0.
         rho: The correlation of ε within a cluster.
         size: Rows in a cluster.
+
+    >>> designs.Linear(10, heteroscedasticity=3.0)(jax.random.key(0)).x.shape
+    (10, 4, 1)
     """
 
     n_clusters: int
@@ -46,6 +49,13 @@ class Longitudinal(eqx.Module):
     """The long series of the paper's Table 1, whose correlation no ARMA model matches.
 
     Y = X + ε, where X has correlation 0.9 within a cluster and ε has covariance `omega()`.
+
+    Args:
+        n_clusters: the number of clusters.
+        size: the rows in each.
+
+    >>> designs.Longitudinal(10)(jax.random.key(0)).x.shape
+    (10, 50, 1)
     """
 
     n_clusters: int
