@@ -1,4 +1,4 @@
-"""Draw the picture of docs/performance.md from the first table in results.md."""
+"""Draw the picture of docs/reference/performance.md from the first table in results.md."""
 
 import re
 from pathlib import Path

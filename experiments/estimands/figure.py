@@ -1,4 +1,4 @@
-"""Draw the picture of docs/estimands.md."""
+"""Draw the picture of docs/analyse/estimands.md."""
 
 import warnings
 from pathlib import Path

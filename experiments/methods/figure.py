@@ -1,4 +1,4 @@
-"""Draw the picture of docs/choosing.md from the tables in results.md."""
+"""Draw the picture of README.md from the tables in results.md."""
 
 import re
 from pathlib import Path

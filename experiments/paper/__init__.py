@@ -1,1 +1,1 @@
-"""Scripts that reproduce Young and Shah (2024). docs/paper.md gives their commands and results."""
+"""Scripts that reproduce Young and Shah (2024). docs/reference/paper.md gives their results."""

@@ -91,7 +91,7 @@ def scan(step: Callable[..., tuple], state: PyTree, rows: PyTree, reverse: bool 
     return jax.lax.scan(_marked(step, axes), _mark(state, axes), rows, reverse=reverse)
 
 
-def fori_loop(count: int | Array, step: Callable[[Array, S], S], state: S) -> S:
+def fori_loop(count: int | Array, step: Callable[[Any, S], S], state: S) -> S:
     """`jax.lax.fori_loop` from zero. Its index is unsigned, and so needs no test of its sign."""
     axes = _axes_read(partial(step, first := np.uint32(0)), state)
     last = namespace(count).uint32(count)

@@ -115,7 +115,8 @@ def with_automatic_sharding(function: Callable[..., R], *args: object) -> R:
         return _separate(function(*_join((arrays, frame), [])), {})
 
     copied = NamedSharding(mesh, PartitionSpec())
-    return _join(jax.sharding.auto_axes(flat, out_sharding=copied)(arrays), [])
+    automatic: Callable = jax.sharding.auto_axes(flat, out_sharding=copied)
+    return _join(automatic(arrays), [])
 
 
 def compiler_options(serial: bool = False, small: bool = False) -> dict[str, Any]:

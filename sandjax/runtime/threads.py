@@ -108,7 +108,7 @@ def for_each(
     return jax.tree.map(lambda *rows: np.stack(rows), *results)
 
 
-def _each(function: Callable[..., PyTree], items: np.ndarray, width: int) -> Iterator[PyTree]:
+def _each(function: Callable[..., PyTree], items: Either, width: int) -> Iterator[PyTree]:
     if width == 1:
         # Programs that span several devices would deadlock if two started at once.
         yield from (threaded_map if jax.device_count() == 1 else map)(function, list(items))

@@ -58,7 +58,7 @@ def latent_correlation(wanted: Matrix, terms: Float[Array, "terms n"]) -> Matrix
 
         return scan(horner, jnp.zeros_like(rho), terms, reverse=True)[0]
 
-    def improve(_: int, rho: Matrix) -> Matrix:
+    def improve(_: Array, rho: Matrix) -> Matrix:
         value, slope = jax.jvp(implied, (rho,), (jnp.ones_like(rho),))
         return jnp.clip(rho - (value - wanted) / jnp.maximum(slope, epsilon(rho)), -1, 1)
 

@@ -126,7 +126,7 @@ class Study:
         if measure == "rejection" and null is None:
             raise StudyError("The measure rejection needs a hypothesis, such as null=0.0.")
         table = self.summary(truth, baseline=baseline, level=level, null=null).reset_index()
-        if table[measure].isna().all().item():
+        if np.isnan(table[measure]).all():
             raise StudyError(f"No estimator has a {measure}. Each lacks a variance, or failed.")
         table = table.assign(design="", target=table.get("target", 0))
         return measure_figure(table, measure, [], level)

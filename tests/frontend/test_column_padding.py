@@ -81,14 +81,16 @@ def test_a_users_objective_sees_only_the_real_coefficients(run, panel):
 
 
 def test_a_costly_fit_is_not_padded():
-    def suits(count, variance):
+    def suits(count, variance, covariance="exchangeable"):
         clusters = sj.Clusters.from_long(
             np.ones(count * 30),
             np.ones((count * 30, 2)),
             np.arange(count * 30) // 30,
             padding="reusable",
         )
-        return column_padding._affordable([sj.Estimator("poisson", variance=variance)], clusters, 9)
+        estimator = sj.Estimator("poisson", covariance, variance=variance)
+        return column_padding._affordable([estimator], clusters, 9)
 
     assert suits(40, "jackknife-exact") and suits(300, "CR3")
     assert not suits(300, "jackknife-exact")
+    assert not suits(600, "CR3") and not suits(40, "CR3", sj.ARMA(1, 1))

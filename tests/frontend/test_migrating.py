@@ -1,4 +1,4 @@
-"""Each row of docs/migrating.md, against R's stored results and against statsmodels."""
+"""Each row of docs/start/migrating.md, against R's stored results and against statsmodels."""
 
 import json
 from pathlib import Path

@@ -165,5 +165,5 @@ def _kernel(distance: Float[Array, "n n"], smoothness: float) -> Float[Array, "n
     def add(total: Array, node: Array) -> tuple[Array, None]:
         return total + node[0] * jnp.exp(-node[1] * u**2), None
 
-    total = scan(jax.checkpoint(add), jnp.zeros_like(u), nodes)[0]  # pyright: ignore[reportPrivateImportUsage]
+    total: Array = scan(jax.checkpoint(add), jnp.zeros_like(u), nodes)[0]  # pyright: ignore[reportPrivateImportUsage]
     return jnp.where(u == 0, 1, total)

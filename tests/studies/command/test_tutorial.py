@@ -33,7 +33,7 @@ def test_the_study_runs_from_its_config(tmp_path):
 
 def test_the_page_shows_the_files_and_they_use_no_private_name():
     page, code = (
-        (ROOT / "docs" / "tutorial.md").read_text("utf-8"),
+        (ROOT / "docs" / "study" / "tutorial.md").read_text("utf-8"),
         (FOLDER / "trial.py").read_text(),
     )
     assert (FOLDER / "study.toml").read_text() in page
