@@ -85,10 +85,8 @@ def largest_array(jaxpr: Jaxpr) -> int:
     """The bytes in the largest array that a function makes, allowing eight to a number."""
     own = [8 * getattr(a.aval, "size", 1) for equation in jaxpr.eqns for a in equation.outvars]
     values = jax.tree.leaves([dict(equation.params) for equation in jaxpr.eqns])
-    inner: list[Any] = [
-        getattr(a, "jaxpr", a) for a in values if isinstance(a, ClosedJaxpr | Jaxpr)
-    ]
-    return max([8, *own, *map(largest_array, {id(a): a for a in inner}.values())])
+    inner: Any = {id(a): getattr(a, "jaxpr", a) for a in values if hasattr(a, "eqns")}
+    return max([8, *own, *map(largest_array, inner.values())])
 
 
 def fields_read(function: Callable[..., object], fields: dict[str, Any], *args: object) -> set[str]:

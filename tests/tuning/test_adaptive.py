@@ -160,6 +160,10 @@ def test_autos_linear_time_jackknife_is_near_the_exact_one(automatic):
     data, _, estimate = automatic
     exact = sj.Estimator(data.family, "auto", C, variance="jackknife-exact")(data.clusters())
     assert_allclose(estimate.se, exact.se, rtol=0.03)
+    # These deletions are exact in both, though they start from different points.
+    high = np.asarray(estimate.leverage) > 0.1
+    assert 0 < high.sum() < 32
+    assert_allclose(estimate.leave_one_out[high], exact.leave_one_out[high], atol=1e-6)
 
 
 @pytest.mark.slow
