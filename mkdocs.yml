@@ -20,7 +20,7 @@ theme:
 markdown_extensions:
   - tables
   - pymdownx.superfences
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.arithmatex: { generic: true }
   - toc: { permalink: true }
 
@@ -34,9 +34,8 @@ plugins:
             extensions: [docs/tools/rendering.py:Docstrings]
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
             docstring_section_style: list
-            inherited_members: true
             members: []
-            members_order: source
+            group_by_category: false
             merge_init_into_class: true
             separate_signature: true
             line_length: 80

@@ -10,8 +10,8 @@ from decimal import Decimal
 from pathlib import Path
 
 import jax
-import matplotlib
 import pytest
+from matplotlib import pyplot
 
 import sandjax as sj
 from sandjax.studies import designs
@@ -33,6 +33,13 @@ ENTRIES = {
     page.stem: re.findall(r"^::: sandjax\.(\S+)", page.read_text("utf-8"), re.M)
     for page in sorted((ROOT / "docs" / "api").glob("*.md"))
 }
+
+
+@pytest.fixture(autouse=True)
+def figures_are_closed():
+    pyplot.switch_backend("agg")
+    yield
+    pyplot.close("all")
 
 
 def name_of(page):
@@ -73,7 +80,6 @@ def passes(tests):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", ENTRIES)
 def test_each_public_name_has_an_example_that_needs_only_the_usual_imports(page):
-    matplotlib.use("agg")
     exec(examples(ROOT / "docs" / "api.md")[0][0], imports := {"__name__": "__main__"})
     for name in ENTRIES[page]:
         text = inspect.getdoc(PUBLIC[name])

@@ -78,7 +78,7 @@ def estimating_equation(
 
     Args:
         beta: the coefficients at which to evaluate it.
-        covariance: the working covariance at γ, or its name.
+        covariance: the working covariance, which holds γ.
         clusters: the data.
         family: a `Family`, its name, or an `Equation`.
 
@@ -95,7 +95,7 @@ def solve_beta(covariance: Covariance, clusters: Clusters, family: FamilyLike) -
     It has implicit derivatives of every order, with respect to the covariance and to the data.
 
     Args:
-        covariance: the working covariance at γ, or its name.
+        covariance: the working covariance, which holds γ.
         clusters: the data.
         family: a `Family`, its name, or an `Equation`.
 
@@ -114,7 +114,7 @@ def sandwich_loss(
     For several targets, L is the geometric mean of their losses. A failure gives NaN.
 
     Args:
-        covariance: the working covariance at γ, or its name.
+        covariance: the working covariance, which holds γ.
         clusters: the data.
         family: a `Family`, its name, or an `Equation`.
         target: a contrast c, a matrix of contrasts, or a JAX function of β; by default all of β.
@@ -190,7 +190,7 @@ def cluster_terms(covariance: Covariance, clusters: Clusters, family: FamilyLike
     """Mᵢ, uᵢ and dᵢ for this covariance, differentiable in it. A cluster of weight 0 has zeros.
 
     Args:
-        covariance: the working covariance at γ, or its name.
+        covariance: the working covariance, which holds γ.
         clusters: the data.
         family: a `Family`, its name, or an `Equation`.
 
@@ -214,7 +214,7 @@ def working_matrices(
     family and β matter only if P depends on the mean; β is by default β̃(γ).
 
     Args:
-        covariance: the working covariance at γ, or its name.
+        covariance: the working covariance, which holds γ.
         clusters: the data.
         family: a `Family`, its name, or an `Equation`.
         beta: the coefficients at which to take the mean.

@@ -25,13 +25,17 @@ _VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def measure_figure(
-    summary: pd.DataFrame, measure: str, axes: Sequence[str], level: float | None
+    summary: pd.DataFrame,
+    measure: str,
+    axes: Sequence[str],
+    level: float | None,
+    shown: bool = False,
 ) -> Any:
     """Plot `measure` against the first of `axes`, with bars of two Monte Carlo errors."""
     table = summary.dropna(subset=measure)
     by = ["design", *axes[1:], *(["target"] if any(table["target"]) else [])]
     groups = [rows for _, rows in table.groupby(by, sort=False)]
-    figure, panels = _panels([_title(rows.iloc[0].to_dict(), by) for rows in groups])
+    figure, panels = _panels([_title(rows.iloc[0].to_dict(), by) for rows in groups], shown)
     looks = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
     styles = dict(zip(summary["estimator"].unique(), looks, strict=False))
     ideal = {"bias": 0, "relative_mse": 1, "coverage": level, "variance_ratio": 1}.get(measure)
@@ -45,11 +49,11 @@ def measure_figure(
     return _with_legend(figure, legend)
 
 
-def parameters_figure(fits: pd.DataFrame, estimators: Sequence[str]) -> Any:
+def parameters_figure(fits: pd.DataFrame, estimators: Sequence[str], shown: bool = False) -> Any:
     """A panel for each of the first columns, with a box for each cell and estimator."""
     names, cells = list(fits)[:_MOST_PANELS], list(fits.index.unique(0))
     colours = dict(zip(estimators, itertools.cycle(_COLOURS), strict=False))
-    (figure, panels), legend = _panels(names), {}
+    (figure, panels), legend = _panels(names, shown), {}
     for panel, name in zip(panels, names, strict=True):
         own = list((known := fits[name].dropna()).index.unique(1))
         look = {"widths": 0.6 / len(own), "whis": (5, 95), "showfliers": False}
@@ -63,15 +67,18 @@ def parameters_figure(fits: pd.DataFrame, estimators: Sequence[str]) -> Any:
     return _with_legend(figure, legend)
 
 
-def _panels(titles: list[str]) -> tuple[Any, list[Any]]:
+def _panels(titles: list[str], shown: bool) -> tuple[Any, list[Any]]:
+    """A figure that is to be `shown` comes from pyplot, so that a notebook displays it."""
     try:
+        from matplotlib import pyplot
         from matplotlib.figure import Figure
     except ImportError as error:
         raise ImportError("Figures need matplotlib, which is in the extra 'plot'.") from error
 
     columns = min(len(titles), max(3, math.isqrt(len(titles))))
     rows = math.ceil(len(titles) / columns)
-    figure = Figure(figsize=(3.7 * columns + 1.2, 2.9 * rows + 0.3), layout="constrained")
+    make = pyplot.figure if shown else Figure
+    figure = make(figsize=(3.7 * columns + 1.2, 2.9 * rows + 0.3), layout="constrained")
     for number, title in enumerate(titles, 1):
         panel = figure.add_subplot(rows, columns, number)
         panel.set_title(title, fontsize=10, **_VERBATIM)
@@ -113,6 +120,8 @@ def _draw(
     if ordered and 0 < 8 * numbers.min() <= numbers.max():
         panel.set_xscale("log")
         panel.minorticks_off()
+    if not ordered:
+        panel.set_xlim(-0.5, len(ticks) - 0.5)
     panel.set_xticks(list(place.values()), ticks, **_VERBATIM)
     panel.set_xlabel(axis if any(ticks) else "", **_VERBATIM)
     return lines

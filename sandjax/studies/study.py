@@ -129,7 +129,7 @@ class Study:
         if np.isnan(table[measure]).all():
             raise StudyError(f"No estimator has a {measure}. Each lacks a variance, or failed.")
         table = table.assign(design="", target=table.get("target", 0))
-        return measure_figure(table, measure, [], level)
+        return measure_figure(table, measure, [], level, shown=True)
 
     def plot_gamma(self) -> "Figure":
         """Draw box plots of γ̂ and other extras, over the fits that succeeded.
@@ -138,7 +138,7 @@ class Study:
         """
         if (fits := parameters_of({"": self})).empty:
             raise StudyError("No estimator has recorded a covariance's parameters, or any extras.")
-        return parameters_figure(fits, self.estimators)
+        return parameters_figure(fits, self.estimators, shown=True)
 
     def _errors(
         self, name: str, truth: ArrayLike | Mapping[str, ArrayLike], what: str = "truth"

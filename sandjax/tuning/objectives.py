@@ -97,7 +97,7 @@ class Adaptive(Objective):
     paper's. `method="adaptive"` is `Adaptive()`.
 
     Args:
-        strength: multiplies the weight w. Zero gives the sandwich loss.
+        strength: multiplies the weight w.
 
     >>> sj.Estimator(method=sj.Adaptive(strength=2.0)).objective.name
     'adaptive'

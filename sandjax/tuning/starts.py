@@ -194,7 +194,8 @@ def _scan_box(problem: Problem, large: bool) -> Starts:
     order = jnp.concatenate([jnp.arange(len(named))[::-1], best])
     # Independence is descended from only if nothing else has beaten it, or if all is flat.
     order = jnp.where(values[0] <= values.min() + TIE, jnp.roll(order, 1 - len(named)), order)
-    bound = jnp.append(values[0] + TIE, jnp.where(jnp.isfinite(values[1:]), -jnp.inf, values[1:]))
+    bound = select(jnp.isfinite(values), jnp.full_like(values, -jnp.inf), values)
+    bound = bound.at[0].set(values[0] + TIE)
     unknown = jnp.zeros((len(order), space.size, space.size), z.dtype)
     return Starts(z[order], betas[order], unknown, bound[order], _varies(values))
 

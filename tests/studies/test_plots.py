@@ -2,12 +2,20 @@
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from studies import toys
 
 import sandjax as sj
 from sandjax.studies.errors import StudyError
 
 TRUTH = {"ols": 1.0, "doubled": [1.0, 2.0]}
+
+
+@pytest.fixture(autouse=True)
+def closed():
+    pyplot.switch_backend("agg")
+    yield
+    pyplot.close("all")
 
 
 def test_a_measure_is_drawn_with_two_standard_errors_and_a_panel_for_each_target():

@@ -55,7 +55,7 @@ class Exchangeable(Covariance):
 
     Args:
         rho: the correlation of any two rows of a cluster.
-        max_size: n, or None to take it from the data.
+        max_size: n, which matters only to an optimiser of your own.
 
     >>> round(sj.Exchangeable(0.25).dispersion()["rho"], 12)
     0.25
