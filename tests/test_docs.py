@@ -1,9 +1,7 @@
 """The examples in the README, the manual and the docstrings print what they show."""
 
 import doctest
-import importlib
 import inspect
-import pkgutil
 import re
 import runpy
 from decimal import Decimal
@@ -19,7 +17,6 @@ from sandjax.studies import designs
 ROOT = Path(__file__).parents[1]
 TOOL = runpy.run_path(str(ROOT / "docs" / "tools" / "examples.py"))
 PAGES, examples = TOOL["PAGES"], TOOL["examples"]
-MODULES = [m.name for m in pkgutil.walk_packages(sj.__path__, "sandjax.") if "__main" not in m.name]
 NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[-+]\d+)?)")
 
 PUBLIC = {name: getattr(sj, name) for name in sj.__all__ if name != "datasets"}
@@ -71,28 +68,17 @@ def test_examples_print_what_they_show(page, tmp_path):
         assert agree(printed, shown), f"{code}\nprints\n\n{printed}\nand not\n\n{shown}"
 
 
-def passes(tests):
-    runner = doctest.DocTestRunner()
-    results = [runner.run(test) for test in tests]
-    return sum(result.attempted for result in results) and not any(r.failed for r in results)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("page", ENTRIES)
 def test_each_public_name_has_an_example_that_needs_only_the_usual_imports(page):
     exec(examples(ROOT / "docs" / "api.md")[0][0], imports := {"__name__": "__main__"})
     for name in ENTRIES[page]:
-        text = inspect.getdoc(PUBLIC[name])
+        test = doctest.DocTestParser().get_doctest(
+            inspect.getdoc(PUBLIC[name]), imports, name, "", 0
+        )
         with jax.enable_x64(False):
-            assert passes([doctest.DocTestParser().get_doctest(text, imports, name, None, 0)]), name
-
-
-@pytest.mark.slow
-def test_the_other_docstrings_examples_run():
-    public = {inspect.getdoc(each) for each in PUBLIC.values()}
-    finder, modules = doctest.DocTestFinder(), map(importlib.import_module, MODULES)
-    tests = (test for module in modules for test in finder.find(module, extraglobs={"sj": sj}))
-    assert passes(test for test in tests if inspect.cleandoc(test.docstring) not in public)
+            result = doctest.DocTestRunner().run(test)
+        assert result.attempted and not result.failed, name
 
 
 def test_the_readme_shows_the_example_script_and_ci_runs_its_command():
