@@ -19,6 +19,7 @@ from worker import fit_of, study_of, work_of
 from sandjax.frontend import fitting
 from sandjax.frontend.results import pointwise
 from sandjax.numerics.loops import batch_share
+from sandjax.runtime.compilation import compiler_options
 
 # The operations that end a fused kernel. Elementwise ones are fused into these.
 KERNELS = {"dot_general", "reduce", "reduce_window", "custom_call", "cholesky", "triangular_solve"}
@@ -81,7 +82,7 @@ def count_steps(function, argument):
             stack.enter_context(
                 mock.patch.object(jax.lax, name, counting(getattr(jax.lax, name), position))
             )
-        jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})(argument)
+        jax.jit(function, compiler_options=compiler_options())(argument)
         jax.effects_barrier()
     return len(passes)
 
