@@ -63,7 +63,6 @@ def map_in_batches(
 ) -> PyTree:
     """`jax.lax.map` in batches. Those with no item that is `wanted` are skipped, and give zeros."""
     width, count = batch_width(function := jax.jit(function), items), len(items)
-    batches = jnp.minimum(jnp.arange(-(-count // width) * width), count - 1).reshape(-1, width)
     each = function if width == 1 else jax.vmap(function)
 
     def visit(pair: tuple[Array, Array | None]) -> PyTree:
@@ -75,6 +74,7 @@ def map_in_batches(
 
     if width == 1:
         return jax.lax.map(visit, (items, wanted))
+    batches = jnp.minimum(jnp.arange(-(-count // width) * width), count - 1).reshape(-1, width)
     results = jax.lax.map(visit, jax.tree.map(lambda a: jnp.asarray(a)[batches], (items, wanted)))
     return jax.tree.map(lambda a: a.reshape(batches.size, *a.shape[2:])[:count], results)
 

@@ -70,14 +70,15 @@ def parameters_figure(fits: pd.DataFrame, estimators: Sequence[str], shown: bool
 def _panels(titles: list[str], shown: bool) -> tuple[Any, list[Any]]:
     """A figure that is to be `shown` comes from pyplot, so that a notebook displays it."""
     try:
-        from matplotlib import pyplot
-        from matplotlib.figure import Figure
+        if shown:
+            from matplotlib.pyplot import figure as make
+        else:
+            from matplotlib.figure import Figure as make
     except ImportError as error:
         raise ImportError("Figures need matplotlib, which is in the extra 'plot'.") from error
 
     columns = min(len(titles), max(3, math.isqrt(len(titles))))
     rows = math.ceil(len(titles) / columns)
-    make = pyplot.figure if shown else Figure
     figure = make(figsize=(3.7 * columns + 1.2, 2.9 * rows + 0.3), layout="constrained")
     for number, title in enumerate(titles, 1):
         panel = figure.add_subplot(rows, columns, number)
