@@ -149,13 +149,14 @@ def _dropped(sample: Sample) -> str:
 
 def _absorbed(sample: Sample) -> str:
     absorption = sample.absorption
-    factors = ", ".join(sample.factors.names if sample.factors else ())
+    factors = ", ".join(names := sample.factors.names if sample.factors else ())
     if absorption is None or (sample.factors and sample.factors.cells):
         return factors
     exact = int((np.bincount(sample.codes) == absorption.present.sum(1)).sum())
     idle = f"; in {counted(exact, 'cluster')} that leaves nothing to fit" if exact else ""
     own = f"{', '.join(absorption.design.names)}, in each cluster{idle}"
-    if factors and absorption.design.names == ["Intercept"] and str(sample.labels.name) in factors:
+    cluster = sample.labels.name
+    if absorption.design.names == ["Intercept"] and {cluster, f"C({cluster})"} & set(names):
         return factors + idle
     return f"{factors}; {own}" if factors else own
 

@@ -83,6 +83,20 @@ def test_the_clusters_own_factor_is_absorb_and_goes_with_trends():
     assert_allclose(fit.tidy(), same.tidy().loc[["law", "x"]], rtol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("factors", "absorb", "line"),
+    [
+        ("state + year", None, "state, year"),
+        ("C(state) + year", None, "C(state), year"),
+        ("statement", "1", "statement; Intercept, in each cluster"),
+    ],
+)
+def test_the_summary_names_each_absorbed_effect_once(factors, absorb, line):
+    data = counties().eval("statement = year")
+    fit = sj.fit(f"y ~ law + x | {factors}", data, cluster="state", absorb=absorb)
+    assert f"  {line}\n" in str(fit.summary())
+
+
 def test_the_dummies_stay_out_of_sight_and_the_fit_is_pickled():
     data = counties()
     data.loc[data.index[0], "county"] = np.nan
