@@ -1,5 +1,6 @@
 """The whole method as one function of the data."""
 
+from collections.abc import Callable
 from functools import partial
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from ..families import Family, Gaussian, as_family
 from ..names import choose
 from ..numerics.trees import as_float, is_traced, replace
 from ..runtime.ahead import side_by_side
-from ..runtime.compilation import cached_jit, usual_rules, with_automatic_sharding
+from ..runtime.compilation import cached_jit, has_user_code, usual_rules, with_automatic_sharding
 from ..runtime.threads import Progress
 from ..status import Status
 from ..tuning.gradient_descent import Optimizer, default_optimizer
@@ -208,6 +209,13 @@ def setup_of(estimator: Estimator, clusters: Clusters) -> Setup:
         return setup._replace(covariance=setup.covariance.hold())
     search = search_hash(objective, estimator.optimizer, setup.model, setup.covariance)
     return setup._replace(code=(setup.code, search))
+
+
+def jit_around(function: Callable, estimator: Estimator, clusters: Clusters) -> Callable:
+    """`cached_jit` for a function that calls the estimator, so that edits to its code are seen."""
+    foreign = has_user_code(estimator) or estimator.optimizer is not None
+    code = setup_of(estimator, clusters).code if foreign else ()
+    return partial(cached_jit(function, None if estimator.tuner else code), estimator, clusters)
 
 
 def tune_run(estimator: Estimator, clusters: Clusters, progress: Progress = None) -> Run:

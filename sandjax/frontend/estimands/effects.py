@@ -14,6 +14,7 @@ from ...equations.averages import ARMS, KINDS, OBSERVED, Average
 from ...families import Binomial, Family
 from ..errors import InputError, listing, quote, unknown
 from ..formulas.design import Design
+from ..frames.grouping import by_group
 from ..frames.locking import one_at_a_time
 from ..inputs.sample import Sample
 from .scenarios import Scenarios, read_conditions, read_values
@@ -190,9 +191,8 @@ def _row_weights(over: str, sample: Sample) -> Float[np.ndarray, " rows"]:
 def _arms(observed: pd.Series, values: list[Hashable], sample: Sample) -> np.ndarray:
     """Each row's position among the values, or -1. A cluster must lie in one arm."""
     codes, levels = pd.factorize(observed)
-    own = np.zeros(len(sample.labels), int)
-    own[sample.codes] = codes
-    if (mixed := own[sample.codes] != codes).any():
+    own, mixed = by_group(codes, sample.codes)
+    if mixed.any():
         raise InputError(
             f"augmented=True is for a treatment randomised by cluster, and {quote(observed.name)} "
             f"varies within cluster {quote(sample.labels[sample.codes[mixed.argmax()]])}."

@@ -15,6 +15,8 @@ from .storage import decoded
 from .table import Table, numbers, refuse_dates, refuse_rows
 from .text import check_ids, check_spacing
 
+Codes = Int[np.ndarray, " _"]
+
 _ID_REMEDY = "Fill in the ids or drop those rows: no cluster can be assumed for them."
 
 
@@ -67,6 +69,13 @@ def renumber(
     """Codes and labels without the clusters that have no row."""
     used = np.bincount(codes, minlength=len(labels)) > 0
     return (codes, labels) if used.all() else ((np.cumsum(used) - 1)[codes], labels[used])
+
+
+def by_group(values: Codes, groups: Codes) -> tuple[Codes, Bool[np.ndarray, " rows"]]:
+    """Each group's last value, and the rows that differ from that of their group."""
+    last = np.zeros(groups.max(initial=0) + 1, int)
+    last[groups] = values
+    return last, last[groups] != values
 
 
 def positions(codes: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy import sparse
 
 from .. import limits
@@ -18,10 +18,9 @@ from ..errors import InputError
 from ..formulas.design import Design
 from ..formulas.missing import Mask
 from ..formulas.syntax import as_code, parse_model, split_outside_quotes
-from ..frames.grouping import positions, read_clusters, renumber
+from ..frames.grouping import Codes, by_group, positions, read_clusters, renumber
 from ..frames.table import Table
 
-Codes = Int[np.ndarray, " rows"]
 Columns = Float[np.ndarray, "rows _"]
 
 _NAME = re.compile(r"(C\()?\s*(?:`([^`]+)`|([^\W\d][\w.]*))\s*(?(1)\))")
@@ -167,16 +166,12 @@ def _read_term(text: str) -> tuple[str, tuple[str, ...]]:
 
 def _lies_in(inner: Codes, outer: Codes) -> bool:
     """Whether each level of one factor has just one level of another."""
-    owners = np.zeros(inner.max(initial=0) + 1, int)
-    owners[inner] = outer
-    return bool((owners[inner] == outer).all())
+    return not by_group(outer, inner)[1].any()
 
 
 def _places(factor: Codes, clusters: Codes) -> Codes:
     """Each row's level, numbered afresh in each cluster."""
-    owners = np.zeros(factor.max() + 1, int)
-    owners[factor] = clusters
-    return positions(owners).astype(int)[factor]
+    return positions(by_group(clusters, factor)[0]).astype(int)[factor]
 
 
 def _dummies(factors: list[Codes], height: np.ndarray, width: int) -> sparse.csr_array:

@@ -18,7 +18,7 @@ from ..formulas.design import Draft
 from ..formulas.missing import Mask
 from ..formulas.scope import Scope
 from ..formulas.syntax import parse_model, split_factors, split_instruments
-from ..frames.grouping import id_columns, positions, read_clusters, read_time, renumber
+from ..frames.grouping import by_group, id_columns, positions, read_clusters, read_time, renumber
 from ..frames.locking import one_at_a_time
 from ..frames.table import Table, numbers, refuse_rows
 from ..types import ClusterIds, Column, Frame
@@ -189,9 +189,8 @@ def _check_exogenous(terms: Draft, instruments: Feature, features: list[Feature]
 
 
 def _read_folds(column: pd.Series, codes: np.ndarray, labels: pd.Index) -> np.ndarray:
-    by_row, folds = pd.factorize(column, sort=True)[0], np.zeros(len(labels), int)
-    folds[codes] = by_row
-    if (mixed := folds[codes] != by_row).any():
+    folds, mixed = by_group(pd.factorize(column, sort=True)[0], codes)
+    if mixed.any():
         cluster = quote(labels[codes[mixed.argmax()]])
         raise InputError(f"Cluster {cluster} is in several folds. Give all its rows one label.")
     if not folds.any():

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
 from ..errors import InputError, quote, unknown
 from ..estimands.scenarios import Scenarios
+from ..frames.grouping import Codes, by_group
 from ..frames.table import Table
 from ..inputs.sample import Sample
 
-Codes = Int[np.ndarray, " _"]
 # Positions among the treatment's values, and -1 where one is unknown.
 Schedule = Int[np.ndarray, "clusters periods"]
 
@@ -33,7 +33,7 @@ def read_assignment(
 ) -> Assignment:
     """The fit's time serves for the period only if the treatment then makes a stepped wedge."""
     treated, values = pd.factorize(scenarios.observed(name), sort=True)
-    times, varies = np.zeros(len(treated)), _mixed(treated, sample.codes)
+    times, varies = np.zeros(len(treated)), by_group(treated, sample.codes)[1]
     if varies.any() and period is not None:
         times = _column(scenarios, sample, period, "period")
     elif varies.any() and sample.timed:
@@ -77,11 +77,10 @@ def read_strata(scenarios: Scenarios, sample: Sample, strata: Any) -> list[Codes
     ]
     rows = np.column_stack([0 * sample.codes, *columns])
     by_row = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
-    groups = np.zeros(len(sample.labels), int)
-    if (mixed := _mixed(by_row, sample.codes)).any():
+    groups, mixed = by_group(by_row, sample.codes)
+    if mixed.any():
         cluster = quote(sample.labels[sample.codes[mixed.argmax()]])
         raise InputError(f"Cluster {cluster} is in several strata. Give all its rows one.")
-    groups[sample.codes] = by_row
     return [np.flatnonzero(groups == own) for own in np.unique(groups)]
 
 
@@ -119,13 +118,6 @@ def _stepped(table: Schedule, count: int) -> Schedule | None:
         if (least <= most).all():
             return np.where(least == most, least, -1)[:, way]
     return None
-
-
-def _mixed(values: Codes, groups: Codes) -> Bool[np.ndarray, " _"]:
-    """The rows that differ from the last of their group."""
-    last = np.zeros(groups.max() + 1, int)
-    last[groups] = values
-    return last[groups] != values
 
 
 def _count(values: Codes) -> int:

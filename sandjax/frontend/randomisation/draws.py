@@ -15,10 +15,9 @@ from jaxtyping import Array, Float, Shaped
 from ...clusters import Clusters
 from ...clusters.bucket import Bucket
 from ...estimation import Estimator
-from ...estimation.estimator import setup_of
+from ...estimation.estimator import jit_around
 from ...numerics.arrays import Vector
 from ...numerics.trees import replace
-from ...runtime.compilation import cached_jit, has_user_code
 from ...runtime.threads import threaded_map
 from ..core_inputs import CoreInputs
 from ..errors import InferenceWarning, InputError, counted, warn
@@ -92,16 +91,13 @@ def run_tests(
     count, width = draws.cases.shape
     step = _STEP if estimator.equation.linear and len(sample.y) <= _MOST_ROWS else None
     with inputs.clusters() as clusters:
-        foreign = has_user_code(estimator) or estimator.optimizer is not None
-        code = setup_of(estimator, clusters).code if foreign else ()
-        program = cached_jit(_fit_each, None if estimator.tuner else code)
-        alter = _Alter(draws.alter)
+        program, alter = jit_around(_fit_each, estimator, clusters), _Alter(draws.alter)
         cases = np.pad(draws.cases, ((0, 0), (0, clusters.n_clusters - width)))
         calls = list(np.resize(cases, (-(-count // _CALL), _CALL, clusters.n_clusters)))
 
         def statistics(own: Hypothesis, value: float) -> np.ndarray:
             null = own.origin + value * own.direction
-            run = partial(program, estimator, clusters, alter, own.contrast, null, step)
+            run = partial(program, alter, own.contrast, null, step)
             return np.concatenate(list(threaded_map(run, calls)))[:count].T
 
         parts = zip(quantities.names, hypotheses, quantities.constant, strict=True)

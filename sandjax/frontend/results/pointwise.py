@@ -1,7 +1,6 @@
 """One fit for each row of new data, whose linear predictor is that fit's target."""
 
 import dataclasses
-from functools import partial
 
 import equinox as eqx
 import jax
@@ -12,11 +11,10 @@ from jaxtyping import Array, Float
 from ...clusters import Clusters
 from ...covariances.reporting import natural_scale
 from ...estimation import Estimator
-from ...estimation.estimator import VARIANCES, setup_of
+from ...estimation.estimator import VARIANCES, jit_around
 from ...numerics.arrays import Vector
 from ...numerics.loops import batch_bytes, batch_share
 from ...numerics.trees import replace
-from ...runtime.compilation import cached_jit, has_user_code
 from ...runtime.threads import threaded_map
 from ...status import Status
 from ..checks import check_model
@@ -73,10 +71,7 @@ def _run(inputs: CoreInputs, estimator: Estimator, targets: Float[np.ndarray, "k
     batches = np.resize(targets, (count, size, targets.shape[1])).astype(inputs.dtype)
     results = []
     with inputs.clusters() as clusters, progress_bar("targets", True) as report:
-        foreign = has_user_code(estimator) or estimator.optimizer is not None
-        code = setup_of(estimator, clusters).code if foreign else ()
-        run = partial(cached_jit(_batch, None if estimator.tuner else code), estimator, clusters)
-        for result in threaded_map(run, list(batches)):
+        for result in threaded_map(jit_around(_batch, estimator, clusters), list(batches)):
             results.append(result)
             if report is not None:
                 report(len(results), count)
