@@ -6,7 +6,7 @@ python experiments/benchmark/beside.py COMMIT [--only TEXT ...]
 import argparse
 import sys
 
-from cases import BALANCED, SKEWED, SPEED
+from cases import BALANCED, SKEWED, SPEED, UNPADDED
 from run import HERE, checked_out, row, run_worker, seconds, table
 
 
@@ -18,7 +18,7 @@ def main():
     arguments, root = parser.parse_args(), HERE.parents[1]
     table("Work", "Cold then", "Cold now", "Change", "Warm then", "Warm now", "Change")
     with checked_out(arguments.commit) as earlier:
-        for name in (*SPEED, BALANCED, SKEWED):
+        for name in (*SPEED, BALANCED, SKEWED, *UNPADDED):
             if not any(text in name for text in arguments.only):
                 continue
             sources, cells = [earlier, str(root)] * arguments.turns, []
