@@ -6,8 +6,8 @@ python experiments/benchmark/beside.py COMMIT [--only TEXT ...]
 import argparse
 import sys
 
-from cases import BALANCED, SKEWED, SPEED, UNPADDED
-from run import HERE, checked_out, row, run_worker, seconds, table
+from cases import BALANCED, SKEWED, SPEED
+from run import checked_out, in_turns, row, seconds, table
 
 
 def main():
@@ -15,16 +15,14 @@ def main():
     parser.add_argument("commit")
     parser.add_argument("--only", nargs="+", default=[""])
     parser.add_argument("--turns", type=int, default=2)
-    arguments, root = parser.parse_args(), HERE.parents[1]
+    arguments = parser.parse_args()
     table("Work", "Cold then", "Cold now", "Change", "Warm then", "Warm now", "Change")
     with checked_out(arguments.commit) as earlier:
-        for name in (*SPEED, BALANCED, SKEWED, *UNPADDED):
+        for name in (*SPEED, BALANCED, SKEWED):
             if not any(text in name for text in arguments.only):
                 continue
-            sources, cells = [earlier, str(root)] * arguments.turns, []
-            runs = [run_worker(sys.executable, "sandjax", name, PYTHONPATH=own) for own in sources]
-            for kind in ("cold", "warm"):
-                then, now = (min(run[kind] for run in runs[j::2]) for j in (0, 1))
+            cells = []
+            for then, now in in_turns(sys.executable, name, earlier, arguments.turns).values():
                 cells += [seconds(then), seconds(now), f"{now / then - 1:+.0%}"]
             row(name, *cells)
 

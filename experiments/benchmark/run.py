@@ -233,14 +233,20 @@ def auto(pythons):
             pair(name, version, *own, target)
 
 
+def in_turns(python, name, earlier, turns):
+    """The best cold and warm times of an earlier checkout and of this one."""
+    sources = [earlier, str(HERE.parents[1])] * turns
+    runs = [run_worker(python, "sandjax", name, PYTHONPATH=own) for own in sources]
+    return {
+        kind: [min(run[kind] for run in runs[j::2]) for j in (0, 1)] for kind in ("cold", "warm")
+    }
+
+
 def unpadded(names, pythons):
     table("Warm", "JAX", "Before any padding", "Now", "Times as long", "Target")
     with checked_out(UNPADDED_COMMIT) as earlier:
         for name, (version, python) in itertools.product(names, pythons.items()):
-            runs = (
-                run_worker(python, "sandjax", name, **own) for own in ({"PYTHONPATH": earlier}, {})
-            )
-            pair(name, version, *(run["warm"] for run in runs), 1)
+            pair(name, version, *in_turns(python, name, earlier, 3)["warm"], 1)
 
 
 def script_time(python, package, script, cache):
