@@ -48,11 +48,10 @@ def newton_step(problem: Problem, optimum: Optimum, gradient: Coordinates, i: In
 
 
 class FirstOrder(NamedTuple):
-    """β̂₋ᵢ − β̂, γ̂₋ᵢ − γ̂, ∇²L, and whether γ̂ is stationary, as the steps assume."""
+    """β̂₋ᵢ − β̂, γ̂₋ᵢ − γ̂, and whether γ̂ is stationary, as the steps assume."""
 
     changes: Changes
     steps: Float[Array, "clusters q"]
-    hessian: Float[Array, "q q"]
     stationary: Bool[Array, ""]
 
 
@@ -63,7 +62,7 @@ def first_order(problem: Problem, optimum: Optimum, influence: Changes) -> First
     """
     model, space, z, beta = problem.model, problem.space, optimum.z, optimum.beta
     if not len(z):
-        return FirstOrder(-influence, influence[:, :0], jnp.diag(z), jnp.array(True))
+        return FirstOrder(-influence, influence[:, :0], jnp.array(True))
 
     def gradient(z: Coordinates, weights: PerCluster) -> tuple[Coordinates, ...]:
         reweighted = replace(model, clusters=model.clusters.with_slot_weights(weights))
@@ -77,7 +76,7 @@ def first_order(problem: Problem, optimum: Optimum, influence: Changes) -> First
     steps = jnp.where(stationary, steps, 0)
     inside = jax.vmap(lambda step: space.clip(z + jnp.clip(step, -1, 1)) - z)(steps)
     along = jax.jacfwd(lambda z: problem.differentiable(z, beta))(z)
-    return FirstOrder(inside @ along.T - influence, steps, hessian, stationary)
+    return FirstOrder(inside @ along.T - influence, steps, stationary)
 
 
 def changes_per_copy(shares: PerCluster, beta: Vector, without: Changes) -> Changes:

@@ -40,7 +40,7 @@ class Covariance(Hooks):
             their own checks of its symmetry and padding.
         default_method: the method to use with it, and with what contains it, if none is given.
         nearly_quadratic: true if that method's objective is so close to a quadratic in γ that the
-            search may be local and by BFGS, and the jackknife linear above 30 clusters.
+            search may be local, and the jackknife by BFGS, and linear above 30 clusters.
 
     >>> class Damped(sj.Covariance):
     ...     log_range: float

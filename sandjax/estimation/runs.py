@@ -18,7 +18,7 @@ from ..covariances import Covariance
 from ..covariances.axes import Survey
 from ..covariances.space import Space
 from ..numerics.arrays import Either, Vector
-from ..numerics.trees import all_finite, detach, namespace, replace
+from ..numerics.trees import detach, namespace, replace
 from ..runtime.threads import Progress, for_each
 from ..status import Status
 from ..tuning.gradient_descent import Optimizer
@@ -39,7 +39,11 @@ _LONG_STEP = 0.25
 
 @dataclass(frozen=True)
 class Tuner:
-    """How γ is searched for. Without `max_steps`, running out of steps is a failure."""
+    """How γ is searched for. Without `max_steps`, running out of steps is a failure.
+
+    `quasi_newton` lets a search that starts from γ̂ use BFGS. From further away, BFGS can reach
+    another local minimum than Newton's method does.
+    """
 
     optimizer: Optimizer | None = None
     max_steps: int | None = None
@@ -57,7 +61,7 @@ class Tuner:
             xp, status = namespace(earlier), 0 if earlier is None else earlier
             steps = xp.where(xp.asarray(status) <= Status.STOPPED, steps, 0).astype(np.int32)
         first = np.asarray(earlier is None)
-        return Search(starts, steps, first, strict, self.optimizer, self.quasi_newton)
+        return Search(starts, steps, first, strict, self.optimizer)
 
 
 class Run(NamedTuple):
@@ -76,7 +80,8 @@ class Run(NamedTuple):
         # A search that may stop early defines the estimator by its whole path.
         if steps is not None or (tuner.optimizer is None and tuner.max_steps is None):
             tuner, starts = replace(tuner, optimizer=None, max_steps=steps), self.tuned.resume
-        return tuner.from_starts(starts, self.tuned.optimum.status)
+        search = tuner.from_starts(starts, self.tuned.optimum.status)
+        return replace(search, quasi_newton=tuner.quasi_newton)
 
     def each_cluster(self, function: Callable, filler: PyTree, progress: Progress) -> PyTree:
         """Stack `function(i)` over the clusters that have weight, with `filler` for the others."""
@@ -163,11 +168,9 @@ def delete_each(run: Run, steps: int | None, progress: Progress) -> Deletions:
 
 
 def _from_first_order(search: Search, first: FirstOrder, i: Index) -> Search:
-    """Start from the first-order solution, with the Hessian that all the deletions nearly share."""
-    starts, definite = search.starts, all_finite(jnp.linalg.cholesky(first.hessian))
-    z = starts.z + jnp.clip(first.steps[i], -1, 1)[None]
-    curvature = jnp.where(definite, first.hessian[None], starts.curvature)
-    return replace(search, starts=starts._replace(z=z, curvature=curvature))
+    """Start from the first-order solution. The search already has the Hessian at γ̂."""
+    z = search.starts.z + jnp.clip(first.steps[i], -1, 1)[None]
+    return replace(search, starts=search.starts._replace(z=z))
 
 
 def _first_order(

@@ -31,7 +31,7 @@ _PATIENCE = 25
 _GENTLE = 100.0
 # A descent that is about to come this near a known minimum, and no lower, is only finding it again.
 _SAME_MINIMUM = 0.02
-# BFGS cannot see a saddle, such as a variance of zero, so it starts this far to one side.
+# BFGS cannot see the saddle at a standard deviation of zero, so it starts this far to one side.
 _OFF_SADDLE = 1e-3
 
 
@@ -119,11 +119,11 @@ def descend(
         counts = (status, steps, state.trials + 1)
         return _Descent(point, step, predicted_fall, radius, *counts, lowest, idle, secant)
 
-    state = _initial(z + _OFF_SADDLE * quasi_newton, beta)
+    state = _initial(z + _OFF_SADDLE * (jnp.abs(z) < _OFF_SADDLE) * quasi_newton, beta)
     if curvature is not None and quasi_newton:
-        # At first the ridge gives most of it.
+        # BFGS needs a positive definite start, and the ridge gives most of the curvature.
         guess = jnp.diag(0.2 + 8 / space.spread**2 / problem.model.weights.sum())
-        hessian = select(curvature.any(), curvature, guess)
+        hessian = select(all_finite(jnp.linalg.cholesky(curvature)), curvature, guess)
         state = state._replace(point=state.point._replace(hessian=hessian))
     elif curvature is not None and measures:
         point, secant = Secant.start(state.point, curvature[0, 0])

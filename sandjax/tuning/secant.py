@@ -5,7 +5,7 @@ difference of two nearby values is mostly rounding, so this needs float64.
 
 With one parameter, the cubic through the points converges as fast as Newton's method does. Before a
 long step the curvature is probed from close by, so that the step is Newton's and ends in the same
-basin. With several, `bfgs` needs more steps, and suits an objective that is nearly quadratic.
+basin. With several, `bfgs` needs more steps, and suits a start that is near the minimum.
 """
 
 from typing import NamedTuple
