@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..covariances import Independence
 from ..covariances.space import Space
 from ..numerics.arrays import Coordinates, Scalar, Vector
+from ..numerics.loops import varying_like
 from ..numerics.trees import detach, nan_unless, replace, select
 from .loss import BetaRule, Objective, WorkingFit
 from .root import Model, implicit_root
@@ -156,7 +157,7 @@ def _jacobian(function: Callable[[Coordinates], PyTree], z: Coordinates) -> tupl
     if len(z) == 1:
         value, tangent = jax.jvp(function, (z,), (jnp.ones_like(z),))
         return value, jax.tree.map(lambda a: a[..., None], tangent)
-    basis = jnp.eye(len(z), dtype=z.dtype)
+    basis = varying_like(jnp.eye(len(z), dtype=z.dtype), z)
     return jax.vmap(lambda v: jax.jvp(function, (z,), (v,)), out_axes=(None, -1))(basis)
 
 
