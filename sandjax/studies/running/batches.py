@@ -5,7 +5,9 @@ from collections.abc import Callable
 
 import jax
 
-from ...families import Family, Gaussian
+from ...algorithms.equation import Equation
+from ...equations import GLM
+from ...families import Family
 from .task import Task
 
 # The most replicates in a batch, and the most numbers in their data.
@@ -18,9 +20,10 @@ _GROWTH, _WORTHWHILE, _PATIENCE = 4, 1.2, 2.0
 
 
 def usual_batch_size(task: Task, size: int, platform: str) -> int:
-    """The largest power of two within the limits for this device, families and size of data."""
-    parts = jax.tree.leaves(dict(task.estimators), is_leaf=lambda part: isinstance(part, Family))
-    linear = all(isinstance(part, Gaussian) for part in parts if isinstance(part, Family))
+    """The largest power of two within the limits for this device, equations and size of data."""
+    parts = jax.tree.leaves(dict(task.estimators), lambda own: isinstance(own, Family | Equation))
+    parts = [GLM(part) if isinstance(part, Family) else part for part in parts]
+    linear = all(part.linear for part in parts if isinstance(part, Equation))
     on_cpu = _CPU_BATCH if linear else _CPU_BATCH_ITERATIVE
     most, numbers = on_cpu if platform == "cpu" else _ACCELERATOR_BATCH
     return min(most, 2 ** (max(numbers // size, 1).bit_length() - 1))

@@ -14,7 +14,8 @@ from studies import toys
 import sandjax as sj
 from sandjax.studies import designs
 from sandjax.studies.cli import main
-from sandjax.studies.running.batches import fastest_batch_size
+from sandjax.studies.running.batches import fastest_batch_size, usual_batch_size
+from sandjax.studies.running.task import Task
 
 
 def simulate(generate, estimators, replicates=10, **options):
@@ -206,6 +207,25 @@ def test_a_config_draws_a_design_with_no_python(tmp_path):
     assert size.rejection == pytest.approx(1 - size.coverage) and size.rejection < 0.1
     assert power.rejection > 0.9 and abs(power.bias) < 3 * power.bias_mcse
     assert (tmp_path / "rejection.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("family", "expected"),
+    [
+        (sj.Gaussian(), 32),
+        (sj.Instrumented("z"), 32),
+        (sj.Gaussian("log"), 1),
+        (sj.Binomial(), 1),
+        (sj.Ordinal(categories=3), 1),
+        (sj.Instrumented("z", endogenous=[1]), 1),
+        (sj.Nonlinear(lambda b, x: jnp.exp(x @ b), np.ones(1)), 1),
+    ],
+)
+def test_only_linear_equations_run_in_wide_batches_on_a_cpu(family, expected):
+    alone = sj.Estimator(family, sj.AR1())
+    for estimator in (alone, sj.Selector({"only": alone})):
+        task = Task(toys.generate, {"ols": toys.OLS, "other": estimator})
+        assert usual_batch_size(task, 1000, "cpu") == expected
 
 
 def test_the_trial_stops_at_the_size_that_gains_little_or_does_not_fit():
