@@ -142,8 +142,9 @@ def verify(store: Store, program: Program, client: Scheduler) -> list[Group]:
     samples = [(own, own.sample()) for own in store.with_additions()]
     for own, (stored, chunk) in ((own, sample) for own, sample in samples if sample):
         if lost := [name for name in stored["names"] if new.pop(name, None) is None]:
+            removed = " and ".join(f"estimators.{name} was removed" for name in lost)
             advice = "though a call that adds an estimator must pass the stored ones too"
-            refuse(own.directory, [f"estimators.{name} was removed, {advice}" for name in lost[:1]])
+            refuse(own.directory, [f"{removed}, {advice}"])
         groups.append(Group(theirs := only(stored["names"]), own, stored))
         check_identity(stored, identity_of(theirs), partial(replay, theirs, chunk), own.directory)
     empty = next(own for own, sample in samples if sample is None)

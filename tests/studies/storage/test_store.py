@@ -65,6 +65,7 @@ def test_resuming_runs_only_what_is_missing(tmp_path):
         ({"dtype": "float32"}, "dtype"),
         ({"generate": lambda key: toys.generate(jax.random.fold_in(key, 1))}, "generator"),
         ({"estimators": {"ols": toys.OLS}}, "estimators.doubled was removed"),
+        ({"estimators": {"new": toys.OLS}}, "ols was removed and estimators.doubled was removed"),
         ({"estimators": toys.ESTIMATORS | {"ols": sj.Estimator()}}, "estimators.ols"),
     ],
 )
