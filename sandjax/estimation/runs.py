@@ -41,14 +41,14 @@ _LONG_STEP = 0.25
 class Tuner:
     """How γ is searched for. Without `max_steps`, running out of steps is a failure.
 
-    `quasi_newton` lets a search that starts from γ̂ use BFGS. From further away, BFGS can reach
+    `resumes_by_bfgs` concerns only searches that start from γ̂. From further away, BFGS can reach
     another local minimum than Newton's method does.
     """
 
     optimizer: Optimizer | None = None
     max_steps: int | None = None
     search: str = "global"
-    quasi_newton: bool = False
+    resumes_by_bfgs: bool = False
 
     @property
     def scans(self) -> bool:
@@ -81,7 +81,7 @@ class Run(NamedTuple):
         if steps is not None or (tuner.optimizer is None and tuner.max_steps is None):
             tuner, starts = replace(tuner, optimizer=None, max_steps=steps), self.tuned.resume
         search = tuner.from_starts(starts, self.tuned.optimum.status)
-        return replace(search, quasi_newton=tuner.quasi_newton)
+        return replace(search, quasi_newton=tuner.resumes_by_bfgs)
 
     def each_cluster(self, function: Callable, filler: PyTree, progress: Progress) -> PyTree:
         """Stack `function(i)` over the clusters that have weight, with `filler` for the others."""
