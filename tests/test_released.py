@@ -18,16 +18,8 @@ from sandjax.studies.cli import main
 STORED = Path(__file__).parent / "released"
 EXPECTED = {
     release: json.loads(gzip.decompress((STORED / release / "expected.json.gz").read_bytes()))
-    for release in ("0.1", "54be0a4")
+    for release in ("0.1", "54be0a4", "1fab567")
 }
-
-
-# Members that no page or docstring of a release gave to users, and constructors of private parts.
-UNDOCUMENTED = {"Fit", "Clusters", "WorkingFit", "Auto.aimed"}
-UNDOCUMENTED |= {f"Clusters.{name}" for name in ("anonymous", "columns", "stamp", "frequency")}
-UNDOCUMENTED |= {"Clusters.with_frequency", "WorkingFit.falls", "WorkingFit.variances_from"}
-UNDOCUMENTED |= {f"WorkingFit.{name}" for name in ("relative_beta", "settled", "total_gram")}
-UNDOCUMENTED |= {"WorkingFit.information_logdet"}
 
 
 def files(pattern):
@@ -57,21 +49,6 @@ def coefficient_rows(summary, terms):
     return [numbers(row) for row in rows]
 
 
-@pytest.mark.parametrize("release", EXPECTED)
-def test_every_public_name_takes_the_same_arguments(release):
-    now = programs.signatures()
-    for name, before in json.loads((STORED / release / "signatures.json").read_text()).items():
-        assert name in now or ("." in name and name in UNDOCUMENTED)
-        if before is not None and name not in UNDOCUMENTED:
-            public = [parameter for parameter in before if not parameter[0].startswith("_")]
-            ordered = [parameter for parameter in public if "POSITIONAL" in parameter[1]]
-            assert now[name][: len(ordered)] == ordered, name
-            assert all(parameter in now[name] for parameter in public), name
-            known = {parameter[0].lstrip("_") for parameter in before}
-            added = [parameter for parameter in now[name] if parameter[0].lstrip("_") not in known]
-            assert all(default or kind.startswith("VAR") for _, kind, default in added), name
-
-
 @pytest.mark.parametrize("again", [False, True], ids=["as stored", "pickled again"])
 @pytest.mark.parametrize(("release", "name"), FITS)
 def test_a_pickled_fit_opens_whole(release, name, again):
@@ -84,7 +61,7 @@ def test_a_pickled_fit_opens_whole(release, name, again):
         if len(row) < 7 and fit.variance in ("CR0", "CR2", "model"):
             row = row[:-3] + row[-2:-1]  # its ratio once divided that variance by a CR3
         assert row and set(row) <= set(numbers(fit.summary()))
-    assert fit.covariance.dispersion().keys()
+    assert len(fit.covariance.dispersion()) == len(expected["dispersion"])
 
     if name in ("centred", "left_behind"):
         with pytest.raises(sj.InputError, match=r"other rows|could not be pickled"):

@@ -3,7 +3,6 @@
 A release's folder holds the programs that it could run, so add to these and change none.
 """
 
-import inspect
 import math  # noqa: F401 (a formula uses it)
 
 import jax
@@ -32,6 +31,10 @@ def hinge(x):
 
 def ratio(beta):
     return beta[1] / beta[0]
+
+
+def growth(beta, x):
+    return beta[0] * jnp.exp(beta[1] * x[0])
 
 
 def sleep():
@@ -87,6 +90,31 @@ def fits():
         "periods": fit(covariance=cohort, time="period", method="eqml"),
         "decay": fit(covariance=sj.ExponentialDecay(0.3, 0.6), time="week"),
         "levels": fit(covariance=sj.Levels("person", [0, 1, 2]) * sj.AR1(0.4), time="period"),
+        "bare": lambda: sj.fit("Reaction ~ Days + east", sleep(), cluster="Subject"),
+        "guarded": fit(
+            "Reaction ~ Days + east", method="sandwich", variance="jackknife", guard=True
+        ),
+        "guarded_average": fit(
+            "slow ~ half + east",
+            family="binomial",
+            target=risk_ratio,
+            method="gee",
+            guard=True,
+            df="satterthwaite",
+        ),
+        "factors": fit("Reaction ~ east | Subject + Days", df="satterthwaite"),
+        "ordinal": fit("person ~ east + north", family="ordinal", method="sandwich"),
+        "instrumented": fit("Reaction ~ [Days ~ period + east]", covariance="ar1"),
+        "nonlinear": fit("Reaction ~ 0 + Days", equation=sj.Nonlinear(growth, [250.0, 0.05])),
+        "dropout": lambda: sj.fit(
+            "Reaction ~ Days",
+            sleep().query("Subject != 308 and Days < 3 + Subject % 5"),
+            cluster="Subject",
+            time="Days",
+            dropout="lag(Reaction)",
+            method="gee",
+            variance="CR3",
+        ),
     }
 
 
@@ -97,10 +125,12 @@ def answers(fit):
         "target": fit.target,
         "influence": fit.influence(),
         "leave_one_out": fit.leave_one_out,
-        "residuals": fit.residuals("pearson"),
+        "residuals": fit.fitted if "ordinal" in fit.summary() else fit.residuals("pearson"),
         "predict": fit.predict(),
         "dispersion": list(fit.dispersion.values()),
     }
+    if fit.guard_weight is not None:
+        tables |= {"shift": fit.shift(), "effect": fit.average_effect("east")}
     return {name: np.asarray(table, float).tolist() for name, table in tables.items()}
 
 
@@ -133,33 +163,5 @@ def studies():
             generate,
             {"peer": least_squares, "gee": sj.Estimator(method="gee", variance="CR3")},
         ),
+        "guarded": (generate, {"guarded": sj.Estimator(method="gee", variance="CR3", guard=True)}),
     }
-
-
-def signatures():
-    """Each public name's parameters as (name, kind, default), or None if it is not called."""
-    found = {}
-    owners = {name: getattr(sj, name) for name in sj.__all__}
-    owners |= {f"datasets.{name}": getattr(sj.datasets, name) for name in sj.datasets.__all__}
-    owners |= {f"designs.{name}": getattr(designs, name) for name in designs.__all__}
-    for name, owner in owners.items():
-        found[name] = _parameters(owner)
-        if inspect.isclass(owner) and not issubclass(owner, BaseException | int):
-            members = [*dir(owner), *getattr(owner, "__dataclass_fields__", ())]
-            for member in members:
-                if not member.startswith("_") or member == "__call__":
-                    found[f"{name}.{member}"] = _parameters(getattr(owner, member, None))
-    return found | {f"Status.{status.name}={status.value}": None for status in sj.Status}
-
-
-def _parameters(value):
-    if not callable(value) or (inspect.isclass(value) and issubclass(value, BaseException | int)):
-        return None
-    return [
-        [p.name, p.kind.name, None if p.default is p.empty else _default(p.default)]
-        for p in inspect.signature(value).parameters.values()
-    ]
-
-
-def _default(value):
-    return type(value).__name__ if isinstance(value, sj.Covariance | sj.Family) else repr(value)

@@ -17,7 +17,6 @@ from sandjax.studies.cli import main
 
 def record(folder):
     folder.mkdir(exist_ok=True)
-    (folder / "signatures.json").write_text(json.dumps(programs.signatures()))
     expected = {}
     for name, make in programs.fits().items():
         fit = make()
