@@ -42,10 +42,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "Converged.",
-    Status.EDGE: (
-        "The best gamma lies on the edge of its range. The fit is valid; with few clusters, "
-        'method="stabilized" is usually more accurate.'
-    ),
+    Status.EDGE: "The best gamma lies on the edge of its range. The fit is valid.",
     Status.FLAT: "The objective does not depend on gamma, so every value of it is equally good.",
     Status.STOPPED: "Tuning stopped at max_steps. The fit is valid at the gamma that it reached.",
     Status.TUNING_FAILED: (

@@ -30,6 +30,7 @@ FITS = sorted((release, path.name.split(".")[0]) for release, path in files("*.p
 STUDIES = [
     pytest.param(release, path.parent.name, marks=[pytest.mark.slow] * (path.parent.name != "own"))
     for release, path in sorted(files("*/study.json"))
+    if path.parent.name != "guarded"
 ]
 
 
@@ -42,11 +43,12 @@ def numbers(text):
 
 
 def coefficient_rows(summary, terms):
-    """The numbers on each term's line of a summary."""
+    """The numbers on each term's line of a summary's first table."""
     lines = [line.strip() for line in summary.splitlines()]
-    rows = [line[len(term) :] for term in terms for line in lines if line.startswith(f"{term}  ")]
-    assert len(rows) >= len(terms)
-    return [numbers(row) for row in rows]
+    return [
+        numbers(next(line[len(term) :] for line in lines if line.startswith(f"{term}  ")))
+        for term in terms
+    ]
 
 
 @pytest.mark.parametrize("again", [False, True], ids=["as stored", "pickled again"])
@@ -57,10 +59,8 @@ def test_a_pickled_fit_opens_whole(release, name, again):
     assert type(fit) is sj.Fit
     for table, values in programs.answers(fit).items():
         np.testing.assert_allclose(values, expected[table], rtol=1e-12, atol=1e-12, err_msg=table)
-    for row in coefficient_rows(expected["summary"], fit.tidy().index):
-        if len(row) < 7 and fit.variance in ("CR0", "CR2", "model"):
-            row = row[:-3] + row[-2:-1]  # its ratio once divided that variance by a CR3
-        assert row and set(row) <= set(numbers(fit.summary()))
+    terms = fit.tidy().index
+    assert coefficient_rows(fit.summary(), terms) == coefficient_rows(expected["summary"], terms)
     assert len(fit.covariance.dispersion()) == len(expected["dispersion"])
 
     if name in ("centred", "left_behind"):
@@ -76,13 +76,21 @@ def test_a_pickled_fit_opens_whole(release, name, again):
 @pytest.mark.parametrize("release", EXPECTED)
 def test_a_pickled_fit_still_computes(release):
     fit, new = load(release, "default"), programs.sleep().iloc[[3]]
-    fresh = programs.fits()["default"]()
+    options = {"covariance": "ar1", "target": "Days", "method": "sandwich", "df": "clusters"}
+    fresh = sj.fit("Reaction ~ Days", programs.sleep(), cluster="Subject", time="Days", **options)
     np.testing.assert_allclose(fresh.tidy(), fit.tidy(), rtol=1e-6)
     np.testing.assert_allclose(
         fit.pointwise(new, variance="CR3").iloc[:, :5],
         fresh.pointwise(new, variance="CR3").iloc[:, :5],
         rtol=1e-9,
     )
+
+
+@pytest.mark.slow
+def test_the_changelogs_line_restores_the_bare_call():
+    restored = {"method": "sandwich", "df": "clusters"}
+    fit = sj.fit("Reaction ~ Days + east", programs.sleep(), cluster="Subject", **restored)
+    np.testing.assert_allclose(fit.tidy(), EXPECTED["1fab567"]["bare"]["tidy"], rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:Since .* was begun")
@@ -96,6 +104,19 @@ def test_a_stored_study_loads_and_resumes(release, name, tmp_path):
     longer = sj.simulate(generate, estimators, 20, 3, out=out, progress=False).to_frame()
     np.testing.assert_allclose(longer[["estimate", "se"]], expected, rtol=1e-6)
     np.testing.assert_array_equal(longer.query("replicate < 12").estimate, stored.estimate)
+
+
+@pytest.mark.filterwarnings("ignore:Since .* was begun")
+def test_a_study_of_the_first_guard_opens_and_takes_an_estimator_but_no_replicates(tmp_path):
+    out = shutil.copytree(STORED / "1fab567" / "guarded", tmp_path / "guarded")
+    generate, estimators = programs.studies()["guarded"]
+    with pytest.raises(sj.StudyError, match=r"'guarded' had the guard.*mix the two variances"):
+        sj.simulate(generate, estimators, 20, 3, out=out, progress=False)
+    expected = EXPECTED["1fab567"]["study guarded"][:12]
+    np.testing.assert_allclose(sj.load_study(out).to_frame()[["estimate", "se"]], expected, 1e-6)
+    plain = {"plain": sj.Estimator(covariance="independence", variance="CR3")}
+    both = sj.simulate(generate, estimators | plain, 12, 3, out=out, progress=False).to_frame()
+    np.testing.assert_allclose(both[["estimate", "se"]][::2], expected, 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:Since .* was begun")

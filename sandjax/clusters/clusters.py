@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from ..numerics.trees import is_traced, namespace, replace
+from .layout import LANDMARKS
 from .masking import read_mask
 from .packed import Packed
 from .packing import Parts, gather_columns, pack, per_cluster, stack
@@ -73,7 +74,12 @@ class Clusters(Packed):
             cluster_weights: for each row, the weight ω of its cluster, as for `reweight`.
         """
         optional = {"time": time, "weights": weights, "offset": offset, "covariates": covariates}
-        clusters = cls._of(pack(gather_columns(y, x, features, 1, **optional), ids, padding))
+        parts = pack(gather_columns(y, x, features, 1, **optional), ids, padding)
+        clusters = cls._of(parts)
+        if padding == "reusable":
+            count = sum(np.count_nonzero(bucket.cluster_weights) for bucket in parts[0])
+            most = next((landmark for landmark in LANDMARKS if count <= landmark), None)
+            clusters = replace(clusters, most_real=most)
         if cluster_weights is None:
             return clusters
         own = per_cluster(cluster_weights, ids)

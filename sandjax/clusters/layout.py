@@ -11,6 +11,9 @@ _MOST_PADDING = 2.0
 _MANY_ROWS = 100_000
 # Large data of very unequal sizes take more padding rather than more buckets than this.
 _FEW_BUCKETS, _MOST_SKEWED_PADDING = 4, 3.0
+# The numbers of clusters at which an algorithm gives way to a quicker one. Spare slots must not
+# carry a data set past any of them.
+LANDMARKS = (30, 50, 300)
 
 Sizes = Int[np.ndarray, " clusters"]
 

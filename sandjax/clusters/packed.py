@@ -27,12 +27,20 @@ class Packed(eqx.Module):
     Attributes:
         position: each cluster's slot, in the order of the ids; None if the two orders agree.
         occupied: for masked data, which clusters have a row.
+        most_real: where spare slots were added, a bound on the number of real clusters.
     """
 
     buckets: tuple[Bucket, ...]
     position: Int[Array, " clusters"] | None
     timing: Timing = eqx.field(static=True)
     occupied: Bool[Array, " clusters"] | None = None
+    most_real: int | None = eqx.field(static=True, default=None)
+
+    @property
+    def size_class(self) -> int:
+        """A count on the same side of each of `layout.LANDMARKS` as that of the real clusters."""
+        slots = sum(bucket.y.shape[-2] for bucket in self.buckets)
+        return min(slots, self.most_real or slots)
 
     @property
     def slot_weights(self) -> Float[Array, " clusters"]:
@@ -112,4 +120,4 @@ class Packed(eqx.Module):
             both = bucket.time is not None and bucket.grid is not None
             return replace(bucket, rows=None, **({spare: None} if both else {}))
 
-        return replace(self.with_buckets(strip), timing=Timing())
+        return replace(self.with_buckets(strip), timing=Timing(), most_real=None)

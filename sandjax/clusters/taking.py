@@ -21,6 +21,7 @@ def take(clusters: P, indices: Either) -> P:
 
     Their buckets are then kept whole, with each cluster weighted by how often it was taken.
     """
+    clusters = replace(clusters, most_real=None)
     count, buckets = len(clusters.slot_sizes), clusters.buckets
     indices = _checked(indices, count)
     slots = clusters.by_id(jnp.arange(count))[indices]

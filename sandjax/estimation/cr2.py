@@ -1,4 +1,4 @@
-"""CR2, and Satterthwaite's degrees of freedom for it and for CR3, as clubSandwich defines them.
+"""CR2 as clubSandwich defines it, and what its degrees of freedom and those of CR3 need.
 
 With working covariance Θ = LLᵀ, whitened derivative D̃ = L⁻¹D and M = ΣD̃ᵀD̃, each cluster's
 whitened residual is multiplied by Ã = (K(I − H)K)^-½ K, where K = LᵀL and H = D̃M⁻¹D̃ᵀ. The
@@ -6,7 +6,7 @@ sandwich is then unbiased if Θ is right. γ is held fixed, and a cluster of n r
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,60 +21,19 @@ from ..clusters.bucket import Bucket
 from ..covariances import Covariance
 from ..covariances.dense import padded_matrix
 from ..equations.absorbed import ABSORBED, orthonormal
-from ..numerics.arrays import Either, Scalar, Series, Square, Vector
-from ..numerics.linalg import Inverter, epsilon, restrict, weighted_sum
-from ..numerics.trees import namespace
+from ..numerics.arrays import Scalar, Series, Square, Vector
+from ..numerics.linalg import epsilon, restrict, weighted_sum
+from .satterthwaite import Grams, Satterthwaite
 
 T = TypeVar("T")
 
 _BATCH_ENTRIES = 2_000_000
 
 
-class Adjustment(NamedTuple):
-    """A variance, and all that the degrees of freedom of any contrast need.
-
-    With T = M⁻¹D̃ᵀÃ for each cluster, `spread` is TTᵀ and `overlap` is TD̃M^-½. The methods take
-    NumPy or JAX arrays.
-    """
-
-    vcov: Either
-    weights: Either
-    spread: Either
-    overlap: Either
-
-    def df(self, contrasts: Either) -> Either:
-        """Satterthwaite's degrees of freedom for each row of a (k, p) matrix."""
-        return self._wishart_df(contrasts[:, None, :])
-
-    def joint_df(self, constraints: Either) -> Either:
-        """The degrees of freedom of Hotelling's T² for the rows of a (q, p) matrix together."""
-        return self._wishart_df(constraints[None])[0]
-
-    def _wishart_df(self, c: Either) -> Either:
-        """Match the total variance of CV̂Cᵀ to a Wishart's, for a stack of (q, p) matrices C."""
-        xp = namespace(self, c)
-        (count, q, _), p = c.shape, self.overlap.shape[-1]
-        own, _ = self._moments(c)
-        mean = (self.weights[None, :, None, None] * own).sum(1)
-        own, shared = self._moments(xp.linalg.solve(xp.linalg.cholesky(mean), c))
-
-        def squares(a: Either) -> Either:
-            return ((a**2).sum((2, 3)) + xp.trace(a, axis1=2, axis2=3) ** 2) @ self.weights
-
-        flat = shared.reshape(count, -1, q * p)
-        pairs = ((self.weights[None, :, None] * flat).mT @ flat).reshape(count, q, p, q, p)
-        across = (pairs * (pairs + pairs.swapaxes(1, 3))).sum((1, 2, 3, 4))
-        return q * (q + 1) / (squares(own) + across - squares(shared @ shared.mT))
-
-    def _moments(self, c: Either) -> tuple[Either, Either]:
-        """The variance of each cluster's adjusted term, and the factor of their covariances."""
-        c = c[:, None]
-        shared = c @ self.overlap[None]
-        return c @ self.spread[None] @ c.mT - shared @ shared.mT, shared
-
-
-def cr2(beta: Vector, covariance: Covariance, clusters: Clusters, equation: Equation) -> Adjustment:
-    """Adjust every cluster. A direction that one cluster fits exactly contributes nothing.
+def cr2(
+    beta: Vector, covariance: Covariance, clusters: Clusters, equation: Equation
+) -> tuple[Square, Satterthwaite]:
+    """The variance, to which a direction that one cluster fits exactly contributes nothing.
 
     A cluster of weight ω stands for ω/s copies of weight s, where s is what a deletion takes.
     """
@@ -91,23 +50,17 @@ def cr2(beta: Vector, covariance: Covariance, clusters: Clusters, equation: Equa
     shift, spread, overlap = over(_adjusted, root)
     shift = shift / shares[:, None]
     vcov = (weights[:, None] * shift).T @ shift
-    return Adjustment(vcov, copies, spread, overlap)
+    return vcov, Satterthwaite(copies, spread, overlap)
 
 
-def cr3(fit: WorkingFit, vcov: Square) -> Adjustment:
-    """CR3's Ã is (I − H)⁻¹, so T = (M − Mᵢ)⁻¹D̃ᵀ, and no n×n matrix is needed.
-
-    Where M is not symmetric, H is that of the instruments.
-    """
-    shares = jnp.where(fit.weights > 0, fit.model.shares, 1)
+def cr3(fit: WorkingFit) -> Grams:
+    """What the degrees of freedom of CR3 need. Where M is not symmetric, it is the instruments'."""
+    shares, total = jnp.where(fit.weights > 0, fit.model.shares, 1), fit.terms.total
     grams = fit.terms.map(lambda own: jnp.moveaxis(own.matrix[: own.p, : own.p], -1, 0))
-    grams, total = shares[:, None, None] * grams, fit.total(grams)
-    others = jax.vmap(lambda own: Inverter()(total - own, total, fill=0.0))(grams)
-    steps = (fit.bread @ total)[None, : fit.model.n_coefficients] @ others
+    total = total.matrix[: total.p, : total.p]
     root = _inverse_root(restrict(total, jnp.diagonal(total) > 0))
-    return Adjustment(
-        vcov, fit.weights / shares, steps @ grams @ steps.mT, steps @ grams @ root[None]
-    )
+    steps = (fit.bread @ total @ root)[: fit.model.n_coefficients]
+    return Grams(fit.weights / shares, shares[:, None, None] * grams, root, steps)
 
 
 def _inverse_root(matrix: Square) -> Square:

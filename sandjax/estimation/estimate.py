@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..algorithms.equation import Gram
-from ..algorithms.guard import guard_weight
 from ..algorithms.jackknife import changes_per_copy, jackknife_variance, sum_of_squares
 from ..algorithms.loss import PerCluster, WorkingFit
 from ..algorithms.problem import Optimum, Problem
@@ -19,13 +19,15 @@ from ..covariances import Covariance, Independence
 from ..covariances.hooks import is_dense
 from ..equations.absorbed import Absorbed
 from ..equations.restricted import Estimable
-from ..numerics.arrays import Scalar, Series, Square
-from ..numerics.linalg import epsilon, matvec, outer
-from ..numerics.trees import all_finite, nan_unless, replace
+from ..numerics.arrays import Scalar, Series, Square, Vector
+from ..numerics.linalg import epsilon
+from ..numerics.trees import all_finite, is_traced, nan_unless, replace
+from ..runtime.compilation import full_precision, usual_rules
 from ..status import Status, first_of, is_ok
 from ..tuning.objectives import Likelihood, log_likelihood
 from ..tuning.restraint import Restrained
-from .cr2 import Adjustment, cr2, cr3
+from .cr2 import cr2, cr3
+from .satterthwaite import Blend, Grams, Satterthwaite
 
 # The rows of a cluster from which the mean of P's diagonal is taken, unless P is formed anyway.
 _DIAGONAL_ROWS = 64
@@ -48,8 +50,9 @@ class Estimate(eqx.Module):
         leave_one_out: β̂ without each cluster, from the jackknife or else to first order.
         loglik: the Gaussian log-likelihood, for "eqml" and "reml".
         history: the objective at each step of an optax optimiser, NaN after the last.
-        baseline_beta, baseline_vcov, baseline_leave_one_out: on request, the same for the
-            unweighted estimate, with the same kind of variance. Beside "model" or None it is CR3.
+        baseline_beta, baseline_vcov, baseline_leave_one_out: on request or under the guard, the
+            same for the unweighted estimate, with the same kind of variance. Beside "model" or
+            None it is CR3.
         absorbed: for `sj.fit`, the coordinates of each cluster's absorbed effects.
         n_informative: the number of clusters that carry information about β.
         n_effective: for each target, the number of equal clusters that they are worth.
@@ -57,10 +60,10 @@ class Estimate(eqx.Module):
         restrained: whether the objective's own minimiser spoilt the fit, so that γ minimises it
             with a penalty on leaving the unweighted estimate.
         adjustment: under Satterthwaite's degrees of freedom, `adjustment.df(contrasts)` gives them.
-        guard_weight: under `guard=True`, the share of tuning's change that `beta` keeps. The
-            variances, leverages and deletions are then the unweighted fit's, moved to `beta`.
-        tuned_beta, tuned_leave_one_out: under `guard=True`, those from before the guard, with γ
-            held in the deletions.
+        influence: each cluster's dᵢ, by which β falls without it, in one step at the chosen γ.
+        guard_weight: under `guard=True`, the share of tuning's change that `beta` keeps.
+            `leave_one_out` keeps the same share, and the leverages are the tuned fit's.
+        tuned_beta, tuned_vcov, tuned_leave_one_out: under `guard=True`, those before the guard.
 
     >>> clusters = sj.Clusters.from_balanced([[1.0], [2.0], [6.0]], jnp.ones((3, 1, 1)))
     >>> estimate = sj.Estimator(covariance="independence", variance="CR3")(clusters)
@@ -91,15 +94,33 @@ class Estimate(eqx.Module):
     n_effective: Float[Array, "*batch k"] | None = None
     restrained: Bool[Array, "*batch"] | None = None
     nuisance: Float[Array, "*batch nuisance"] | None = None
-    adjustment: Adjustment | None = None
+    adjustment: Satterthwaite | Blend | Grams | None = None
+    influence: Float[Array, "*batch clusters p"] | None = None
     guard_weight: Float[Array, "*batch"] | None = None
     tuned_beta: Float[Array, "*batch p"] | None = None
+    tuned_vcov: Float[Array, "*batch p p"] | None = None
     tuned_leave_one_out: Float[Array, "*batch clusters p"] | None = None
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether the status is an ordinary outcome."""
         return is_ok(self.status)
+
+
+class Unweighted(NamedTuple):
+    """The fit under independence, in the terms of an `Estimate`."""
+
+    beta: Vector
+    nuisance: Float[Array, " nuisance"] | None
+    vcov: Square
+    leave_one_out: Changes
+    influence: Changes
+    adjustment: Satterthwaite | Grams | None
+
+    def beside(self, estimate: Estimate) -> Estimate:
+        """An estimate with this for its baseline."""
+        names = ("beta", "vcov", "leave_one_out")
+        return replace(estimate, **{f"baseline_{name}": getattr(self, name) for name in names})
 
 
 class Deletions(NamedTuple):
@@ -129,43 +150,24 @@ class Deletions(NamedTuple):
 
 
 def assemble(
-    problem: Problem,
-    optimum: Optimum,
-    variance: str | None,
-    deletions: Deletions,
-    guarded: Model | None = None,
-    satterthwaite: bool = False,
-) -> Estimate:
-    """The estimate at an optimum, or the guard's if given a model, whose `deletions` they are."""
+    problem: Problem, optimum: Optimum, variance: str | None, deletions: Deletions, df: str | None
+) -> tuple[Estimate, Float[Array, "k p"]]:
+    """The estimate at an optimum, before `with_df`, and the targets' gradients."""
     model, objective, solved = problem.model, problem.objective, all_finite(optimum.beta)
     # Evaluated at the unweighted estimate, a failed fit can still tell a bad P from a bad solve.
-    tuned = problem.fit(optimum.z, jnp.where(solved, optimum.beta, model.unweighted.beta))
-    fit = tuned if guarded is None else unweighted_fit(guarded)
+    fit = problem.fit(optimum.z, jnp.where(solved, optimum.beta, model.unweighted.beta))
     changes, (leverage, informative, effective) = deletions.changes(fit), leverages(fit)
-    vcov, adjustment = variance_of(fit, variance, changes, informative)
+    vcov, adjustment = variance_of(fit, variance, changes, informative, df)
     beta, kept = fit.beta, slice(count := model.n_coefficients)
-    if satterthwaite and adjustment is None and vcov is not None:
-        adjustment = cr3(fit, vcov)
-    df = jnp.full(len(fit.contrasts), informative - 1)
-    df = df if adjustment is None else jnp.asarray(adjustment.df(fit.contrasts[:, kept]))
-    se, extra = None if vcov is None else fit.target.se(beta, vcov, -changes), {}
-    if guarded is not None:
-        move = (weight := guard_weight(tuned, fit)) * (tuned.beta - beta)
-        beta, paired = beta + move, changes + fit.influence - tuned.influence
-        extra = {"guard_weight": weight, "tuned_beta": tuned.beta[kept]}
-        extra["tuned_leave_one_out"] = leave_one_out(model, tuned.beta, paired)
-        if vcov is not None:
-            bias = matvec(fit.target.contrasts(beta), move)
-            se = jnp.hypot(fit.target.se(beta, vcov, -changes), bias)
-            vcov = vcov + outer(move, move)
+    se = None if vcov is None else fit.target.se(beta, vcov, -changes)
     unsettled = deletions.unsettled
     if deletions.statuses is not None:
         unsettled |= (deletions.statuses == Status.TUNING_FAILED).any()
     too_few = informative < 2 - epsilon(leverage, 0.5)
     status = first_of(
         (model.status != Status.CONVERGED, model.status),
-        (~all_finite(tuned.terms.total.matrix), Status.INVALID_COVARIANCE),
-        (~all_finite(tuned.influence) & ~all_finite((optimum.value, beta)), Status.SINGULAR),
+        (~all_finite(fit.terms.total.matrix), Status.INVALID_COVARIANCE),
+        (~all_finite(fit.influence) & ~all_finite((optimum.value, beta)), Status.SINGULAR),
         (~solved | ~all_finite(beta), Status.BETA_FAILED),
         (vcov is not None and ~all_finite(vcov) | too_few, Status.VARIANCE_FAILED),
         (unsettled, Status.TUNING_FAILED),
@@ -173,19 +175,20 @@ def assemble(
     )
     estimable = jnp.atleast_2d(model.equation.estimable()).all(0)
     likelihood, enough = isinstance(objective, Likelihood), nan_unless(~too_few)
-    numbers = extra | {
+    numbers = {
         "beta": beta[kept],
         "nuisance": beta[count:] if len(beta) > count else None,
         "vcov": None if vcov is None else vcov[kept, kept] * enough,
         "target": fit.target.value(beta),
         "se": None if se is None else se * nan_unless(estimable & ~too_few),
-        "df": df * enough,
-        "loss": jnp.where(estimable.all(), jnp.exp(tuned.log_loss), jnp.nan),
-        "scale": _weighted_scale(tuned) if likelihood else _pearson_scale(tuned),
-        "model_vcov": _model_vcov(tuned)[kept, kept],
+        "df": jnp.full(len(fit.contrasts), informative - 1) * enough,
+        "loss": jnp.where(estimable.all(), jnp.exp(fit.log_loss), jnp.nan),
+        "scale": _weighted_scale(fit) if likelihood else _pearson_scale(fit),
+        "model_vcov": _model_vcov(fit)[kept, kept],
         "leverage": model.clusters.by_id(leverage),
         "leave_one_out": leave_one_out(model, beta, changes),
-        "loglik": log_likelihood(objective, tuned) if isinstance(objective, Likelihood) else None,
+        "influence": model.clusters.by_id(fit.influence)[:, kept],
+        "loglik": log_likelihood(objective, fit) if isinstance(objective, Likelihood) else None,
         "n_informative": informative,
         "n_effective": effective,
     }
@@ -197,26 +200,40 @@ def assemble(
     numbers: Any = {name: None if a is None else a * spoilt for name, a in numbers.items()}
     numbers["restrained"] = jnp.any(isinstance(objective, Restrained) and objective.active)
     numbers["adjustment"] = adjustment
-    return Estimate(**numbers, covariance=tuned.covariance, status=status, variance=variance)
+    estimate = Estimate(**numbers, covariance=fit.covariance, status=status, variance=variance)
+    return estimate, fit.contrasts[:, kept]
 
 
-def unweighted_fit(model: Model) -> WorkingFit:
-    """The fit under independence."""
-    beta = model.with_implicit_gradient(Independence(), model.unweighted.beta)
-    return WorkingFit(model, Independence(), beta)
+def with_df(estimate: Estimate, contrasts: Array, plain: Unweighted | None = None) -> Estimate:
+    """With Satterthwaite's degrees of freedom, if it has what they need; or with the guard's."""
+    if estimate.adjustment is None:
+        return estimate
+    given = estimate.adjustment, plain and plain.adjustment, estimate.guard_weight, estimate.df
+    given = (*given, contrasts)
+    tuned, other, weight, usual, contrasts = given if is_traced(given) else jax.device_get(given)
+    with np.errstate(all="ignore"), usual_rules(), full_precision(usual.dtype == np.float32):
+        tuned, other = (own.adjusted() if isinstance(own, Grams) else own for own in (tuned, other))
+        adjustment = tuned if other is None else Blend(other, tuned, weight)
+        return replace(estimate, adjustment=adjustment, df=adjustment.df(contrasts) + 0 * usual)
 
 
 def unweighted(
-    model: Model, variance: str, deletions: Deletions, n_clusters: Scalar
-) -> dict[str, Array | None]:
-    """The fields of an `Estimate` that describe the unweighted fit."""
-    changes = deletions.changes(fit := unweighted_fit(model))
-    vcov, kept = variance_of(fit, variance, changes, n_clusters)[0], slice(model.n_coefficients)
-    return {
-        "baseline_beta": fit.beta[kept],
-        "baseline_vcov": None if vcov is None else vcov[kept, kept],
-        "baseline_leave_one_out": leave_one_out(model, fit.beta, changes),
-    }
+    model: Model, variance: str, deletions: Deletions, n_clusters: Scalar, df: str | None
+) -> Unweighted:
+    """The fit under independence."""
+    beta = model.with_implicit_gradient(Independence(), model.unweighted.beta)
+    changes = deletions.changes(fit := WorkingFit(model, Independence(), beta))
+    vcov, adjustment = variance_of(fit, variance, changes, n_clusters, df)
+    assert vcov is not None
+    kept = slice(count := model.n_coefficients)
+    return Unweighted(
+        beta=beta[kept],
+        nuisance=beta[count:] if len(beta) > count else None,
+        vcov=vcov[kept, kept],
+        leave_one_out=leave_one_out(model, beta, changes),
+        influence=model.clusters.by_id(fit.influence)[:, kept],
+        adjustment=adjustment,
+    )
 
 
 def leave_one_out(model: Model, beta: Array, changes: Changes) -> Float[Array, "clusters _"]:
@@ -248,9 +265,9 @@ def leverages(fit: WorkingFit) -> tuple[PerCluster, Scalar, Targets]:
 
 
 def variance_of(
-    fit: WorkingFit, variance: str | None, changes: Changes, n_clusters: Scalar
-) -> tuple[Square | None, Adjustment | None]:
-    """The covariance of the named kind, and for CR2 what its degrees of freedom need."""
+    fit: WorkingFit, variance: str | None, changes: Changes, n_clusters: Scalar, df: str | None
+) -> tuple[Square | None, Satterthwaite | Grams | None]:
+    """The covariance of the named kind, and what Satterthwaite's degrees of freedom need."""
     if variance is None:
         return None, None
     if variance == "model":
@@ -258,11 +275,12 @@ def variance_of(
     if variance == "CR0":
         return sum_of_squares(fit.weights, fit.score @ fit.bread.T), None
     if variance == "CR2":
-        adjustment = cr2(fit.beta, fit.covariance, fit.model.clusters, fit.model.equation)
-        return jnp.asarray(adjustment.vcov), adjustment
+        vcov, adjustment = cr2(fit.beta, fit.covariance, fit.model.clusters, fit.model.equation)
+        return vcov, None if df == "clusters" else adjustment
+    adjustment = cr3(fit) if df == "satterthwaite" else None
     if variance == "CR3":
-        return sum_of_squares(fit.weights, changes), None
-    return jackknife_variance(fit.weights, changes, n_clusters), None
+        return sum_of_squares(fit.weights, changes), adjustment
+    return jackknife_variance(fit.weights, changes, n_clusters), adjustment
 
 
 def _weighted_scale(fit: WorkingFit) -> Scalar:

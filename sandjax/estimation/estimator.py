@@ -26,7 +26,8 @@ from ..status import Status
 from ..tuning.gradient_descent import Optimizer, default_optimizer
 from ..tuning.objectives import DEFAULT_METHOD, Likelihood, as_objective
 from .crossfit import Folds, OwnTuner, assign, cross_fit, cross_fit_by
-from .estimate import Deletions, Estimate, assemble, unweighted
+from .estimate import Deletions, Estimate, Unweighted, assemble, unweighted, with_df
+from .guarding import guarded
 from .preparation import Setup, as_equation, objective_at_root, require_family, set_up
 from .runs import Run, Tuner, delete_each, tune
 from .user_code import search_hash
@@ -68,10 +69,12 @@ class Estimator(eqx.Module):
             meaningful only for the contrasts that survive every deletion.
         equation: an `Equation` to solve in place of a GLM's.
         guard: estimate what the unweighted fit does, whether or not the mean model is right, and
-            keep only as much of tuning's change as the data show to be safe. The variance is the
-            unweighted fit's, of the kind named, plus the square of what was kept.
-        df: "satterthwaite" lowers the degrees of freedom of a jackknife or CR3 for a target that
-            rests on few clusters, as CR2 always does. By default they are the clusters less one.
+            keep only as much of tuning's change as the data show to be safe. The variance lies
+            between the two fits', plus the square of what was kept. Under the guard "jackknife"
+            holds γ in its deletions, unless `steps` is given.
+        df: "satterthwaite" lowers the degrees of freedom of a jackknife, CR2 or CR3 for a target
+            that rests on few clusters. "clusters" is their number less one, which is the default
+            but for CR2.
 
     >>> rng = np.random.default_rng(0)
     >>> x = rng.normal(size=(30, 4, 1))
@@ -98,6 +101,7 @@ class Estimator(eqx.Module):
     tuner: OwnTuner | None = None
     guard: bool = eqx.field(static=True, default=False)
     df: str | None = eqx.field(static=True, default=None)
+    _dropout: np.ndarray | None = eqx.field(default=None, repr=False)
 
     def __init__(
         self,
@@ -140,7 +144,8 @@ class Estimator(eqx.Module):
         if not isinstance(guard, bool | np.bool_):
             raise TypeError(f"guard must be True or False, not {guard!r}.")
         self.optimizer, self.guard = optimizer, bool(guard)
-        self.df = None if df is None else choose(df, ("satterthwaite",), "df")
+        self._dropout = np.zeros(()) if guard else None
+        self.df = None if df is None else choose(df, ("satterthwaite", "clusters"), "df")
         check_equation(self)
 
     @property
@@ -152,6 +157,11 @@ class Estimator(eqx.Module):
     def objective(self) -> Objective | None:
         """What `method` minimises, or None for "fixed"."""
         return self._objective
+
+    @property
+    def holds_gamma(self) -> bool:
+        """Whether the jackknife leaves γ as it is. The guard's variance has a margin for that."""
+        return self.guard and self.variance == "jackknife" and self.steps is None
 
     def __hash__(self) -> int:
         """By identity, so that `jax.jit(estimator)` works although it holds arrays."""
@@ -166,7 +176,12 @@ class Estimator(eqx.Module):
         """
 
         def fit(clusters: Clusters) -> Estimate:
-            return finish_run(self, tune_run(self, clusters, progress), progress, baseline)
+            run = tune_run(self, clusters, progress)
+            estimate = finish_run(self, run, progress)
+            if not (self.guard or baseline):
+                return estimate
+            plain = baseline_of(self, run, estimate, progress)
+            return guard_run(self, run, estimate, plain) if self.guard else plain.beside(estimate)
 
         compute = partial(with_automatic_sharding, fit, clusters)
         return side_by_side(compute) if self.tuner is None else compute()
@@ -190,7 +205,7 @@ def check_equation(estimator: Estimator) -> None:
         require_family(estimator.equation, what, 'Use "sandwich", "adaptive" or "gee".')
     if estimator.guard and estimator.variance == "model":
         raise ValueError('variance="model" trusts the model, and guard=True does not. Use "CR3".')
-    if estimator.df and estimator.variance in ("CR0", "model"):
+    if estimator.df == "satterthwaite" and estimator.variance in ("CR0", "model"):
         raise ValueError(
             'df="satterthwaite" is for the jackknife, "CR2" and "CR3". Use one of those.'
         )
@@ -221,7 +236,7 @@ def jit_around(function: Callable, estimator: Estimator, clusters: Clusters) -> 
 def tune_run(estimator: Estimator, clusters: Clusters, progress: Progress = None) -> Run:
     """Choose γ."""
     setup, objective = setup_of(estimator, clusters), estimator.objective or Sandwich()
-    tuner, variance = _plan(estimator, count_parameters(setup.covariance), clusters.n_clusters)
+    tuner, variance = _plan(estimator, count_parameters(setup.covariance), clusters)
     if estimator.folds is None:
         return tune(setup, objective, tuner)._replace(variance=variance)
     folds = Folds(estimator.folds, assign(clusters, estimator.folds, estimator._fold_of))  # noqa: SLF001
@@ -236,46 +251,57 @@ def tune_run(estimator: Estimator, clusters: Clusters, progress: Progress = None
     return cross_fit_by(own_tuner, setup, clusters, folds)._replace(variance=variance)
 
 
-def finish_run(
-    estimator: Estimator, run: Run, progress: Progress = None, baseline: bool = False
-) -> Estimate:
-    """Estimate the variance at the chosen γ."""
-    variance, optimum, deleting = run.variance, run.tuned.optimum, run.variance in JACKKNIVES
-    kind, guarded = "jackknife" if deleting else variance, None
-    if estimator.guard:
-        guarded, deletions = run.setup.model, _unweighted_deletions(run)
-    else:
-        deletions = delete_each(run, estimator.steps, progress) if deleting else Deletions()
-    options = (kind, deletions, guarded, estimator.df is not None)
-    estimate = run.setup.run(assemble, run.problem, optimum, *options)
-    if baseline:
-        own = deletions if estimator.guard else None
-        estimate = replace(estimate, **baseline_of(run, estimate, own))
+def finish_run(estimator: Estimator, run: Run, progress: Progress = None) -> Estimate:
+    """Estimate the variance at the chosen γ, before any guard."""
+    variance, optimum, deletions = run.variance, run.tuned.optimum, Deletions()
+    kind = "jackknife" if variance in JACKKNIVES else variance
+    if kind == "jackknife" and estimator.holds_gamma:
+        variance = kind
+    elif kind == "jackknife":
+        deletions = delete_each(run, estimator.steps, progress)
+    estimate = with_df(
+        *run.setup.run(assemble, run.problem, optimum, kind, deletions, estimator.df)
+    )
     covariance = estimate.covariance
     if estimator.objective is None and isinstance(covariance, Held):
         covariance = covariance.inner
-    if variance == "jackknife-linear" and not (estimator.guard or is_traced(optimum.status)):
+    if variance == "jackknife-linear" and not is_traced(optimum.status):
         stopped = np.asarray(optimum.status) == Status.STOPPED
         variance = "jackknife-exact" if stopped else variance
     return replace(estimate, covariance=covariance, variance=variance, history=run.tuned.history)
 
 
-def _plan(estimator: Estimator, parameters: int, clusters: int) -> tuple[Tuner, str | None]:
+def guard_run(estimator: Estimator, run: Run, tuned: Estimate, plain: Unweighted) -> Estimate:
+    """The guarded estimate, from one program for every covariance and variance."""
+    apart = {
+        name: getattr(tuned, name) for name in ("covariance", "variance", "history", "adjustment")
+    }
+    model, estimable = run.setup.model, run.problem.model.equation.estimable()
+    given = model, estimable, estimator._dropout, tuned.variance == "jackknife"  # noqa: SLF001
+    numbers = replace(tuned, **dict.fromkeys(apart))
+    program = cached_jit(guarded, run.setup.equation_code)
+    estimate, contrasts = program(numbers, plain._replace(adjustment=None), *given)
+    return with_df(replace(estimate, **apart), contrasts, plain)
+
+
+def _plan(estimator: Estimator, parameters: int, clusters: Clusters) -> tuple[Tuner, str | None]:
     """The tuner and the variance estimator that suit a problem of this size."""
     optimizer, variance = estimator.optimizer, estimator.variance
     if estimator.folds is not None:
-        if estimator.folds > clusters:
-            raise ValueError(f"folds={estimator.folds} is more than the {clusters} clusters.")
+        if estimator.folds > (count := clusters.n_clusters):
+            raise ValueError(f"folds={estimator.folds} is more than the {count} clusters.")
         variance = "CR3" if variance in JACKKNIVES else variance
     if parameters > MOST_NEWTON_PARAMETERS:
         optimizer = optimizer or default_optimizer()
-        if variance in JACKKNIVES and not estimator.guard:
+        if variance in JACKKNIVES and not estimator.holds_gamma:
             raise ValueError(
                 f"The covariance has {parameters} parameters, and the jackknife takes at most "
                 f"{MOST_NEWTON_PARAMETERS}: beyond that the loss overfits and its Hessian is "
                 "singular. Cross-fit with folds=5, which gives valid intervals."
             )
-    variance = jackknife_for(estimator, clusters) if variance == "jackknife" else variance
+    variance = (
+        jackknife_for(estimator, clusters.size_class) if variance == "jackknife" else variance
+    )
     quadratic = _is_nearly_quadratic(estimator)
     search = "local" if quadratic else estimator.search
     tuner = Tuner(optimizer if parameters else None, estimator.max_steps, search, quadratic)
@@ -284,7 +310,9 @@ def _plan(estimator: Estimator, parameters: int, clusters: int) -> tuple[Tuner, 
 
 def jackknife_for(estimator: Estimator | None, clusters: int) -> str:
     """What "jackknife" stands for with so many clusters."""
-    quadratic = estimator is not None and _is_nearly_quadratic(estimator) and not estimator.guard
+    quadratic = (
+        estimator is not None and _is_nearly_quadratic(estimator) and not estimator.holds_gamma
+    )
     most = _MOST_EXACT_IF_QUADRATIC if quadratic else _MOST_EXACT_CLUSTERS
     return "jackknife-exact" if clusters <= most else "jackknife-linear"
 
@@ -295,22 +323,20 @@ def _is_nearly_quadratic(estimator: Estimator) -> bool:
 
 
 def baseline_of(
-    run: Run, estimate: Estimate, deletions: Deletions | None = None
-) -> dict[str, Array | None]:
-    """The fields of an `Estimate` that describe the unweighted fit. They need no covariance."""
-    setup, variance, deletions = run.setup, run.variance, deletions or _unweighted_deletions(run)
-    kind = "jackknife" if variance in JACKKNIVES else variance
+    estimator: Estimator, run: Run, estimate: Estimate, progress: Progress = None
+) -> Unweighted:
+    """The unweighted fit, with the run's kind of variance. It needs no covariance."""
+    setup, model, deletions = run.setup, run.setup.model, Deletions()
+    if run.variance in ("jackknife-exact", "refit") and not model.equation.linear:
+        deletions = Deletions(
+            run.each_cluster(setup.unweighted_without, model.unweighted.beta, progress)
+        )
+    kind = "jackknife" if run.variance in JACKKNIVES else run.variance
     kind = "CR3" if kind in (None, "model") else kind
+    df = "satterthwaite" if estimator.guard and estimate.adjustment is not None else "clusters"
     return cached_jit(unweighted, setup.equation_code)(
-        setup.model, kind, deletions, estimate.n_informative
+        model, kind, deletions, estimate.n_informative, df
     )
-
-
-def _unweighted_deletions(run: Run) -> Deletions:
-    model = run.setup.model
-    if run.variance not in ("jackknife-exact", "refit") or model.equation.linear:
-        return Deletions()
-    return Deletions(run.each_cluster(run.setup.unweighted_without, model.unweighted.beta, None))
 
 
 def _count(value: object, name: str, least: int) -> int | None:

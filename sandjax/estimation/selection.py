@@ -30,8 +30,8 @@ from ..status import Status, is_ok
 from ..tuning.objectives import EQML
 from ..tuning.search import with_penalties
 from .criteria import CRITERIA, akaike, estimated_variance, quasi_criteria
-from .estimate import Estimate, leave_one_out
-from .estimator import JACKKNIVES, Estimator, baseline_of, finish_run, tune_run
+from .estimate import Estimate, Unweighted, leave_one_out
+from .estimator import JACKKNIVES, Estimator, baseline_of, finish_run, guard_run, tune_run
 from .preparation import NO_CLUSTER, bind, has_family, require_family
 from .runs import Run
 
@@ -77,6 +77,7 @@ class Selector(eqx.Module):
     """Fit several estimators of one mean model, and keep the best. Call it on `Clusters`.
 
     A covariance that contains an earlier one, as ARMA(2, 1) does AR1, starts from its optimum.
+    Guarded estimators are compared as they are before the guard.
 
     Args:
         estimators: the candidates, by name. They must share the family and the target.
@@ -106,11 +107,8 @@ class Selector(eqx.Module):
         self.post_selection = post_selection
         if not self.names or any(e.folds is not None for e in self.estimators):
             raise ValueError("Give one or more estimators, none of them cross-fitted.")
-        if any(e.guard for e in self.estimators):
-            raise ValueError(
-                "Guarded fits all have about the unweighted variance, so there is nothing to "
-                "choose by. Compare without guard=True, and then refit the chosen one with it."
-            )
+        if len({e.guard for e in self.estimators}) > 1:
+            raise ValueError("Either all the estimators must have the guard, or none of them.")
         if criterion == "variance" and any(e.variance is None for e in self.estimators):
             raise ValueError('The criterion "variance" needs a variance from every estimator.')
         models = {(type(e.equation), e.family.name, e.family.link.name) for e in self.estimators}
@@ -130,36 +128,55 @@ class Selector(eqx.Module):
         return side_by_side(lambda: self._select(clusters, progress, baseline))
 
     def _select(self, clusters: Clusters, progress: Progress, baseline: bool) -> Selection:
-        runs = _tune_nested(self.estimators, clusters)
-        pairs = zip(self.estimators, runs, strict=True)
+        unguarded = tuple(replace(e, guard=False) for e in self.estimators)
+        runs = _tune_nested(unguarded, clusters)
+        pairs = zip(unguarded, runs, strict=True)
         estimates, likelihoods = [finish_run(*pair, progress) for pair in pairs], runs
         equation, first = self.estimators[0].equation, runs[0]
         if has_family(equation) and any(e.method not in ("eqml", "fixed") for e in self.estimators):
-            likelihoods = _tune_nested(tuple(map(_by_likelihood, self.estimators)), clusters)
+            likelihoods = _tune_nested(tuple(map(_by_likelihood, unguarded)), clusters)
         criteria = [
             {name: a for kind in CRITERIA[:3] for name, a in _criteria(kind, *own).items()}
             for own in zip(estimates, runs, likelihoods, strict=True)
         ]
         fields = cached_jit(_choose, ())(estimates, criteria, self.criterion)
         if self.post_selection:
-            choose_without = partial(self._choose_without, runs, likelihoods)
+            many = clusters.size_class > _MOST_NESTED_CLUSTERS
+            choose_without = partial(self._choose_without, runs, likelihoods, many)
             betas = first.each_cluster(choose_without, first.tuned.optimum.beta, progress)
             fields = first.setup.run(
                 _account, fields, betas, first.problem, estimates[0].n_informative
             )
-        if baseline:
+        if baseline or self.estimators[0].guard:
             like = self.post_selection and first.variance not in JACKKNIVES
-            unweighted = baseline_of(
-                first._replace(variance="jackknife") if like else first, estimates[0]
-            )
-            estimates = [replace(estimate, **unweighted) for estimate in estimates]
+            run = first._replace(variance="jackknife") if like else first
+            plain = baseline_of(self.estimators[0], run, estimates[0])
+            estimates = list(map(plain.beside, estimates))
+            if self.estimators[0].guard:
+                guard = partial(self._guard_each, runs, plain)
+                shared = ("vcov", "se", "leave_one_out", "status") if self.post_selection else ()
+                # Of those that are given the chosen fit's variance, only that one is kept.
+                accounted = [
+                    replace(e, **{name: fields[name] for name in shared}) for e in estimates
+                ]
+                fields = cached_jit(_choose, ())(guard(accounted), criteria, self.criterion)
+                estimates = guard(estimates)
         return Selection(dict(zip(self.names, estimates, strict=True)), **fields)
 
-    def _choose_without(self, runs: list[Run], likelihoods: list[Run], i: Index) -> Array:
+    def _guard_each(
+        self, runs: list[Run], plain: Unweighted, tuned: list[Estimate]
+    ) -> list[Estimate]:
+        return [guard_run(*each, plain) for each in zip(self.estimators, runs, tuned, strict=True)]
+
+    def _choose_without(
+        self, runs: list[Run], likelihoods: list[Run], many: bool, i: Index
+    ) -> Array:
         """β̂ of the candidate that is chosen when one cluster is left out."""
         betas, scores, criterion = [], [], self.criterion
         for estimator, run, likelihood in zip(self.estimators, runs, likelihoods, strict=True):
-            run = _without(run, i)
+            run, estimator = _without(run, i), replace(estimator, guard=False)
+            if many and run.variance == "jackknife-exact":
+                run = run._replace(variance="jackknife-linear")
             estimate = finish_run(estimator, run) if criterion == "variance" else None
             likelihood = _without(likelihood, i) if criterion == "AIC" else likelihood
             scores.append(_criteria(criterion, estimate, run, likelihood)[criterion])
@@ -206,9 +223,7 @@ def _by_likelihood(estimator: Estimator) -> Estimator:
 
 
 def _without(run: Run, i: Index) -> Run:
-    many = run.problem.model.clusters.n_clusters > _MOST_NESTED_CLUSTERS
-    variance = "jackknife-linear" if many and run.variance == "jackknife-exact" else run.variance
-    run = run._replace(problem=run.setup.run(_less_one, run.problem, i), variance=variance)
+    run = run._replace(problem=run.setup.run(_less_one, run.problem, i))
     tuned = run.setup.run(leave_out, run.problem, NO_CLUSTER, run.search_again())
     return run._replace(problem=with_penalties(run.problem, tuned.penalties), tuned=tuned)
 

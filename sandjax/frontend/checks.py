@@ -14,6 +14,7 @@ from ..estimation import Estimate
 from ..families import Gaussian
 from . import limits
 from .core_inputs import CoreInputs
+from .defaults import slopes
 from .errors import DataWarning, InferenceWarning, InputError, counted, listing, quote, warn
 from .estimands.effects import Averaged, AverageEffect, conditions_of, read_effect
 from .estimands.means import MarginalMeans, read_means
@@ -56,7 +57,8 @@ def read_target(
 ) -> tuple[Affine | Differentiable | Averaged, Sample]:
     """The target, and the sample with all that it reads.
 
-    The default is every coefficient that survives each deletion of a cluster.
+    The default is every coefficient that survives each deletion of a cluster. The adaptive method
+    leaves out the intercept.
     """
     sample = inputs.sample
     if isinstance(spec, AverageEffect):
@@ -85,7 +87,8 @@ def read_target(
             "There are too few clusters for this model: no coefficient could have a standard "
             f"error. {_alone(sample, shown)} Use fewer terms."
         )
-    return coefficients(shown.names, ~lost).of(shown), sample
+    every = coefficients(shown.names, ~lost).of(shown)
+    return slopes(sample, every) if model.method == "adaptive" else every, sample
 
 
 def check_target(target: Affine, sample: Sample, model: Specification) -> None:

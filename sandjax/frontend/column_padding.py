@@ -16,6 +16,7 @@ from ..covariances.space import count_parameters
 from ..equations import GLM
 from ..equations.restricted import Restricted
 from ..estimation import Estimate, Estimator, Selection, Selector
+from ..estimation.estimator import jackknife_for
 from ..families import Gaussian
 from ..numerics.trees import replace
 from ..runtime.compilation import has_user_code
@@ -29,7 +30,7 @@ _MOST_ADDED_WORK = 3e8
 _MOST_CLUSTERS = 512
 # Each field's last axes: p for the coefficients, k for the targets and i for the clusters.
 _AXES = {"beta": "p", "vcov": "pp", "target": "k", "se": "k", "df": "k", "n_effective": "k"}
-_AXES |= {"leave_one_out": "ip", "leverage": "i", "absorbed": "i:"}
+_AXES |= {"leave_one_out": "ip", "influence": "ip", "leverage": "i", "absorbed": "i:"}
 
 
 def fit_padded(method: Any, clusters: Clusters, progress: Progress, baseline: bool) -> Any:
@@ -84,7 +85,12 @@ def _work(estimator: Estimator, deletions: int, clusters: Clusters, coefficients
     """Roughly, a fit's multiplications."""
     covariance, k = estimator.covariance, coefficients + 1
     summed = isinstance(estimator.family, Gaussian) and covariance.time_rule is None
-    passes = 3 * deletions if estimator.variance in ("jackknife-exact", "refit") else 10
+    exact = estimator.variance in ("jackknife-exact", "refit")
+    exact |= (
+        estimator.variance == "jackknife"
+        and jackknife_for(estimator, deletions) == "jackknife-exact"
+    )
+    passes = 3 * deletions if exact and not estimator.holds_gamma else 10
     rows = sum(bucket.y.size for bucket in clusters.buckets)
     return passes * clusters.n_clusters * k**3 + rows * k**2 * (1 if summed else passes)
 
@@ -100,10 +106,11 @@ def _trimmed(result: T, kept: dict[str, slice | np.ndarray]) -> T:
         value = getattr(result, field.name)
         if field.name == "estimates":
             changes[field.name] = {name: _trimmed(own, kept) for name, own in value.items()}
-        if field.name == "adjustment" and value is not None:
-            p = kept["p"]
-            own = value.vcov[p, p], value.weights, value.spread[:, p, p], value.overlap[:, p, p]
-            changes[field.name] = type(value)(*own)
+        if field.name == "adjustment":
+            square = ..., kept["p"], kept["p"]
+            changes[field.name] = jax.tree.map(
+                lambda a, at=square: a[at] if a.ndim == 3 else a, value
+            )
         axes = _AXES.get(re.sub("^(baseline|model|tuned)_", "", field.name))
         if axes and value is not None:
             changes[field.name] = value[(..., *map(kept.get, axes))]

@@ -16,14 +16,14 @@ from ..estimation import Estimate, Selection, Selector
 from ..families import Family
 from ..numerics.trees import replace
 from ..status import Status
-from ..tuning.objectives import DEFAULT_METHOD
-from .checks import check_model, read_target
+from .checks import check_model
 from .column_padding import fit_padded
 from .core_inputs import CoreInputs
+from .defaults import reason_for_no_guard, with_default_df
 from .errors import ConvergenceWarning, InputError, warn
 from .estimands.effects import Averaged, AverageEffect
 from .estimands.means import MarginalMeans
-from .fitting import conclude
+from .fitting import Aim, conclude
 from .formulas.scope import caller_scope
 from .inputs.reading import read_sample
 from .progress import progress_bar
@@ -60,7 +60,7 @@ def compare(
     dropout: str | None = None,
     family: str | Family | Equation = "gaussian",
     target: Quantities | AverageEffect | MarginalMeans | None = None,
-    method: str | Objective = DEFAULT_METHOD,
+    method: str | Objective | None = None,
     variance: str | None = "jackknife",
     dtype: DTypeLike = "float64",
     progress: bool = True,
@@ -68,8 +68,9 @@ def compare(
 ) -> Comparison:
     """Fit several working covariances to the same rows, and choose one.
 
-    A covariance that contains another starts from its optimum. The arguments not listed here
-    are those of `fit`.
+    A covariance that contains another starts from its optimum. The criteria are those of the fits
+    before any guard, and the estimates those after it. The arguments not listed here are those of
+    `fit`.
 
     Args:
         covariances: a list of covariances or their names, or a dict of them by label.
@@ -88,7 +89,8 @@ def compare(
     >>> type(best.covariance).__name__
     'AR1'
     """
-    models = _read_models(covariances, family, method, variance, options)
+    unguarded = reason_for_no_guard(variance, target, weighted=True)
+    models = _read_models(covariances, family, method, variance, options, unguarded)
     candidates, dtype = list(models.values()), read_dtype(dtype)
     request = request_for(
         candidates,
@@ -101,23 +103,30 @@ def compare(
         offset=offset,
     )
     sample = read_sample(data, request, caller_scope())
-    for model in candidates:
+    settings = with_default_df(options, variance, sample)
+    models = _read_models(covariances, family, method, variance, settings, unguarded)
+    for model in (candidates := list(models.values())):
         check_model(sample, model, clustered=cluster is not None)
-    quantities, sample = read_target(target, CoreInputs(sample, dtype), candidates[0])
-    inputs = CoreInputs(sample, dtype)
-    in_basis = quantities.in_basis(sample.transform)
-    estimators = {name: inputs.estimator(model, in_basis) for name, model in models.items()}
-    try:
-        selector = Selector(estimators, criterion, post_selection)
-    except ValueError as error:
-        raise InputError(str(error)) from None
-    with progress_bar("jackknife", progress) as report:
-        choose = partial(fit_padded, selector, progress=report, baseline=variance is not None)
-        selection = inputs.run(candidates, choose)
-    chosen = selector.names[int(selection.chosen)]
-    fit = conclude(inputs, models[chosen], quantities, _chosen(selection, chosen, post_selection))
-    ratio = isinstance(quantities, Averaged) and quantities.is_ratio
-    return Comparison(_table(selection, selector.names, fit, ratio), fit)
+    aim, names = Aim.read(target, CoreInputs(sample, dtype), candidates[0]), tuple(models)
+    selections: list[Selection] = []
+
+    def estimate() -> Estimate:
+        estimators = {
+            name: aim.inputs.estimator(model, aim.in_basis) for name, model in models.items()
+        }
+        try:
+            selector = Selector(estimators, criterion, post_selection)
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        with progress_bar("jackknife", progress) as report:
+            choose = partial(fit_padded, selector, progress=report, baseline=variance is not None)
+            selections.append(selection := aim.inputs.run(candidates, choose))
+        return _chosen(selection, names[int(selection.chosen)], post_selection)
+
+    first = estimate()
+    fit = conclude(aim, candidates[int(selections[0].chosen)], first, estimate)
+    ratio = isinstance(aim.target, Averaged) and aim.target.is_ratio
+    return Comparison(_table(selections[-1], names, fit, ratio), fit)
 
 
 def _read_models(

@@ -38,12 +38,14 @@ class CoreInputs:
 
     Attributes:
         shows_x: whether the user's own design goes along, for a covariance's `cluster.x`.
+        dropout: the |z| of the test for dropout, if that is enough to loosen a guard.
     """
 
     sample: Sample
     dtype: np.dtype
     shows_x: bool = False
     padding: str = "reusable"
+    dropout: float = 0.0
 
     @contextmanager
     def clusters(self) -> Iterator[Clusters]:
@@ -66,13 +68,17 @@ class CoreInputs:
 
     def estimator(self, model: Specification, target: TargetLike) -> Estimator:
         """The model's estimator for a target in the orthonormal basis."""
-        variance = model.variance_for(len(self.sample.labels))
         estimator, fragile = model.estimator.get(), self.sample.identification.fragile
         if type(equation := self.equation(model)) is not GLM:
             estimator = replace(estimator, _equation=equation)
         if model.folds is not None and self.sample.folds is not None:
             estimator = replace(estimator, folds=model.folds, _fold_of=self.sample.folds)
-        estimator = replace(estimator, target=target, variance=variance, estimable_only=fragile)
+        estimator = replace(
+            estimator, target=target, variance=model.variance, estimable_only=fragile
+        )
+        estimator = (
+            replace(estimator, _dropout=np.asarray(self.dropout)) if model.guard else estimator
+        )
         try:
             check_equation(estimator)
         except ValueError as error:

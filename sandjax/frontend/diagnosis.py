@@ -21,9 +21,6 @@ from .specification import Specification
 
 _EXTREME = 1e-6
 _SUSPECTS = 3
-# Under this many effective clusters, a 5% test on I − 1 degrees of freedom rejects 10% or more.
-_FEW_EFFECTIVE = 4.5
-_MOST_SE_RATIO = 3.0
 _RESTRAINED = (
     "The objective was lowest at a gamma that spoils the fit, by moving it far from the unweighted "
     "one. So gamma was tuned again, with a penalty on that distance."
@@ -37,10 +34,10 @@ _CERTAIN = (
 _SURVIVABLE = (Status.TUNING_FAILED, Status.VARIANCE_FAILED)
 
 
-def diagnose(
+def refuse_failure(
     estimate: Estimate, inputs: CoreInputs, model: Specification, nonlinear: bool
-) -> list[str]:
-    """Raise if there is no valid estimate; otherwise warn of what is amiss, and return that."""
+) -> None:
+    """Raise if there is no valid estimate."""
     status, sample, family = Status(int(estimate.status)), inputs.sample, model.family.get()
     failed = not status.ok and status not in _SURVIVABLE
     if failed or _is_extreme(sample, family, np.asarray(estimate.beta)):
@@ -50,6 +47,11 @@ def diagnose(
     if failed:
         hint = " Check too that the target's gradient is finite and not zero." * nonlinear
         raise FitError(f"The fit did not converge. {status.message}{hint}")
+
+
+def diagnose(estimate: Estimate, sample: Sample, family: Family) -> list[str]:
+    """Warn of what is amiss with a valid estimate, and return that."""
+    status = Status(int(estimate.status))
     culprit = _pivotal_cluster(estimate, sample, family)
     messages = [status.message] * (not status.ok) + [culprit] * bool(culprit)
     if status is Status.TUNING_FAILED and _never_improved(estimate):
@@ -57,39 +59,6 @@ def diagnose(
     if messages:
         warn(" ".join(messages), InferenceWarning if status.ok else ConvergenceWarning)
     return messages + [_RESTRAINED] * bool(estimate.restrained)
-
-
-def warn_of_few_clusters(outcome: Outcome) -> list[str]:
-    """Warn of a target that rests on a few of the clusters, and return the messages."""
-    estimate, names, messages = outcome.estimate, np.array(outcome.target.names), []
-    if estimate.variance is None:
-        return messages
-    (tuned, plain), count = outcome.tuned_and_unweighted(), outcome.inference.residual_df + 1
-    effective = np.where(np.isfinite(tuned.se), np.asarray(estimate.n_effective), np.inf)
-    # Satterthwaite's degrees of freedom allow for it. Another warning is of few clusters in all.
-    few = effective < min(_FEW_EFFECTIVE, count / 3)
-    if few.any() and outcome.inference.adjustment is None:
-        kind = " with the jackknife" * (estimate.variance in ("CR0", "model"))
-        remedy = (
-            f'Pass df="satterthwaite"{kind}, which keeps a test\'s level. In a randomised trial, '
-            "fit.permutation_test is exact and has more power."
-        )
-        messages.append(
-            f"Few clusters carry the information about {listing(names[few])}: the {count:,.0f} are "
-            f"worth {effective.min():.1f} equal ones. Intervals on {count - 1:,.0f} degrees of "
-            f"freedom are then too short. {remedy}"
-        )
-    tunes = outcome.model.tunes_for_target and not outcome.model.guard
-    tunes &= estimate.variance != "model"
-    if tunes and plain is not None and (worse := tuned.se > _MOST_SE_RATIO * plain.se).any():
-        messages.append(
-            f"Tuning made the standard error of {listing(names[worse])} over {_MOST_SE_RATIO:g} "
-            "times the unweighted one, as a single large cluster can. See fit.influence(), and "
-            'consider covariance="independence".'
-        )
-    for message in messages:
-        warn(message, InferenceWarning)
-    return messages
 
 
 def warn_of_weak_instruments(sample: Sample) -> list[str]:

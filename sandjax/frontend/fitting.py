@@ -1,27 +1,26 @@
 """`fit`: from a formula and a data frame to a `Fit`."""
 
 import dataclasses
-from typing import Unpack
+from collections.abc import Callable
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from ..algorithms.equation import Equation
+from ..algorithms.guard import FIRST_RELEASE
 from ..algorithms.loss import Objective
+from ..algorithms.targets import TargetLike
 from ..covariances import Covariance, Exchangeable, Independence
 from ..estimation import Estimate
 from ..families import Family
 from ..numerics.trees import replace
-from ..tuning.objectives import DEFAULT_METHOD
 from .checks import check_model, check_target, read_target, warn_of_weak_support
 from .column_padding import fit_padded
 from .core_inputs import CoreInputs
-from .diagnosis import (
-    diagnose,
-    warn_of_extreme_weights,
-    warn_of_few_clusters,
-    warn_of_weak_instruments,
-)
+from .defaults import centred, covariance_beside_effects, reason_for_no_guard, with_default_df
+from .diagnosis import diagnose, refuse_failure, warn_of_extreme_weights, warn_of_weak_instruments
+from .estimands.dropout import dropout as dropout_test
 from .estimands.effects import Averaged, AverageEffect
 from .estimands.means import MarginalMeans
 from .estimands.shift import warn_of_bias
@@ -52,13 +51,16 @@ def fit(
     family: str | Family | Equation = "gaussian",
     covariance: str | Covariance | None = None,
     target: Quantities | AverageEffect | MarginalMeans | None = None,
-    method: str | Objective = DEFAULT_METHOD,
+    method: str | Objective | None = None,
     variance: str | None = "jackknife",
     dtype: DTypeLike = "float64",
     progress: bool = True,
     **options: Unpack[Options],
 ) -> Fit:
     """Fit a marginal regression, with the working covariance tuned for a target.
+
+    By default it estimates what the unweighted fit estimates, whether or not the model for the
+    mean is right, and keeps as much of the weights' gain as the data show to be safe.
 
     Rows with a missing value in any column used, or of weight zero, are dropped; the gaps that
     they leave in time are kept.
@@ -80,74 +82,118 @@ def fit(
             as "C(visit) + lag(y)". Each response is weighted by the inverse of its chance.
         family: a family or its name, or "ordinal" or an `Ordinal`.
         covariance: a working covariance or its name; by default `Exchangeable()`, or
-            `Independence()` with absorbed effects or without `cluster`. "auto" builds one.
+            `Independence()` with absorbed intercepts or without `cluster`. "auto" builds one.
         target: what to estimate precisely: anything that `Fit.contrast` takes, an
-            `AverageEffect` or `MarginalMeans`. By default every coefficient.
+            `AverageEffect` or `MarginalMeans`. By default every coefficient, less the intercept
+            under the adaptive method.
         method: how γ is chosen: "sandwich", "adaptive", "stabilized", "asymptotic", "gee", "eqml",
-            "reml", "fixed", or an `Objective`. By default "sandwich", or "adaptive" with "auto".
+            "reml", "fixed", or an `Objective`. By default it is "adaptive", with the guard. A
+            method that is named has no guard, unless `guard=True` asks for one.
         variance: "jackknife", "jackknife-exact", "jackknife-linear", "refit", "CR0", "CR2",
             "CR3", "model", or None.
         dtype: "float64" or "float32", whatever JAX's global setting.
         progress: whether a jackknife that takes more than two seconds shows a bar.
-        **options: `steps`, `optimizer`, `max_steps`, `search`, `folds`, `tuner`, `equation` and
-            `df`, as for `Estimator`. Labels for `folds` are a column or one for each row. An
-            equation's `features` are evaluated as formulas. `guard=True` gives an estimate and an
-            interval for what the unweighted fit estimates, even if the mean model is wrong.
+        **options: `steps`, `optimizer`, `max_steps`, `search`, `folds`, `tuner`, `equation`,
+            `guard` and `df`, as for `Estimator`. Labels for `folds` are a column or one for each
+            row. An equation's `features` are evaluated as formulas. `guard=False` trusts the model
+            for the mean. The degrees of freedom are Satterthwaite's wherever those are defined,
+            and `df="clusters"` makes them the clusters less one.
 
     Raises:
         InputError: the data, formula or options cannot be used as they are.
         FitError: no estimate was found.
 
-    >>> result = sj.fit("Reaction ~ Days", sj.datasets.sleepstudy(), cluster="Subject",
-    ...                 method="fixed", variance="CR3")
+    >>> result = sj.fit("Reaction ~ Days", sj.datasets.sleepstudy(), cluster="Subject")
     >>> result.coef.round(2).to_dict()
     {'Intercept': 251.41, 'Days': 10.47}
     """
+    absorbs = absorb is not None or (isinstance(formula, str) and split_factors(formula)[1])
+    open_choice = covariance is None and cluster is not None
     if covariance is None:
-        absorbs = absorb is not None or (isinstance(formula, str) and split_factors(formula)[1])
         covariance = Independence() if cluster is None or absorbs else Exchangeable()
-    model, dtype = read_model(family, covariance, method, variance, options), read_dtype(dtype)
+    dtype, unguarded = read_dtype(dtype), reason_for_no_guard(variance, target, weighted=True)
+    model = read_model(family, covariance, method, variance, options, unguarded)
     columns = {"cluster": cluster, "time": time, "weights": weights, "offset": offset}
     request = request_for([model], formula, absorb, dropout, folds=fold_labels(options), **columns)
-    sample = read_sample(data, request, caller_scope())
+    sample, covariance = (
+        read_sample(data, request, caller_scope()),
+        model.estimator.get().covariance,
+    )
+    # The other defaults depend on the data.
+    if open_choice and model.method == "adaptive":
+        covariance = covariance_beside_effects(sample)
+    weighted = not isinstance(covariance, Independence)
+    unguarded = reason_for_no_guard(variance, target, weighted)
+    settings = with_default_df(options, variance, sample)
+    model = read_model(family, covariance, method, variance, settings, unguarded)
     if sample.folds is not None:
         model = dataclasses.replace(model, folds=int(sample.folds.max()) + 1)
     check_model(sample, model, clustered=cluster is not None)
-    quantities, sample = read_target(target, CoreInputs(sample, dtype), model)
-    inputs = CoreInputs(sample, dtype)
-    estimator = inputs.estimator(model, quantities.in_basis(sample.transform))
-    baseline = variance is not None and not isinstance(estimator.covariance, Independence)
-    baseline |= model.guard
-    with progress_bar("jackknife", progress) as report:
-        estimate = inputs.run(
-            [model], lambda clusters: fit_padded(estimator, clusters, report, baseline)
+    aim = Aim.read(target, CoreInputs(sample, dtype), model)
+    inputs = aim.inputs
+
+    def estimate() -> Estimate:
+        estimator, baseline = (
+            inputs.estimator(model, aim.in_basis),
+            weighted and variance is not None,
         )
-    return conclude(inputs, model, quantities, estimate)
+        with progress_bar("jackknife", progress) as report:
+            return inputs.run(
+                [model], lambda clusters: fit_padded(estimator, clusters, report, baseline)
+            )
+
+    return conclude(aim, model, estimate(), estimate)
+
+
+class Aim(NamedTuple):
+    """The data and the target. A default target is tuned for in its `centred` form."""
+
+    inputs: CoreInputs
+    target: Affine | Differentiable | Averaged
+    centred: Affine | None
+
+    @classmethod
+    def read(cls, given: Any, inputs: CoreInputs, model: Specification) -> "Aim":
+        """From the argument `target`."""
+        target, sample = read_target(given, inputs, model)
+        default = given is None and model.method == "adaptive" and isinstance(target, Affine)
+        return cls(
+            CoreInputs(sample, inputs.dtype), target, centred(sample, target) if default else None
+        )
+
+    @property
+    def in_basis(self) -> TargetLike:
+        """The target for the core."""
+        return (self.centred or self.target).in_basis(self.inputs.sample.transform)
 
 
 def conclude(
-    inputs: CoreInputs,
-    model: Specification,
-    target: Affine | Differentiable | Averaged,
-    estimate: Estimate,
+    aim: Aim, model: Specification, estimate: Estimate, again: Callable[[], Estimate]
 ) -> Fit:
-    """Judge the core's estimate, and label it."""
-    sample = inputs.sample
-    notes = diagnose(estimate, inputs, model, not isinstance(target, Affine))
+    """Judge the core's estimate, and label it. If the guard must let go, estimate `again`."""
+    inputs, target, sample, leaving = aim.inputs, aim.target, aim.inputs.sample, None
+    refuse_failure(estimate, inputs, model, not isinstance(target, Affine))
+    if model.guard or estimate.variance is not None:
+        theta = estimate.baseline_beta if model.guard else estimate.beta
+        leaving = dropout_test(inputs, model, np.asarray(theta, np.float64))
+    if model.guard and leaving is not None and leaving.z > FIRST_RELEASE:
+        inputs.dropout = leaving.z
+        estimate = again()
+    notes = diagnose(estimate, sample, model.family.get())
     outcome = Outcome(
         inputs=inputs,
         model=model,
         target=target if isinstance(target, Affine) else coefficients(sample.names),
-        estimate=replace(estimate, covariance=None, adjustment=None),
+        estimate=replace(estimate, covariance=None, adjustment=None, influence=None),
         covariance=Portable("the working covariance", estimate.covariance),
         dispersion=estimate.covariance.dispersion(sample.column_names),
         inference=_inference(inputs, model, estimate),
         notes=notes,
         curved=None if isinstance(target, Affine) else Portable("the target", target),
+        centred=aim.centred,
     ).with_leave_one_out()
     check_target(outcome.target, sample, model)
-    notes += warn_of_weak_support(sample, estimate, model)
-    notes += warn_of_few_clusters(outcome) + warn_of_bias(outcome)
+    notes += warn_of_weak_support(sample, estimate, model) + warn_of_bias(outcome, leaving)
     notes += warn_of_weak_instruments(sample) + warn_of_extreme_weights(outcome)
     return Fit(outcome if sample.dropout is None else _with_weighted_scale(outcome))
 
@@ -172,6 +218,6 @@ def _inference(inputs: CoreInputs, model: Specification, estimate: Estimate) -> 
         residual_df=int(np.nan_to_num(np.asarray(estimate.n_informative))) - 1,
         adjustment=estimate.adjustment,
         bias=np.asarray(estimate.beta) - np.asarray(estimate.baseline_beta)
-        if model.guard
+        if model.guard and not inputs.dropout
         else None,
     )

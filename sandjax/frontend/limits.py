@@ -6,6 +6,7 @@ MAX_COEFFICIENTS = 1_000
 MAX_DESIGN_ENTRIES = 500_000_000  # rows × coefficients
 MAX_GRAM_ENTRIES = 500_000_000  # clusters × coefficients²
 MAX_EFFECT_ENTRIES = 100_000_000  # clusters × random effects²
+MAX_SATTERTHWAITE_ENTRIES = 50_000_000  # clusters × coefficients², unless df= asks for them
 MAX_WORK = 200_000_000_000  # clusters × coefficients³, for each fit that the variance makes
 MAX_CR2_ROWS = 2_000  # in one cluster
 

@@ -22,6 +22,7 @@ from ..families import Family
 from ..families.links import Identity
 from ..numerics.trees import replace
 from ..tuning.gradient_descent import Optimizer
+from ..tuning.objectives import DefaultMethod
 from .errors import InputError, unknown
 from .formulas.syntax import as_code, split_factors, split_instruments
 from .inputs.reading import Request
@@ -39,7 +40,7 @@ class Options(TypedDict, total=False):
     folds: "int | Column | None"
     equation: Equation | None
     tuner: OwnTuner | None
-    guard: bool
+    guard: bool | None
     df: str | None
 
 
@@ -59,7 +60,11 @@ _FROM_PEERS = {
 
 @dataclass(frozen=True)
 class Specification:
-    """An estimator without its target, and the names that outlive it in a pickle."""
+    """An estimator without its target, and the names that outlive it in a pickle.
+
+    Attributes:
+        unguarded: why the call did not get the guard that is the default.
+    """
 
     estimator: Portable[Estimator]
     family: Portable[Family]
@@ -71,6 +76,7 @@ class Specification:
     folds: int | None
     equation_name: str | None = None
     guard: bool = False
+    unguarded: str | None = None
 
     def mean_family(self) -> Family:
         """The family, for something that needs a linear predictor and its link."""
@@ -88,10 +94,8 @@ class Specification:
 
     def varied(self, covariance: Covariance, method: str, variance: str | None) -> "Specification":
         """Another estimator of the same mean model."""
-        if self.equation_name is None:
-            return read_model(self.family.get(), covariance, method, variance, {})
-        options = {"equation": self.estimator.get().equation}
-        return read_model("gaussian", covariance, method, variance, options)
+        own = self.estimator.get().equation if self.equation_name else self.family.get()
+        return read_model(own, covariance, method, variance, {})
 
     def variance_for(self, clusters: int) -> str | None:
         """The variance, with the jackknife's kind settled from the count of real clusters."""
@@ -101,13 +105,14 @@ class Specification:
 
     def refits(self, clusters: int) -> bool:
         """Whether the variance tunes γ again without each of so many clusters."""
-        tuned = self.method != "fixed" and self.folds is None
+        held = any(estimator.holds_gamma for estimator in self.estimator.contents)
+        tuned = self.method != "fixed" and self.folds is None and not held
         return tuned and self.variance_for(clusters) in ("jackknife-exact", "refit")
 
     def ignores_tuning(self, variance: str | None) -> bool:
         """Whether a kind of variance treats as known a γ that was tuned on the same clusters."""
         tuned = self.method != "fixed" and self.folds is None
-        return tuned and not self.guard and variance in ("CR0", "CR2", "CR3", "model")
+        return tuned and variance in ("jackknife", "CR0", "CR2", "CR3", "model")
 
     @property
     def tunes_for_target(self) -> bool:
@@ -118,11 +123,15 @@ class Specification:
 def read_model(
     family: str | Family | Equation,
     covariance: str | Covariance,
-    method: str | Objective,
+    method: str | Objective | None,
     variance: str | None,
     options: Mapping[str, Any],
+    unguarded: str | None = None,
 ) -> Specification:
-    """Build the estimator, with the core's objections as input errors."""
+    """Build the estimator, with the core's objections as input errors.
+
+    Without a method it is adaptive, and guarded unless a reason is given to leave it `unguarded`.
+    """
     for name in sorted(options.keys() - Options.__annotations__.keys()):
         if name == "exposure":
             column = options[name] if isinstance(options[name], str) else "exposure"
@@ -132,6 +141,10 @@ def read_model(
         if name in _FROM_PEERS:
             raise InputError(f"Unknown option {name!r}. Did you mean {_FROM_PEERS[name]!r}?")
         raise unknown("option", name, [*_ARGUMENTS.split(), *Options.__annotations__])
+    bare = method is None and options.get("guard") is None
+    if options.get("guard") is None:
+        options = {**options, "guard": bare and unguarded is None}
+    method = DefaultMethod("adaptive") if method is None else method
     try:
         covariance = as_covariance(covariance)
         named = isinstance(family, str) and family == "gaussian"
@@ -156,6 +169,7 @@ def read_model(
         folds=estimator.folds,
         equation_name=None if glm else type(equation).__name__,
         guard=estimator.guard,
+        unguarded=unguarded if bare else None,
     )
 
 

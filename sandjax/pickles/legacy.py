@@ -37,7 +37,13 @@ class _OldFit:
         self.__class__ = Fit  # pyright: ignore[reportAttributeAccessIssue]
 
 
+class _OldAdjustment:
+    def __new__(cls, _: object, *fields: object) -> Any:
+        return CLASSES["Satterthwaite"](*fields)
+
+
 _STAND_INS = {
+    "estimation.cr2": {"Adjustment": _OldAdjustment},
     "frontend.results.fit": {"Fit": _OldFit},
     "frontend.model": {"Model": CLASSES["Specification"]},
     "frontend.problem": {"Problem": SimpleNamespace},

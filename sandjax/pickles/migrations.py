@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from .plain import Plain
 
 Fields = dict[str, Plain]
@@ -33,6 +35,13 @@ _ADDED_IN_2 = {
 }
 _RENAMED_IN_2 = {"Handover": "CoreInputs", "Track": "LeaveOneOut", "Nonlinear": "Differentiable"}
 _OUTCOME_IN_2 = {"handover": "inputs", "tracks": "leave_one_out"}
+_ADDED_IN_3: dict[str, Fields] = {
+    "CoreInputs": {"dropout": 0.0},
+    "Specification": {"unguarded": None},
+    "Outcome": {"centred": None},
+    "Estimator": {"_dropout": None},
+    "Estimate": {"influence": None},
+}
 
 
 def change_fields(
@@ -62,4 +71,23 @@ def _from_1(state: Plain) -> Plain:
     return change_fields(state, "Inference", lambda fields: fields | {"cr3_baseline": True})
 
 
-MIGRATIONS: dict[int, Callable[[Plain], Plain]] = {1: _from_1}
+def _from_2(state: Plain) -> Plain:
+    for cls, added in _ADDED_IN_3.items():
+        state = change_fields(state, cls, added.__or__)
+    state = change_fields(state, "Adjustment", _without_vcov, "Satterthwaite")
+    return change_fields(state, "Estimate", _with_tuned_vcov)
+
+
+def _without_vcov(fields: Fields) -> Fields:
+    return {name: value for name, value in fields.items() if name != "vcov"}
+
+
+def _with_tuned_vcov(fields: Fields) -> Fields:
+    """A guarded fit kept only the tuned fit's deletions, which give its CR3."""
+    if fields["tuned_beta"] is None:
+        return fields | {"tuned_vcov": None}
+    changes = np.asarray(fields["tuned_leave_one_out"]) - np.asarray(fields["tuned_beta"])
+    return fields | {"tuned_vcov": changes.T @ changes}
+
+
+MIGRATIONS: dict[int, Callable[[Plain], Plain]] = {1: _from_1, 2: _from_2}

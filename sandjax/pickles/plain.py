@@ -18,7 +18,7 @@ from ..algorithms.loss import Objective
 from ..covariances import Covariance
 from ..equations.averages import Average
 from ..estimation import Estimate, Estimator
-from ..estimation.cr2 import Adjustment
+from ..estimation.satterthwaite import Blend, Satterthwaite
 from ..families import Family, Link
 from ..frontend.core_inputs import CoreInputs
 from ..frontend.estimands.effects import Averaged
@@ -53,7 +53,7 @@ CLASSES: dict[str, type] = {
     cls.__name__: cls
     for cls in (
         *(Outcome, CoreInputs, Sample, Design, Parsed, Probe, Identification, Specification),
-        *(Affine, Inference, Adjustment, Estimate, Estimator),
+        *(Affine, Inference, Satterthwaite, Blend, Estimate, Estimator),
         *(Factors, FactorCells),
         *(FirstStage, DropoutModel, Absorption, Differentiable, Averaged, Average, LeaveOneOut),
         *(

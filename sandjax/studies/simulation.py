@@ -24,7 +24,14 @@ from .remote.workers import Made, Scheduler, run_remotely
 from .running.hosted import program_for
 from .running.program import BatchSize, Program
 from .running.task import Fitter, Generator, Task
-from .storage.identity import Identity, check_identity, identity_of, refuse, versions
+from .storage.identity import (
+    Identity,
+    check_identity,
+    guarded_otherwise,
+    identity_of,
+    refuse,
+    versions,
+)
 from .storage.store import Results, Store, make_header, paired
 from .study import Study
 
@@ -161,6 +168,17 @@ def _complete(
 ) -> Results:
     """Run the replicates that a group lacks."""
     program, store, stored = group
+    if (
+        store
+        and stored
+        and (old := guarded_otherwise(stored))
+        and missing(store.chunks(stored), replicates)
+    ):
+        raise StudyError(
+            f"In {store.directory}, {' and '.join(map(repr, old))} had the guard of an earlier "
+            "release, whose variance was another. More replicates would mix the two variances, so "
+            "run the study in a new directory. load_study still opens this one."
+        )
     # All chunks of a group carry the identity that it began with.
     header = make_header(stored or identity_of(program), replicates, config)
     chunks = store.resume(header) if store else []

@@ -140,16 +140,16 @@ METHODS: dict[str, type[Objective]] = {
 }
 
 
-class _Default(str):
-    """A name that the caller did not give."""
+class DefaultMethod(str):
+    """A name that the caller did not give, and that yields to a covariance's `default_method`."""
 
 
-DEFAULT_METHOD: str = _Default("sandwich")
+DEFAULT_METHOD: str = DefaultMethod("sandwich")
 
 
 def as_objective(method: str | Objective, covariance: Covariance) -> Objective | None:
     """An objective from itself or its name, or the covariance's default. "fixed" has none."""
-    if isinstance(method, _Default):
+    if isinstance(method, DefaultMethod):
         method = next(filter(None, (p.default_method for p in descendants(covariance))), method)
     if isinstance(method, str) and choose(method, [*METHODS, "fixed"], "method") == "fixed":
         return None

@@ -7,8 +7,11 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from scipy import linalg, special
 
 import sandjax as sj
+from sandjax.algorithms.guard import Guard
+from sandjax.algorithms.targets import Target
 from sandjax.studies import designs
 from sandjax.studies.config.objects import build_estimator
 
@@ -24,15 +27,21 @@ def guard(data, rho, c, start):
     """The weight, the estimate and its CR3 covariance."""
     matrices = dense.exchangeable(0), dense.exchangeable(rho)
     plain, tuned = (dense.solve(data, matrix, start) for matrix in matrices)
-    (u, metric), (d, _) = changes(data, matrices[0], plain), changes(data, matrices[1], tuned)
+    u, d = changes(data, matrices[0], plain)[0], (found := changes(data, matrices[1], tuned))[0]
     shift, e, c = tuned - plain, d - u, np.atleast_2d(c)
     c = c / np.linalg.norm(u @ c.T, axis=0)[:, None]
     variances = ((e @ c.T) ** 2).sum(0)
     b = max(-((u @ c.T) * (e @ c.T)).sum() / variances.sum(), 0)
     t4 = np.average(((c @ shift) ** 2 / variances) ** 2, weights=variances)
-    j = shift @ metric @ shift / np.trace(e @ metric @ e.T)
-    weight = b**2 / (b**2 + 0.1) / (1 + t4**0.5 / 2 + j**2 / 16)
-    return weight, plain + weight * shift, u.T @ u + weight**2 * np.outer(shift, shift)
+    quadratic = sum(r @ np.linalg.solve(p, r) for *_, r, p in dense.terms(data, matrices[1], tuned))
+    scale = quadratic / (len(data.y) - len(shift))
+    metric = u.T @ u + e.T @ e + len(shift) / len(u) * scale * np.linalg.inv(found[1])
+    h = shift @ np.linalg.solve(metric, shift)
+    weight = b**2 / (b**2 + 0.1) / (1 + max(t4**0.5 / 2, h / 1.5))
+    values, vectors = linalg.eigh(0.55 * u.T @ u - d.T @ d, metric)
+    floored = d.T @ d + metric @ (vectors * values.clip(0)) @ vectors.T @ metric
+    vcov = (1 - weight) * u.T @ u + weight * floored + weight**2 * np.outer(shift, shift)
+    return weight, plain + weight * shift, vcov
 
 
 def estimator(family="gaussian", target=C, **options):
@@ -56,16 +65,39 @@ def test_it_matches_its_definition(family, target):
     np.testing.assert_allclose(found.tuned_beta, dense.solve(data, dense.exchangeable(0.4), beta))
 
 
-def test_the_estimate_is_the_same_under_every_variance_and_the_variance_is_the_unweighted_one():
+def test_the_estimate_is_the_same_under_every_variance_which_lies_between_the_two_fits():
     clusters = dense.simulate(sj.Gaussian(), 21).clusters()
     bare = estimator(variance=None)(clusters)
     for variance in ("jackknife", "CR0", "CR2"):
-        found = estimator(variance=variance)(clusters)
+        found, tuned = (estimator(variance=variance, guard=own)(clusters) for own in (True, False))
         plain = sj.Estimator("gaussian", "independence", C, "fixed", variance)(clusters)
-        move = np.asarray(found.beta - plain.beta)
+        move, w = np.asarray(found.beta - plain.beta), found.guard_weight
         np.testing.assert_allclose(found.beta, bare.beta, rtol=1e-12)
-        np.testing.assert_allclose(found.vcov, plain.vcov + np.outer(move, move), rtol=1e-9)
-        np.testing.assert_allclose(found.df, plain.df)
+        counted = (found.vcov - np.outer(move, move) - (1 - w) * plain.vcov) / w
+        for least in (tuned.vcov, 0.55 * plain.vcov):
+            assert np.linalg.eigvalsh(counted - least).min() > -1e-12
+        assert np.trace(counted) < np.trace(tuned.vcov + 0.55 * plain.vcov)
+        np.testing.assert_allclose(1 / found.df, (1 - w) / plain.df + w / tuned.df)
+
+
+@pytest.mark.parametrize("ratio", [0.8, 0.5, 0.3, 0.1, 0.001])
+def test_in_the_normal_limit_no_bias_takes_coverage_below_90_percent(ratio):
+    """β̂₁ and Δ are independent, with variances `ratio` and 1 − `ratio`."""
+    noise, biases = np.linspace(-6, 6, 481), np.linspace(0, 6, 25)[:, None]
+    spread, density = (1 - ratio) ** 0.5, np.exp(-(noise**2) / 2) / np.exp(-(noise**2) / 2).sum()
+    plain, tuned = np.array([[ratio**0.5], [spread]]), np.array([[ratio**0.5], [0.0]])
+
+    def one(shift):
+        found = Guard.of(shift[None], plain, tuned, np.ones(2), 1e-12 * np.eye(1))
+        w = found.weight(Target(), np.zeros(1), True)
+        return w, found.variance(w, np.eye(1), ratio * np.eye(1), np.zeros(()))[0, 0] ** 0.5
+
+    w, se = jax.vmap(jax.vmap(one))(shift := spread * (noise + biases))
+    error = np.asarray(w * shift) - spread * noise
+    ends = special.ndtr((np.multiply.outer([1.96, -1.96], se) - error) / ratio**0.5)
+    assert ((ends[0] - ends[1]) @ density).min() > 0.9
+    assert ((error**2 + ratio) @ density).max() < 1.5
+    assert se[0] @ density < 0.96
 
 
 def test_a_wrong_mean_model_gets_the_unweighted_estimate():
@@ -121,8 +153,8 @@ def test_what_it_cannot_vouch_for_is_refused():
         estimator(variance="model")
     with pytest.raises(TypeError, match="True or False"):
         estimator(guard="yes")
-    with pytest.raises(ValueError, match="nothing to choose"):
-        sj.Selector({"one": estimator()})
+    with pytest.raises(ValueError, match="all the estimators must have the guard"):
+        sj.Selector({"one": estimator(), "other": estimator(guard=False)})
 
 
 def test_a_coefficient_that_one_cluster_identifies_is_a_failure_and_no_silent_nan():

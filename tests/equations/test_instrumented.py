@@ -114,7 +114,6 @@ def test_two_columns_with_one_strong_instrument_between_them_are_weak():
 
 @slow
 @pytest.mark.parametrize("instruments", PYFIXEST)
-@pytest.mark.filterwarnings("ignore:Few clusters carry")
 def test_dummies_for_the_clusters_are_the_within_transformation(instruments):
     options = {"cluster": "state", "covariance": "independence"}
     data = SMOKING[SMOKING.state < "J"]

@@ -27,10 +27,11 @@ def _panel():
 
 @pytest.fixture(scope="session")
 def run():
-    """`sj.fit` with the panel's usual model."""
+    """`sj.fit` with the panel's usual model, by the paper's method."""
 
     def run(data, formula="y ~ x + g", **changes):
         usual = {"cluster": "id", "time": "t", "covariance": "ar1", "variance": "CR3"}
+        usual |= {"method": "sandwich", "df": "clusters"}
         return sj.fit(formula, data, **usual | {"target": [0, 1, 0, 0]} | changes)
 
     return run

@@ -32,8 +32,8 @@ def test_a_weighted_glm_under_jit():
     x = np.column_stack([np.ones(len(data)), data.period])
     clusters = sj.Clusters.from_long(data.rate, x, data.herd, weights=data["size"])
     beta = np.array([-0.715761104582, -0.654689821848])
-    adjustment = jax.jit(cr2)(beta, sj.Independence(), clusters, sj.GLM("binomial"))
-    vcov, df = adjustment.vcov, adjustment.df(np.eye(2))
+    vcov, adjustment = jax.jit(cr2)(beta, sj.Independence(), clusters, sj.GLM("binomial"))
+    df = adjustment.df(np.eye(2))
     assert_allclose(np.sqrt(np.diag(vcov)), [0.409018339667, 0.174246339500], rtol=1e-7)
     assert_allclose(df, [12.534982212944, 11.455311263256], rtol=1e-7)
 

@@ -42,7 +42,9 @@ def test_data_sets(name):
 )
 @pytest.mark.slow
 def test_fixed(name, variance):
-    fit = fit_case(name, method="fixed", variance=variance)
+    fit = fit_case(
+        name, method="fixed", variance=variance, df=None if variance == "CR2" else "clusters"
+    )
     expected = CASES[name]["expected"]["fixed"]
     assert list(fit.coef.index) == CASES[name]["names"]
     assert_allclose(fit.coef, expected["coef"], rtol=1e-6)
@@ -62,10 +64,12 @@ def test_likelihood(name, method):
 
 @pytest.mark.slow
 def test_bangladesh():
-    fit, expected = fit_case("contraception"), CASES["contraception"]["expected"]["sandwich"]
+    fit, expected = (
+        fit_case("contraception", method="sandwich"),
+        CASES["contraception"]["expected"]["sandwich"],
+    )
     assert fit.dispersion["rho"] == pytest.approx(expected["rho"], rel=1e-4)
     assert fit.loss == pytest.approx(expected["loss"], rel=1e-6)
     assert fit.target.estimate.item() == pytest.approx(expected["estimate"], rel=1e-6)
     assert fit.target.se.item() == pytest.approx(expected["se_refit"], rel=0.02)
     assert (fit.target.se / fit.target.unweighted_se).item() ** 2 == pytest.approx(0.88, abs=0.01)
-    assert "stabilized" not in fit.summary()

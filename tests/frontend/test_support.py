@@ -14,13 +14,13 @@ pytestmark = pytest.mark.slow
 def test_clusters_without_information_add_no_degrees_of_freedom():
     rng, ids = np.random.default_rng(0), np.r_[np.repeat(np.arange(6), 6), 100:400]
     frame = pd.DataFrame({"id": ids, "x": rng.normal(size=336), "y": rng.normal(size=336)})
-    options = {"cluster": "id", "absorb": "1", "covariance": "independence"}
+    options = {"cluster": "id", "absorb": "1", "covariance": "independence", "df": "clusters"}
     alone, beside = (sj.fit("y ~ x", own, **options) for own in (frame[ids < 6], frame))
     assert beside.df["x"] == 5
     assert_allclose(beside.conf_int(), alone.conf_int(), rtol=1e-9)
 
 
-def test_a_target_that_rests_on_two_clusters_gets_a_warning():
+def test_a_target_that_rests_on_two_clusters_has_about_one_degree_of_freedom():
     frame = pd.DataFrame({"state": np.arange(180) // 6, "t": np.arange(180) % 6})
     frame["y"] = np.random.default_rng(0).normal(size=180)
 
@@ -29,9 +29,7 @@ def test_a_target_that_rests_on_two_clusters_gets_a_warning():
         options = {"cluster": "state", "absorb": "1", "target": "law"}
         return sj.fit("y ~ law + C(t)", frame.assign(law=law * 1.0), **options)
 
-    assert "Few clusters carry" not in fit(15).summary()
-    with pytest.warns(sj.SandjaxWarning, match="law.*satterthwaite"):
-        fit(2)
+    assert fit(15).df["law"] > 25 and fit(2).df["law"] < 1.5
 
 
 @pytest.mark.parametrize("rho", [-0.33, 0.0, 0.999])

@@ -104,4 +104,4 @@ def test_changing_a_stored_class_takes_a_new_version():
 def test_an_older_fits_unweighted_variance_is_still_called_cr3(release):
     path = Path(programs.__file__).parent / release / "mixed.pickle.gz"
     fit = pickle.loads(gzip.decompress(path.read_bytes()))
-    assert "unweighted CR3" in pickle.loads(pickle.dumps(fit)).summary()
+    assert "CR3 se" in pickle.loads(pickle.dumps(fit)).summary()

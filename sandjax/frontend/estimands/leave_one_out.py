@@ -85,14 +85,15 @@ def average_leave_one_out(
                 'kind="difference".'
             )
         without = np.where(sample.identification.lost(rows), np.nan, without[:count])
-        changes, bias = without - value, 0 if inference.bias is None else rows @ inference.bias
+        changes, through_beta = without - value, (thetas - theta) @ rows.T
+        spread, wanted = jackknife_se(through_beta, informative), inference.se(rows)
         if variance in ("CR0", "CR2", "CR3", "model"):
-            through_beta = (thetas - theta) @ rows.T
-            spread = jackknife_se(through_beta, informative)
-            through_beta *= np.sqrt(inference.se(rows) ** 2 - bias**2) / np.where(
-                spread > 0, spread, 1
-            )
+            bias = 0 if inference.bias is None else rows @ inference.bias
+            scaled = np.sqrt(np.maximum(wanted**2 - bias**2, 0))
+            through_beta, spread = through_beta * scaled / np.where(spread > 0, spread, 1), scaled
             changes = through_beta + without_each(thetas[:0])[1][:count] - value
+    # The guard's variance holds more than its deletions show.
+    se = np.sqrt(np.maximum(jackknife_se(changes, informative) ** 2 + wanted**2 - spread**2, 0))
     matrix = np.linalg.solve(sample.transform.T, rows.T).T
     tangent = Affine(effect.names, matrix, value - rows @ theta)
-    return LeaveOneOut(value, np.hypot(jackknife_se(changes, informative), bias), without), tangent
+    return LeaveOneOut(value, se, without), tangent

@@ -19,6 +19,7 @@ from ..portable import Portable
 from .clusterwise import CODES, SHARES
 from .encoding import Matrix, count_columns, encode
 from .evaluation import Memory, Values, evaluate
+from .expansion import Term, spell
 from .missing import Mask, absent
 from .probes import Probe, check_rowwise
 from .scope import Inputs, Scope, cluster_functions, inputs_of, resolve
@@ -56,6 +57,12 @@ class Design:
         """The factors that read their clusters' means."""
         factors = self.parsed.used.items()
         return [j for j, factor in factors if cluster_functions(factor) - self.borrowed.keys()]
+
+    @property
+    def terms(self) -> list[Term]:
+        """The terms that have columns, in the order of `members`."""
+        labels = [factor.label for factor in self.parsed.factors]
+        return [term for term in self.parsed.terms if spell(term, labels) in self.members]
 
     def without(self, omitted: Collection[int]) -> "Design":
         """The design less some columns."""

@@ -43,11 +43,15 @@ class Draws(NamedTuple):
 
 
 class Hypothesis(NamedTuple):
-    """That `contrast` of θ is τ, with the coefficients `origin` + τ · `direction`."""
+    """That `contrast` of θ is τ, with the coefficients `origin` + τ · `direction`.
+
+    If the data are only those of a model made linear, `estimate` is the fit's own for the contrast.
+    """
 
     contrast: Float[np.ndarray, " p"]
     origin: Float[np.ndarray, " p"]
     direction: Float[np.ndarray, " p"]
+    estimate: float | None = None
 
 
 def check_draws(outcome: Outcome, what: str, draws: object, seed: object) -> np.random.Generator:
@@ -58,14 +62,15 @@ def check_draws(outcome: Outcome, what: str, draws: object, seed: object) -> np.
         raise InputError(f"seed= must be a whole number from 0 up, not {seed!r}.")
     if outcome.sample.first_stage or outcome.sample.dropout:
         raise InputError(
-            f'{what} does not allow for instruments or dropout=. Use df="satterthwaite".'
+            f"{what} does not allow for instruments or dropout=. Use the fit's own t tests."
         )
     return np.random.default_rng(int(seed))
 
 
 def estimator_for(outcome: Outcome, inputs: CoreInputs) -> Estimator:
     """The fit's own, with a variance that holds γ, and with a curved target's tangent."""
-    estimator = inputs.estimator(outcome.model, outcome.target.in_basis(inputs.sample.transform))
+    target = (outcome.centred or outcome.target).in_basis(inputs.sample.transform)
+    estimator = inputs.estimator(outcome.model, target)
     variance = "CR0" if estimator.variance == "CR0" else "CR3"
     fragile = len(inputs.sample.identification.owners) > 0
     return replace(estimator, variance=variance, df=None, estimable_only=fragile)
@@ -100,8 +105,18 @@ def run_tests(
             run = partial(program, alter, own.contrast, null, step)
             return np.concatenate(list(threaded_map(run, calls)))[:count].T
 
+        def error(own: Hypothesis) -> float:
+            """What making the model linear takes from the estimate."""
+            if own.estimate is None:
+                return 0.0
+            return own.estimate - float(
+                program(alter, own.contrast, own.origin, step, calls[0])[0, 0]
+            )
+
         parts = zip(quantities.names, hypotheses, quantities.constant, strict=True)
-        rows = [_row(name, partial(statistics, own), shift, level) for name, own, shift in parts]
+        rows = [
+            _row(name, partial(statistics, own), c + error(own), level) for name, own, c in parts
+        ]
     table = pd.DataFrame(rows, pd.Index(quantities.names, name="term"))
     return table.assign(draws=count - (not draws.enumerated), enumerated=draws.enumerated)
 

@@ -38,7 +38,7 @@ def wild_bootstrap(
     else:
         cases = np.vstack([np.ones(count), random.choice(values, (draws, count))])
     inputs = outcome.inputs
-    if not (estimator := estimator_for(outcome, inputs)).equation.linear:
+    if not (linear := (estimator := estimator_for(outcome, inputs)).equation.linear):
         inputs = dataclasses.replace(inputs, sample=_working_sample(outcome))
         estimator = replace(estimator, family=Gaussian())
     # Under the null, the fit at the tuned γ moves along the model-based covariance.
@@ -46,7 +46,8 @@ def wild_bootstrap(
     hypotheses = []
     for contrast in quantities.in_basis(sample.transform):
         direction = spread @ contrast / (contrast @ spread @ contrast)
-        hypotheses.append(Hypothesis(contrast, theta - direction * (contrast @ theta), direction))
+        origin = theta - direction * (estimate := contrast @ theta)
+        hypotheses.append(Hypothesis(contrast, origin, direction, None if linear else estimate))
     return run_tests(
         inputs, estimator, Draws(cases, _flipped, enumerated), quantities, hypotheses, level
     )
@@ -64,7 +65,7 @@ def _working_sample(outcome: Outcome) -> Sample:
         if "mean" in fields_read(*bind(model.estimator.get().covariance, clusters)):
             raise InputError(
                 f"{model.covariance_name} reads the mean, which the bootstrap of a GLM does not "
-                'keep. Use permutation_test or df="satterthwaite".'
+                "keep. Use permutation_test, or the fit's own t tests."
             )
     mean, slope, variance = moments(model.family.get(), outcome.predictor)
     y = sample.z @ outcome.inference.theta + (sample.y - mean) / slope

@@ -1,19 +1,17 @@
 """Standard errors, t intervals and Wald tests for linear functions of the coefficients."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
-from ...estimation.cr2 import Adjustment
+from ...estimation.satterthwaite import Blend, Satterthwaite
 from ..errors import InputError, listing
 from ..inputs.identification import Identification
 from ..inputs.quantities import Affine
-
-_CHUNK_ENTRIES = 4_000_000
 
 
 class WaldTest(NamedTuple):
@@ -40,7 +38,7 @@ class Inference:
     transform: Float[np.ndarray, "p p"]
     identification: Identification
     residual_df: float
-    adjustment: Adjustment | None = None
+    adjustment: Satterthwaite | Blend | None = None
     cr3_baseline: bool = False
     bias: Float[np.ndarray, " p"] | None = None
 
@@ -48,6 +46,11 @@ class Inference:
     def beta(self) -> Float[np.ndarray, " p"]:
         """The coefficients of the user's design."""
         return self.transform @ self.theta
+
+    def about(self, theta: Any, covariance: Any) -> "Inference":
+        """The same for another, unguarded estimate of θ."""
+        theta, covariance = np.asarray(theta, np.float64), np.asarray(covariance, np.float64)
+        return replace(self, theta=theta, covariance=covariance, bias=None)
 
     def value(self, quantities: Affine) -> Float[np.ndarray, " k"]:
         """The quantities' estimates."""
@@ -66,12 +69,8 @@ class Inference:
     def df(self, rows: Float[np.ndarray, "k p"]) -> Float[np.ndarray, " k"]:
         """Degrees of freedom of contrasts of θ: Satterthwaite's, if there is an adjustment."""
         df = np.where(np.isnan(self.se(rows)), np.nan, self.residual_df)
-        if self.adjustment is not None:
-            wanted = np.flatnonzero(np.isfinite(df) & rows.any(axis=1))
-            step = max(1, _CHUNK_ENTRIES // self.adjustment.spread[..., 0].size)
-            for start in range(0, len(wanted), step):
-                chunk = wanted[start : start + step]
-                df[chunk] = self.adjustment.df(rows[chunk])
+        if self.adjustment is not None and (wanted := np.isfinite(df) & rows.any(axis=1)).any():
+            df[wanted] = self.adjustment.df(rows[wanted])
         return df
 
     def table(self, quantities: Affine, level: float, exponentiate: bool) -> pd.DataFrame:
@@ -91,11 +90,12 @@ class Inference:
         count, variance = len(rows), rows @ self.covariance @ rows.T
         spectrum = np.linalg.eigvalsh(variance)
         shrink, df = 1.0, self.residual_df
-        if self.adjustment is not None:
-            hotelling = self.adjustment.joint_df(rows)
-            shrink, df = (hotelling - count + 1) / hotelling, hotelling - count + 1
-        if count > self.residual_df or df <= 0 or spectrum[0] <= 1e-13 * spectrum[-1]:
+        if count > self.residual_df or spectrum[0] <= 1e-13 * spectrum[-1]:
             raise InputError(f"There are too few clusters to test {count} constraints jointly.")
+        if self.adjustment is not None:
+            df = self.adjustment.joint_df(rows) - count + 1
+            df = df if df > 0 else 1.0  # the fewest on which Hotelling's T² exists
+            shrink = df / (df + count - 1)
         statistic = float(shrink * values @ np.linalg.solve(variance, values) / count)
         return WaldTest(statistic, count, float(df), float(special.fdtrc(count, df, statistic)))
 

@@ -31,6 +31,7 @@ class Outcome:
     Attributes:
         target: the target, or its tangent at the estimate if it is not linear.
         curved, leave_one_out: a target that is not linear, and its tuned and unweighted values.
+        centred: the form in which a default target was tuned for.
     """
 
     inputs: CoreInputs
@@ -43,6 +44,7 @@ class Outcome:
     notes: list[str]
     curved: Portable[Differentiable | Averaged] | None = None
     leave_one_out: tuple[LeaveOneOut, LeaveOneOut | None] | None = None
+    centred: Affine | None = None
 
     @property
     def sample(self) -> Sample:
@@ -135,7 +137,8 @@ class Outcome:
         if (own := self.estimate).tuned_beta is None:
             return self
         estimate = replace(own, beta=own.tuned_beta, leave_one_out=own.tuned_leave_one_out)
-        inference = dataclasses.replace(self.inference, theta=np.asarray(estimate.beta, np.float64))
+        vcov = self.inference.covariance if own.tuned_vcov is None else own.tuned_vcov
+        inference = self.inference.about(own.tuned_beta, vcov)
         return dataclasses.replace(
             self, estimate=estimate, inference=inference
         ).with_leave_one_out()
@@ -161,12 +164,7 @@ class Outcome:
         estimate = self.estimate
         (tuned, tangent), plain = self._leave_one_out(self.inference, estimate.leave_one_out), None
         if estimate.baseline_beta is not None:
-            baseline = dataclasses.replace(
-                self.inference,
-                theta=np.asarray(estimate.baseline_beta, np.float64),
-                covariance=np.asarray(estimate.baseline_vcov, np.float64),
-                bias=None,
-            )
+            baseline = self.inference.about(estimate.baseline_beta, estimate.baseline_vcov)
             try:
                 plain = self._leave_one_out(baseline, estimate.baseline_leave_one_out)[0]
             except InputError:  # the target is not finite there

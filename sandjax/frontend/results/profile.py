@@ -46,15 +46,18 @@ class Profile(NamedTuple):
             return np.exp(band) if ratio else band
 
 
-def profile(fit: Outcome, methods: Sequence[str], parameter: int) -> Profile:
-    """Vary one coordinate over the tuner's range, with the others at the fit's values."""
+def profile(fit: Outcome, methods: Sequence[str], parameter: int, centred: bool = True) -> Profile:
+    """Vary one coordinate over the tuner's range, with the others at the fit's values.
+
+    The fit's own loss is that of the `centred` target, if it has one.
+    """
     count = count_parameters(fit.one_covariance())
     if parameter not in range(count):
         raise InputError(
             f"The working covariance has {counted(count, 'free parameter')}, numbered from 0, so "
             f"there is no loss along parameter {parameter!r}."
         )
-    target = fit.exact_target.in_basis(fit.sample.transform)
+    target = ((centred and fit.centred) or fit.exact_target).in_basis(fit.sample.transform)
     with fit.inputs.clusters() as clusters:
         chosen = _choices(fit, [methods] if isinstance(methods, str) else methods, clusters, target)
         covariances = [covariance for covariance, _ in chosen.values()]

@@ -87,7 +87,7 @@ class Record:
 
     @cached_property
     def df(self) -> pd.Series:
-        """Their degrees of freedom: clusters − 1, or Satterthwaite's."""
+        """Their degrees of freedom: Satterthwaite's, or clusters − 1."""
         return pd.Series(self._inference.df(self._rows), self._names, name="df")
 
     @cached_property

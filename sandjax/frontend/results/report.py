@@ -5,13 +5,11 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from ...covariances.space import count_parameters
 from ...numerics.arrays import Dispersion
 from ...numerics.batches import flatten
 from ...status import Status
 from ..errors import counted, quote
 from ..estimands.effects import Averaged
-from ..estimands.shift import describe_move, shift_table
 from ..inputs.arguments import source_name
 from ..inputs.sample import Sample
 from ..specification import Specification
@@ -32,18 +30,8 @@ _TUNED = (
     'correlation or variance: for those, use fit.icc(), or method="reml" or "gee".'
 )
 _EDGE = "Tuning ended on the edge of gamma's range."
-_NO_GAIN = "Tuning did not lower the variance below the unweighted estimator's."
-_STABILIZED = 'In such cases method="stabilized" is often more accurate.'
-_TOO_MANY = (
-    "With {clusters:,} clusters, {parameters} parameters are too many for this loss, which then "
-    'often does worse than no weighting. Use method="adaptive", or covariance="auto".'
-)
-_GUARDED = (
-    "This is the unweighted estimate, plus {:.0%} of the change that the weights would make. Its "
-    "intervals are for what the unweighted fit estimates, whether or not the mean model is right. "
-    "No such interval can be shorter than that fit's, so the gain is in the estimate alone."
-)
-_CLUSTERS_PER_PARAMETER = 30
+_GUARDED = "keeps {:.0%} of the change that the weights make to the unweighted fit"
+_RELEASED = ". It is looser than usual, since dropout biases that fit"
 
 
 def summarise(
@@ -58,15 +46,14 @@ def summarise(
         exponentiate &= not isinstance(outcome.exact_target, Averaged)
         target = target_table(outcome, level, exponentiate)
         blocks.append(_estimates("Target", target, level, exponentiate))
-    blocks += _beside_unweighted(fit, outcome)
-    blocks += describe_move(outcome) if fit.variance else []
+    blocks += _beside_unweighted(outcome) if fit.variance else []
     if (first := fit.first_stage) is not None:
         rows = [[str(name), number(f), number(r2)] for name, f, r2 in first.itertuples()]
         blocks.append(Cells(["First stage", "F", "partial R2"], rows))
     if outcome.sample.dropout is not None:
         table = dropout.model_table(outcome, level)
         blocks.append(_estimates("Log odds of being seen", table, level, exponentiate=False))
-    notes = [*_tuning_notes(fit, outcome), *_overfitting_notes(outcome), *outcome.notes]
+    notes = [*_tuning_notes(fit), *outcome.notes]
     blocks += [f"Note: {note}" for note in notes]
     title = _TITLES.get(fit.method, "Estimating equations")
     return lay_out(f"{title}: {fit.formula}", blocks)
@@ -77,10 +64,9 @@ def _model_facts(fit: Record, outcome: Outcome) -> list[tuple[str, str]]:
     loglik = "" if fit.loglik is None else f", log-likelihood {fit.loglik:.2f}"
     folds = "" if model.folds is None else f", cross-fitted over {model.folds} folds"
     ignored = fit.dispersion and model.ignores_tuning(fit.variance)
-    held = ", which treats gamma as known" if ignored else ""
-    df = ", with Satterthwaite's df" * (
-        outcome.inference.adjustment is not None and fit.variance != "CR2"
-    )
+    held = ", with gamma held" if model.guard else ", which treats gamma as known"
+    held, released = held * bool(ignored), outcome.inputs.dropout > 0
+    df = "; Satterthwaite's df" * (outcome.inference.adjustment is not None)
     weights = sample.weights is not None and (sample.weights_name or "unnamed values")
     offset = sample.offset is not None and (source_name(sample.offset_source) or "unnamed values")
     order = " < ".join(map(str, () if sample.categories is None else sample.categories))
@@ -99,7 +85,8 @@ def _model_facts(fit: Record, outcome: Outcome) -> list[tuple[str, str]]:
         *(_findings(outcome) or _covariance(model.covariance_name, fit.dispersion)),
         ("", fit.dispersion and model.tunes_for_target and _TUNED),
         ("Method", f"{fit.method}{folds}, loss {number(fit.loss, 6)}{loglik}"),
-        ("Guard", model.guard and _GUARDED.format(fit.guard_weight)),
+        ("Guard", model.guard and _GUARDED.format(fit.guard_weight) + _RELEASED * released),
+        ("Guard", model.unguarded and f"none, since {model.unguarded}"),
         ("Variance", f"{fit.variance or 'not computed'}{held}{df}"),
     ]
     return [(name, value) for name, value in facts if value]
@@ -204,65 +191,23 @@ def _p_value(p: float) -> str:
     return "-" if np.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}"
 
 
-def _beside_unweighted(fit: Record, outcome: Outcome) -> list[Block]:
-    if fit.variance is None:
+def _beside_unweighted(outcome: Outcome) -> list[Block]:
+    """The target as it is reported, as it would be if the model were trusted, and unweighted."""
+    reported, plain = outcome.on_natural_scale()
+    if plain is None:
         return []
-    table, plain = fit.target, outcome.tuned_and_unweighted()[1]
-    columns = [("estimate", map(number, table["estimate"]))]
-    if plain is not None and plain.without is not None:
-        shift = shift_table(outcome)
-        columns += [("unguarded", map(number, shift["tuned"]))] * outcome.model.guard
-        columns.append(("unweighted", map(number, table["unweighted_estimate"])))
-        columns.append(("shift p", map(_p_value, shift["p_value"])))
-    same, variance = _comparable(outcome), _variance_to_compare(fit, outcome)
-    if not outcome.model.guard:
-        columns.append(("variance" if same else "CR3", map(number, variance)))
-    if plain is not None and not outcome.model.guard:
-        name = "unweighted" if same else "unweighted CR3"
-        columns.append((name, map(number, table["unweighted_se"] ** 2)))
-        columns.append(("ratio", map(number, variance / table["unweighted_se"] ** 2)))
-    header, cells = zip(("Target", map(str, table.index)), *columns, strict=True)
-    return [Cells(header, list(zip(*cells, strict=True)))]
-
-
-def _comparable(outcome: Outcome) -> bool:
-    """Whether the unweighted fit's variance is of the fit's own kind, and otherwise it is CR3."""
+    # Beside these variances the unweighted fit has CR3.
     others = ("CR0", "CR2", "model") if outcome.inference.cr3_baseline else ("model",)
-    return outcome.estimate.variance not in others or outcome.estimate.baseline_beta is None
+    header, fits = ["Target", "reported", "se"], [reported, plain]
+    if outcome.model.guard:
+        header += ["trusting the model", "se"]
+        fits.insert(1, outcome.before_guard().on_natural_scale()[0])
+    header += ["unweighted", "CR3 se" if outcome.estimate.variance in others else "se"]
+    columns = [map(number, column) for own in fits for column in (own.value, own.se)]
+    return [Cells(header, list(zip(outcome.target.names, *columns, strict=True)))]
 
 
-def _variance_to_compare(fit: Record, outcome: Outcome) -> np.ndarray:
-    """The target's variance, of the kind that the unweighted fit has."""
-    tuned = outcome.on_natural_scale()[0]
-    if _comparable(outcome) or tuned.without is None:
-        return fit.target["se"].to_numpy() ** 2
-    return ((tuned.without - tuned.value) ** 2).sum(0)
-
-
-def _gained_nothing(fit: Record, outcome: Outcome) -> bool:
-    table = fit.target
-    if "unweighted_se" not in table or fit.status is Status.FLAT or outcome.model.guard:
-        return False
-    return bool(
-        np.log(_variance_to_compare(fit, outcome) / table["unweighted_se"] ** 2).mean() >= 0
-    )
-
-
-def _tuning_notes(fit: Record, outcome: Outcome) -> list[str]:
-    notes = []
-    if fit.method == "sandwich":
-        reasons = [_EDGE] * (fit.status is Status.EDGE) + [_NO_GAIN] * _gained_nothing(fit, outcome)
-        notes += [" ".join([*reasons, _STABILIZED])] if reasons else []
-    elif fit.status is Status.EDGE:
-        notes.append(_EDGE)
+def _tuning_notes(fit: Record) -> list[str]:
     if fit.status in (Status.FLAT, Status.STOPPED) and fit.dispersion:
-        notes.append(fit.status.message)
-    return notes
-
-
-def _overfitting_notes(outcome: Outcome) -> list[str]:
-    parameters = sum(map(count_parameters, outcome.covariance.contents))
-    clusters = len(outcome.sample.labels)
-    noisy = outcome.model.method in ("sandwich", "stabilized", "asymptotic")
-    too_many = noisy and parameters > 1 and clusters < _CLUSTERS_PER_PARAMETER * parameters
-    return [_TOO_MANY.format(clusters=clusters, parameters=parameters)] * too_many
+        return [fit.status.message]
+    return [_EDGE] * (fit.status is Status.EDGE)

@@ -45,7 +45,7 @@ class Fit(Exported):
         loss: the sandwich loss of the target at the chosen γ, whichever method chose it.
         scale: the Pearson estimate of the dispersion φ.
         loglik: the Gaussian log-likelihood, for "eqml" and "reml".
-        guard_weight: under `guard=True`, the share of tuning's change that the estimate keeps.
+        guard_weight: under the guard, the share of tuning's change that the estimate keeps.
         history: the objective after each step of an `optimizer`.
         status, converged: how the fit ended, and whether that is an ordinary outcome.
         formula, family, method, variance: the model; `variance` names the scheme really used.
@@ -118,8 +118,8 @@ class Fit(Exported):
         """Each target's tuned and unweighted estimates, their difference, its se and p_value.
 
         The two estimate the same thing only if the mean model is right. The standard error is the
-        paired jackknife's, in which both are computed without the same cluster. Under
-        `guard=True` the tuned estimate is that from before the guard, with γ held in the deletions.
+        paired jackknife's, in which both are computed without the same cluster. The tuned
+        estimate is that from before any guard.
         """
         return shift_table(self._outcome)
 
@@ -394,7 +394,7 @@ class Fit(Exported):
         if target is not None and target not in names:
             raise unknown("target", target, names)
         row = int(table["p_value"].fillna(1).argmin()) if target is None else names.index(target)
-        curve = profile(self._outcome, (), parameter)
+        curve = profile(self._outcome, (), parameter, centred=False)
         band = curve.band(row, self._inference.residual_df, level, self._outcome.is_ratio)
         return plots.shift(curve, band, table.iloc[row], ax, level)
 

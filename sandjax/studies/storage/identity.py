@@ -30,6 +30,8 @@ Identity = dict[str, Any]
 Replay = Callable[[], tuple[Chunk, Chunk]]
 
 _CAUSES = "perhaps through a file, a global or a SciPy object"
+# The first guard had the unweighted variance, plus the square of its move.
+_GUARD_VERSION = 2
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
@@ -59,6 +61,7 @@ def summarise(program: Program) -> Identity:
     return {
         "libraries": short_hash(repr(libraries).encode()),
         "threefry_partitionable": jax.threefry_partitionable.value,
+        "guard": _GUARD_VERSION,
         "callbacks": program.task.needs_host or callbacks,
         "parts": {name: _summarise_part(part) for name, part in program.parts.items()},
     }
@@ -89,7 +92,7 @@ def check_identity(stored: Identity, wanted: Identity, replay: Replay, path: Pat
         return
     # Other libraries may end a few searches elsewhere.
     tolerated = 1 / 8 if changed is None else 0
-    if changes := described or list(_disagreements(*replay(), stored["names"], tolerated)):
+    if changes := described or list(_disagreements(*replay(), stored, tolerated)):
         refuse(path, changes)
     # Code with no file has no source, and the first releases stored a hash of something else.
     if re.search(r'"source": null|"code": "', json.dumps([old, new])):
@@ -101,6 +104,14 @@ def check_identity(stored: Identity, wanted: Identity, replay: Replay, path: Pat
         )
 
 
+def guarded_otherwise(stored: Identity) -> list[str]:
+    """The estimators whose results come from a guard with another variance than today's."""
+    if (stored.get("program") or {}).get("guard") == _GUARD_VERSION:
+        return []
+    described = stored["estimators"].items()
+    return [name for name, parts in described if '"guard": true' in json.dumps(parts)]
+
+
 def refuse(path: Path, changes: Iterable[str]) -> NoReturn:
     """Raise the error for results of another study, with the first few changes."""
     raise StudyError(
@@ -109,9 +120,11 @@ def refuse(path: Path, changes: Iterable[str]) -> NoReturn:
     )
 
 
-def _disagreements(stored: Chunk, again: Chunk, names: list[str], share: float) -> Iterator[str]:
+def _disagreements(stored: Chunk, again: Chunk, identity: Identity, share: float) -> Iterator[str]:
     """The estimators that differ on more than this share of the replicates."""
-    for name, old, new in zip(names, stored.outcomes, again.outcomes, strict=True):
+    for name, old, new in zip(identity["names"], stored.outcomes, again.outcomes, strict=True):
+        if name in guarded_otherwise(identity):
+            continue
         targets = max(old.estimate.shape[1], new.estimate.shape[1])
         old, new = old.widened(targets, ()), new.widened(targets, ())
         if old.estimate.shape != new.estimate.shape:

@@ -123,8 +123,7 @@ class Store:
         for own in self.with_additions():
             paths = own.chunk_paths()
             if paths and (header := own.header()):
-                chunks = [_read_chunk(path, header["identity"])[1] for path in paths]
-                groups.append(Results(chunks, header))
+                groups.append(Results(own.chunks(header["identity"]), header))
             elif paths and own is not self:
                 raise StudyError(f"{own.directory} holds no study.json. Run the study again.")
         if len({(own["identity"]["seed"], own["identity"]["dtype"]) for _, own in groups}) > 1:
@@ -167,6 +166,10 @@ class Store:
             header = header | {"replicates": replicates, "versions": stored["versions"]}
         if header != stored:
             write_atomically(self._header_path, json.dumps(header, indent=1).encode() + b"\n")
+
+    def chunks(self, identity: Identity) -> list[Chunk]:
+        """This store's own results, which must be those of one study."""
+        return [_read_chunk(path, identity)[1] for path in self.chunk_paths()]
 
     def chunk_paths(self) -> list[Path]:
         return sorted(self.directory.glob("chunk-*.npz"))

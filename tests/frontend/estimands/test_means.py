@@ -14,7 +14,7 @@ import sandjax as sj
 
 R = json.loads((Path(__file__).parents[2] / "reference" / "analyses.json").read_text())
 COLUMNS = ["estimate", "se", "lower", "upper", "p_value"]
-PLAIN = {"covariance": "independence", "variance": "CR3"}
+PLAIN = {"covariance": "independence", "variance": "CR3", "df": "clusters"}
 PIGS = sj.datasets.dietox().query("Time in (2, 6, 12) and (Pig + Time) % 11 > 0")
 GROWTH = "Weight ~ Cu * C(Time) + Evit + log(Pig)"
 
@@ -169,7 +169,7 @@ def test_pooling_agrees_with_mice(imputations):
     pooled = sj.pool(imputations)
     assert list(pooled) == list(imputations[0].tidy())
     assert_allclose(pooled[["estimate", "se", "df"]], R["pooled"], rtol=1e-9)
-    assert_allclose(sj.pool(imputations, lambda fit: fit.target), pooled)
+    assert_allclose(sj.pool(imputations, lambda fit: fit.target), pooled[1:])
     means = sj.pool(imputations, lambda fit: fit.marginal_means("Days", reference=0))
     assert_allclose(means.loc[(1, 0)], pooled.loc["Days"])
 

@@ -161,7 +161,7 @@ def test_sizes_past_the_limits():
     with pytest.raises(sj.InputError, match="clusters × coefficients²"):
         sj.fit("y ~ C(c)", data.assign(c=rows % 300))
     with pytest.raises(sj.InputError, match=r"limit on work.*jackknife-linear"):
-        sj.fit("y ~ C(c)", data.assign(c=rows // 36, id=rows % 250), cluster="id")
+        sj.fit("y ~ C(c)", data.assign(c=rows // 36, id=rows % 250), cluster="id", guard=False)
     with pytest.raises(sj.InputError, match="Cluster 0 is too large for Toeplitz"):
         sj.fit("y ~ a", data, cluster=np.maximum(rows - 4999, 0) // 1000, covariance="toeplitz")
     with pytest.raises(sj.InputError, match="cluster 0 has 3,000 rows"):

@@ -39,23 +39,15 @@ def test_the_target_stands_beside_the_unweighted_fit(clean, panel, design, dense
     unweighted = dense(panel, design, 0.0)
     expected = [unweighted["beta"][1], np.sqrt(unweighted["vcov"][1, 1])]
     assert_allclose(clean.target[["unweighted_estimate", "unweighted_se"]].iloc[0], expected)
-    assert f"{unweighted['vcov'][1, 1]:#.4g}" in clean.summary()
-    assert "stabilized" not in clean.summary()
+    shown = [clean.coef["x"], clean.se["x"], *expected]
+    assert clean.summary().splitlines()[-1].split()[1:] == [f"{own:#.4g}" for own in shown]
 
 
-def test_the_summary_points_to_stabilized_on_the_edge(run, panel):
+def test_the_summary_notes_the_edge(run, panel):
     level = panel.groupby("id").y.transform("mean")
     fit = run(panel.assign(y=100 * level + panel.x + 1e-3 * panel.y))
     assert fit.status is sj.Status.EDGE
-    assert 'method="stabilized"' in fit.summary()
-
-
-def test_the_summary_points_to_stabilized_when_tuning_did_not_pay(run, panel):
-    noise = np.random.default_rng(0).normal(size=len(panel))
-    fit = run(panel.assign(y=noise), variance="jackknife")
-    assert fit.target.se.item() > fit.target.unweighted_se.item()
-    assert "did not lower" in fit.summary()
-    assert 'method="stabilized"' in fit.summary()
+    assert "ended on the edge" in fit.summary()
 
 
 def test_labels_stay_text(run, panel, ax):
