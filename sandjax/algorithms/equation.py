@@ -25,7 +25,16 @@ from ..clusters.blocks import Stream
 from ..covariances import Covariance
 from ..covariances.hooks import evaluate
 from ..numerics.arrays import Columns, Either, Scalar, Series, Square, Vector
-from ..numerics.linalg import Inverter, beside, combine, matvec, weighted_sum, whiten, with_rank
+from ..numerics.linalg import (
+    Inverter,
+    beside,
+    combine,
+    matvec,
+    restrict,
+    weighted_sum,
+    whiten,
+    with_rank,
+)
 from ..numerics.trees import replace
 
 T = TypeVar("T")
@@ -217,8 +226,9 @@ class Equation(eqx.Module):
         return count
 
     def information_logdet(self, total: "Gram") -> Scalar:
-        """log det ΣJᵀP⁻¹J, over all that is fitted."""
-        return whiten(total.curvature, total.curvature[:, :0])[1]
+        """log det ΣJᵀP⁻¹J, over all that is fitted and that moves the residuals."""
+        curvature = restrict(total.curvature, jnp.diagonal(total.curvature) != 0)
+        return whiten(curvature, curvature[:, :0])[1]
 
 
 class Gram(eqx.Module):

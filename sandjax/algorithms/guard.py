@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..numerics.arrays import Scalar, Square, Vector
-from ..numerics.linalg import epsilon, matvec, outer, restrict, weighted_sum
+from ..numerics.linalg import epsilon, matvec, outer, weighted_sum
 from ..numerics.loops import fori_loop
 from .jackknife import sum_of_squares
 from .loss import PerCluster
@@ -40,24 +40,34 @@ _SIGN_ITERATIONS = 36
 class Guard(NamedTuple):
     """Δ, the changes in the two fits without each cluster, and the clusters' weights.
 
-    `root` is L such that LLᵀ is the variance of β̂₀ and of Δ together.
+    `lasting` projects on the contrasts that every deletion leaves estimable. Among those, `root` is
+    L such that LLᵀ is the variance of β̂₀ and of Δ together.
     """
 
     shift: Vector
     plain: Changes
     paired: Changes
     weights: PerCluster
+    lasting: Square
     root: Square
 
     @classmethod
     def of(
-        cls, shift: Vector, plain: Changes, tuned: Changes, weights: PerCluster, model_vcov: Square
+        cls,
+        shift: Vector,
+        plain: Changes,
+        tuned: Changes,
+        weights: PerCluster,
+        model_vcov: Square,
+        lasting: Square,
     ) -> "Guard":
         """Few clusters cannot show every direction's variance, so the model's own fills in."""
-        solved, paired = jnp.diagonal(model_vcov) > 0, tuned - plain
+        paired = tuned - plain
         spread = sum_of_squares(weights, plain) + sum_of_squares(weights, paired)
-        spread += solved.sum() / weights.sum() * model_vcov
-        return cls(shift, plain, paired, weights, jnp.linalg.cholesky(restrict(spread, solved)))
+        spread += jnp.trace(lasting) / weights.sum() * model_vcov
+        spread = lasting @ spread @ lasting
+        rest = jnp.trace(spread) * (jnp.eye(len(shift), dtype=shift.dtype) - lasting)
+        return cls(shift, plain, paired, weights, lasting, jnp.linalg.cholesky(spread + rest))
 
     def weight(
         self, target: Target, beta: Vector, estimable: Bool[Array, "clusters k"] | bool
@@ -99,7 +109,7 @@ class Guard(NamedTuple):
         return (1 - trust) * (guarded + trust * (1 - weight) ** 2 * square) + trust * tuned
 
     def _whitened(self, a: Float[Array, "p *k"]) -> Float[Array, "p *k"]:
-        return jax.scipy.linalg.solve_triangular(self.root, a, lower=True)
+        return jax.scipy.linalg.solve_triangular(self.root, self.lasting @ a, lower=True)
 
 
 def _positive_part(a: Square) -> Square:

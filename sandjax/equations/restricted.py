@@ -1,5 +1,6 @@
 """An equation that is solved for only some columns of the design."""
 
+from functools import partial
 from typing import Self
 
 import jax
@@ -65,23 +66,33 @@ class Estimable(Restricted):
         return blank.reweighted(clusters.slot_weights)
 
     def reweighted(self, weights: Float[Array, " clusters"]) -> Self:
-        grams, weights, c = detach((self.grams, weights, self.contrasts))
-        total, scale = weighted_sum(weights, grams), jnp.diagonal(grams.sum(0))
-        scale = scale + (scale == 0)
-
-        def analyse(gram: Square) -> tuple[Array, Array]:
-            generalized = Inverter()(gram, jnp.diag(scale) / epsilon(gram, 0.1), fill=0.0)
-            size, lost = ((a**2 / scale[None, :]).sum(1) for a in (c, c - c @ generalized @ gram))
-            return jnp.diagonal(generalized) > 0, lost <= epsilon(gram, 0.7) * size
-
-        deleted = jnp.pad(deleted_shares(weights)[:, None, None] * grams, ((1, 0), (0, 0), (0, 0)))
-        columns, targets = jax.vmap(analyse)(total[None] - deleted)
+        weights, c = detach((weights, self.contrasts))
+        grams, generalized, scale = self._inverses(weights)
+        size, lost = (a**2 @ (1 / scale) for a in (c, c[None] - c[None] @ generalized @ grams))
+        columns = jnp.diagonal(generalized, axis1=1, axis2=2) > 0
+        targets = lost <= epsilon(grams, 0.7) * size[None, :]
         found = {
             "solved": columns[0],
             "solved_without": columns[1:],
             "targets_without": targets[1:],
         }
         return replace(super().reweighted(weights), **found)
+
+    def lasting(self, weights: Float[Array, " clusters"], count: int) -> Square:
+        """The projector on the contrasts, of β's first `count` entries, that no deletion loses."""
+        grams, generalized, _ = self._inverses(detach(weights))
+        null = (jnp.eye(grams.shape[1], dtype=grams.dtype)[None] - generalized @ grams)[:, :count]
+        sizes, vectors = jnp.linalg.eigh(jnp.einsum("ijk,ilk->jl", null, null))
+        return (vectors * (sizes < epsilon(sizes, 0.4))[None, :]) @ vectors.T
+
+    def _inverses(self, weights: Float[Array, " clusters"]) -> tuple[Array, Array, Vector]:
+        """The total gram and then each deletion's, their generalized inverses, and a scale."""
+        grams = detach(self.grams)
+        total, scale = weighted_sum(weights, grams), jnp.diagonal(grams.sum(0))
+        scale = scale + (scale == 0)
+        deleted = jnp.pad(deleted_shares(weights)[:, None, None] * grams, ((1, 0), (0, 0), (0, 0)))
+        invert = partial(Inverter(), like=jnp.diag(scale) / epsilon(grams, 0.1), fill=0.0)
+        return total[None] - deleted, jax.vmap(invert)(total[None] - deleted), scale
 
     def inverter(self, each: int | None = None) -> Inverter:
         columns = self.solved if each is None else self.solved_without

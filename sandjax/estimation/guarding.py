@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 from ..algorithms.guard import Guard
 from ..algorithms.jackknife import changes_per_copy, sum_of_squares
 from ..algorithms.root import Model
+from ..equations.restricted import Estimable
 from ..numerics.arrays import Scalar
 from ..numerics.trees import all_finite, nan_unless, replace
 from ..status import Status, first_of
@@ -29,7 +30,10 @@ def guarded(
     """
     by_slot, target = model.clusters.by_slot, model.target.on(model)
     influences = by_slot(plain.influence), by_slot(tuned.influence)
-    guard = Guard.of(tuned.beta - plain.beta, *influences, model.weights, tuned.model_vcov)
+    lasting = jnp.diag(jnp.diagonal(tuned.model_vcov) > 0).astype(tuned.beta.dtype)
+    if isinstance(model.equation, Estimable):
+        lasting = model.equation.lasting(model.weights, len(lasting))
+    guard = Guard.of(tuned.beta - plain.beta, *influences, model.weights, tuned.model_vcov, lasting)
     safe = guard.weight(target, plain.beta, estimable)
     weight = safe + (trust := guard.trust(dropout.astype(safe.dtype))) * (1 - safe)
     without = tuned.leave_one_out

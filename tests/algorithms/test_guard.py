@@ -88,7 +88,7 @@ def test_in_the_normal_limit_no_bias_takes_coverage_below_90_percent(ratio):
     plain, tuned = np.array([[ratio**0.5], [spread]]), np.array([[ratio**0.5], [0.0]])
 
     def one(shift):
-        found = Guard.of(shift[None], plain, tuned, np.ones(2), 1e-12 * np.eye(1))
+        found = Guard.of(shift[None], plain, tuned, np.ones(2), 1e-12 * np.eye(1), np.eye(1))
         w = found.weight(Target(), np.zeros(1), True)
         return w, found.variance(w, np.eye(1), ratio * np.eye(1), np.zeros(()))[0, 0] ** 0.5
 

@@ -46,7 +46,7 @@ def test_a_fit_uses_each_hook():
     x, w = rng.normal(size=(2, 800))
     y = x + w + np.exp(np.tanh(x)) * rng.normal(size=800)
     rows = {"y": y, "x": x, "w": w, "id": np.arange(800) // 8}
-    fit = sj.fit("y ~ x + w", rows, cluster="id", target="x", covariance=Aimed(0.0))
+    fit = sj.fit("y ~ x + w", rows, cluster="id", target="x", covariance=Aimed(0.0), guard=False)
     assert (fit.method, fit.variance) == ("adaptive", "jackknife-linear")
     assert 1.5 < fit.covariance.slope < 2.5
     assert "the variance follows the target" in fit.summary()

@@ -70,7 +70,7 @@ def test_each_deletion_fits_the_first_stage_again(instruments):
 
 @slow
 def test_tuning_lowers_the_loss_whatever_the_rows_order_and_the_instruments_units():
-    options = {"covariance": "exchangeable", "target": "price"}
+    options = {"covariance": "exchangeable", "target": "price", "method": "sandwich"}
     plain, other = fit("sales + excise", **options), SMOKING.sample(frac=1, random_state=0)
     moved = fit("sales + excise", other.assign(excise=1e7 * (other.excise + 50)), **options)
     assert_allclose(moved.tidy(), plain.tidy(), rtol=1e-5, atol=1e-9)

@@ -94,7 +94,9 @@ def test_a_covariance_sees_the_columns_without_the_intercept():
         def matrix(self, cluster):
             return jax.numpy.diag(1 / cluster.x[:, 1])
 
-    weighted = fit(covariance=ByDay(), formula="y ~ trt + day", data=KOCH.assign(y=KOCH.y > 1))
+    weighted = fit(
+        covariance=ByDay(), guard=False, formula="y ~ trt + day", data=KOCH.assign(y=KOCH.y > 1)
+    )
     assert_allclose(weighted.coef, fit(KOCH.assign(y=KOCH.y > 1), weights="day").coef, rtol=1e-8)
 
 

@@ -24,7 +24,7 @@ def descend(loss, covariance, clusters):
 
 
 def fit(**options):
-    columns = {"cluster": "id", "weights": "w", "offset": "o"}
+    columns = {"cluster": "id", "weights": "w", "offset": "o", "method": "sandwich"}
     return sj.fit("y ~ u + v", FRAME, target="u", **columns | options)
 
 

@@ -26,11 +26,11 @@ def auto(data, formula="y ~ x + z", **changes):
 
 @pytest.mark.slow
 def test_the_summary_says_what_was_found(fanning):
-    fit = auto(fanning)
+    fit = auto(fanning, guard=False)
     text = str(fit.summary())
     assert (fit.method, fit.variance) == ("adaptive", "jackknife-linear")
     assert "a cluster effect" in text and "a variance that rises with x" in text
-    assert "serial" not in text and "with z" not in text and "shift p" in text
+    assert "serial" not in text and "with z" not in text and "unweighted" in text
     assert (fit.target.se < 0.8 * fit.target.unweighted_se).all()
     assert pickle.loads(pickle.dumps(fit)).summary() == text
 

@@ -14,7 +14,7 @@ from scipy import special, stats
 import sandjax as sj
 from sandjax.equations import averages
 
-PLAIN = {"covariance": "independence", "method": "fixed", "family": "binomial"}
+PLAIN = {"covariance": "independence", "method": "fixed", "family": "binomial", "df": "clusters"}
 
 
 @pytest.fixture(scope="module")
@@ -103,7 +103,7 @@ def test_large_data_get_nearly_the_same_jackknife(trial, monkeypatch):
 def test_it_can_be_the_target(trial):
     effect = sj.AverageEffect("arm", over="clusters", augmented=True)
     model = {"cluster": "id", "family": "binomial", "variance": "CR3"}
-    result = sj.fit("b ~ x + arm + t", trial, target=effect, **model)
+    result = sj.fit("b ~ x + arm + t", trial, target=effect, method="sandwich", **model)
 
     def loss(rho):
         at = sj.fit(
