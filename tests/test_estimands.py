@@ -19,8 +19,8 @@ def study(monkeypatch):
 
 
 @pytest.mark.slow
-def test_dropout_is_found_and_named(study):
-    assert study["alarms"]("Dropout", 400, 2) == [["Dropout", 400, 2, *["100.00"] * 3, "2 of 2"]]
+def test_dropout_is_found(study):
+    assert study["alarms"]("Dropout", 400, 2) == [["Dropout", 400, 2, "100.00"]]
 
 
 def test_the_trials_true_risks(study):

@@ -26,11 +26,11 @@ def one_trial(random, sizes, treated, spread):
         0, (1 - ICC) ** 0.5, len(ids)
     )
     data = pd.DataFrame({"id": ids, "arm": arm, "x": x, "y": x + noise * spread**arm})
-    fit = sj.fit("y ~ arm + x", data, cluster="id", target="arm", df="satterthwaite")
+    fit = sj.fit("y ~ arm + x", data, cluster="id", target="arm", method="sandwich")
     row, options = fit.tidy().loc["arm"], {"draws": DRAWS, "seed": int(random.integers(2**31))}
     weights = "webb" if len(sizes) < 10 else "rademacher"
     p_values = {
-        "Default": 2 * stats.t.sf(abs(row["t"]), len(sizes) - 1),
+        "Clusters less one": 2 * stats.t.sf(abs(row["t"]), len(sizes) - 1),
         "Satterthwaite": row["p_value"],
         "Permutation": fit.permutation_test("arm", None, **options)["p_value"].item(),
         "Wild bootstrap": fit.wild_bootstrap("arm", None, weights=weights, **options)[

@@ -17,6 +17,8 @@ os.environ["SANDJAX_CACHE"] = "off"
 
 import sandjax as sj
 
+PAPER = {"method": "sandwich", "df": "clusters"}
+
 TURNS = 5
 
 
@@ -26,7 +28,7 @@ def trial_cases(family):
     data = pd.DataFrame({"id": ids, "arm": ids % 2, "x": random.normal(size=len(ids))})
     y = 0.3 * (data.arm + random.normal(size=20)[ids]) + data.x + random.normal(size=len(ids))
     data["y"] = y if family == "gaussian" else 1 * (y > 0)
-    fit = sj.fit("y ~ arm + x", data, cluster="id", family=family, target="arm")
+    fit = sj.fit("y ~ arm + x", data, cluster="id", family=family, target="arm", **PAPER)
 
     def peer():
         for _ in range(50):
@@ -57,7 +59,7 @@ def panel_cases():
         formula = "y ~ law + x | county + year"
         yield (
             f"3,000 counties in 50 {name} states, 20 years",
-            lambda data=data, formula=formula: sj.fit(formula, data, cluster="state"),
+            lambda data=data, formula=formula: sj.fit(formula, data, cluster="state", **PAPER),
             "pyfixest, CRV1",
             lambda data=data, formula=formula: pf.feols(formula, data, vcov={"CRV1": "state"}),
         )

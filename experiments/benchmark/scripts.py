@@ -39,7 +39,9 @@ MODELS = {
 def sandjax(formula, data):
     import sandjax as sj
 
-    return sj.fit(formula, data, cluster="district", family="binomial")
+    return sj.fit(
+        formula, data, cluster="district", family="binomial", method="sandwich", df="clusters"
+    )
 
 
 def statsmodels(formula, data):

@@ -43,12 +43,18 @@ def alternate(works, repeats):
     return np.median(times[1:], axis=0).tolist()
 
 
+def trusting(covariance=None):
+    """The options that trust the mean model, as the peers do, and tune γ in the jackknife."""
+    return {"method": "adaptive" if covariance == "auto" else "sandwich", "df": "clusters"}
+
+
 def fit_of(case):
     """`sj.fit` on the case's data, and the options that it is timed with."""
     import sandjax as sj
 
     options = {"covariance": sj.ARMA(2, 2) if case.structure == "arma" else case.structure}
     options |= case.options
+    options = trusting(options["covariance"]) | options
     for name, cls in (("random", sj.RandomEffects), ("nested", sj.Nested)):
         if name in options:
             options["covariance"] = cls(options.pop(name))
@@ -137,6 +143,7 @@ def auto():
 
     def columns(count):
         given = {"cluster": "id", "target": "x1", "covariance": "auto", "progress": False}
+        given |= trusting("auto")
         return functools.partial(
             sj.fit, data.panel_formula(count + 1), data.panel([10] * 100, count + 1), **given
         )
@@ -189,7 +196,14 @@ def edited():
                 return decay(lag / jnp.exp(self.log_range))
 
         start = time.perf_counter()
-        sj.fit(data.panel_formula(4), frame, cluster="id", time="time", covariance=Damped(0.0))
+        sj.fit(
+            data.panel_formula(4),
+            frame,
+            cluster="id",
+            time="time",
+            covariance=Damped(0.0),
+            **trusting(),
+        )
         return time.perf_counter() - start
 
     frame = data.panel([8] * 50, 4)
@@ -213,6 +227,7 @@ def equation(name, clusters):
         "two instruments": ("y ~ x2 + x3 + [x ~ x4 + x5]", {}),
     }[name]
     common = {"data": frame, "cluster": "id", "target": np.eye(4)[3], "progress": False}
+    common |= trusting()
     works = [
         lambda: sj.fit("event ~ x1 + x2 + x3", family="binomial", **common),
         lambda: sj.fit(formula, **options, **common),

@@ -101,10 +101,10 @@ RIGHT = {
 }
 # With the words that name the cause.
 WRONG = {
-    "Between slope 1.5, within slope 1": (between, _X | _TIMED, "the between and within"),
-    "Feedback": (feedback, _X | _TIMED, "feedback"),
-    "Informative size": (size, _X, "cluster size"),
-    "Dropout": (dropout, _TIMED | {"formula": "y ~ x + time", "target": "time"}, "dropout"),
+    "Between slope 1.5, within slope 1": (between, _X | _TIMED),
+    "Feedback": (feedback, _X | _TIMED),
+    "Informative size": (size, _X),
+    "Dropout": (dropout, _TIMED | {"formula": "y ~ x + time", "target": "time"}),
 }
 
 _SIZES, _LOGITS = np.array([8, 32]), np.array([[-1.0, -1.0], [-1.0, 0.5]])  # by size, then arm

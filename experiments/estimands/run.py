@@ -18,6 +18,7 @@ from scipy import special
 CLUSTERS = (20, 50, 400)
 TRIAL_CLUSTERS = (30, 100)
 OVER = ("rows", "clusters")
+PAPER = {"method": "sandwich", "df": "clusters"}
 
 
 def fits(generate, model, count, replicates):
@@ -28,24 +29,18 @@ def fits(generate, model, count, replicates):
         data = generate(np.random.default_rng([count, replicate]), count)
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
-                fit = sj.fit(data=data, cluster="id", progress=False, **model)
+                fit = sj.fit(data=data, cluster="id", progress=False, **PAPER | model)
             except (sj.InputError, sj.FitError):
                 continue
         yield fit, " ".join(str(warning.message) for warning in caught)
 
 
 def alarms(name, count, replicates):
-    generate, model, *cause = (designs.RIGHT | designs.WRONG)[name]
+    generate, model = (designs.RIGHT | designs.WRONG)[name]
     texts = [text for _, text in fits(generate, model, count, replicates)]
-    phrases = [
-        "changed what is estimated",
-        "predict dropout",
-        *(f"Likely cause: {c}" for c in cause),
-    ]
-    seen = np.array([[phrase in text for phrase in phrases] for text in texts])
-    rates = 100 * np.array([*seen.mean(0)[:2], seen[:, :2].any(1).mean()])
-    named = [f"{seen[:, 2].sum()} of {seen[:, 0].sum()}"] if cause else []
-    return [[name, count, len(texts), *(f"{rate:.2f}" for rate in rates), *named]]
+    phrases = ["changed what is estimated", "predict dropout"]
+    seen = [any(phrase in text for phrase in phrases) for text in texts]
+    return [[name, count, len(texts), f"{100 * np.mean(seen):.2f}"]]
 
 
 def coverage(count, replicates):
@@ -94,9 +89,9 @@ if __name__ == "__main__":
             [pool.submit(alarms, name, count, runs) for name in names for count in CLUSTERS]
             for names, runs in ((designs.RIGHT, replicates), (designs.WRONG, -(-replicates // 4)))
         )
-        rates = ["Design", "Clusters", "Fits", "Shift, %", "Dropout, %", "Either, %"]
+        rates = ["Design", "Clusters", "Fits", "Warned of a shift or of dropout, %"]
         show("False alarms", rates, right)
-        show("Power", [*rates, "Shifts given the right cause"], wrong)
+        show("Power", rates, wrong)
         headings = [
             "Clusters",
             "Fits",

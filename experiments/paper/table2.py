@@ -79,6 +79,7 @@ def fit(analysis: Analysis, name: str) -> sj.Fit:
         cluster=cluster,
         target=treatment,
         method=METHODS[name],
+        df="clusters",
         **({"covariance": sj.Independence()} if name == "unweighted" else options),
     )
 

@@ -10,8 +10,7 @@ from sandjax.studies import designs
 
 jax.config.update("jax_enable_x64", True)
 
-# One guarded fit gives the guarded, the tuned and the unweighted estimates.
-GUARDED = ("exchangeable eqml", "exchangeable sandwich", "auto")
+WORLDS = ("unweighted", "exchangeable eqml", "exchangeable sandwich", "auto")
 # This is the slowest by far, so it gets a quarter of the samples.
 INTERVALS = "auto jackknife"
 LOSSES = ("exchangeable adaptive", "exchangeable stabilized")
@@ -27,8 +26,10 @@ PAPER = {
 
 def estimator_for(method, source, coefficients):
     name, _, loss = method.partition(" ")
-    options = {"target": np.eye(coefficients)[1], "guard": method in GUARDED}
-    options |= {} if method in (*GUARDED, INTERVALS) else {"variance": None}
+    variance = {"unweighted": "jackknife", INTERVALS: "jackknife", "auto": "CR3"}.get(method)
+    options = {"target": np.eye(coefficients)[1], "variance": variance}
+    if name == "unweighted":
+        return sj.Estimator(source.family, "independence", **options)
     if name == "auto":
         return sj.Estimator(source.family, sj.Auto(serial=source.time is not None), **options)
     if name == "variances":
@@ -45,11 +46,7 @@ def errors(method, source, world, count, replicates):
     if method == INTERVALS:
         arrays = {name: own[: replicates // 4] for name, own in arrays.items()}
     found = _fit_each(estimator_for(method, source, arrays["x"].shape[-1]), arrays)
-    names = (f"{method} guarded", method, "unweighted") if method in GUARDED else (method,)
-    names = names if method == GUARDED[0] else names[:2]
-    return {
-        name: np.array(own) - [[truth], [0], [0]] for name, own in zip(names, found, strict=False)
-    }
+    return {method: np.array(found) - [[truth], [0], [0]]}
 
 
 def paper_errors(method, name, replicates):
@@ -66,12 +63,7 @@ def paper_errors(method, name, replicates):
 def _fit_each(estimator, arrays):
     def fit(own):
         clusters = sj.Clusters.from_balanced(**own, features={"x": own["x"][:, :, 1:]})
-        found = estimator(clusters, baseline=estimator.guard)
-        if not estimator.guard:
-            return [_numbers(found)]
-        plain = found.baseline_beta[1], jnp.sqrt(found.baseline_vcov[1, 1]), 0
-        cr3 = jnp.linalg.norm(found.tuned_leave_one_out[:, 1] - found.tuned_beta[1])
-        return [_numbers(found), (found.tuned_beta[1], cr3, found.status), plain]
+        return _numbers(estimator(clusters))
 
     return jax.lax.map(fit, arrays)
 

@@ -1,9 +1,8 @@
-"""The tables and the picture, from each replicate's error, standard error and status."""
+"""The tables, from each replicate's error, standard error and status."""
 
 import itertools
 
 import numpy as np
-from matplotlib.figure import Figure
 from scipy import stats
 
 import sandjax as sj
@@ -11,9 +10,7 @@ import sandjax as sj
 UNWEIGHTED = "unweighted"
 LABELS = {
     "exchangeable eqml": "Exchangeable, likelihood",
-    "exchangeable eqml guarded": "Exchangeable, likelihood, guarded",
     "exchangeable sandwich": "Exchangeable, paper's loss",
-    "exchangeable sandwich guarded": "Exchangeable, paper's loss, guarded",
     "exchangeable stabilized": "Exchangeable, stabilized",
     "exchangeable adaptive": "Exchangeable, adaptive",
     "variances eqml": "With variances, likelihood",
@@ -21,10 +18,8 @@ LABELS = {
     "variances stabilized": "With variances, stabilized",
     "variances adaptive": "With variances, adaptive",
     "auto": "Auto",
-    "auto guarded": "Auto, guarded",
 }
 WITH_INTERVALS = {UNWEIGHTED: "Unweighted", "auto": "Auto, with CR3", "auto jackknife": "Auto"}
-WITH_INTERVALS |= {method: LABELS[method] for method in LABELS if method.endswith("guarded")}
 TITLES = {"true": "True mean model", "real": "Real responses"}
 
 
@@ -98,8 +93,7 @@ def worlds(results, populations, designs):
 
 
 def losses(results, populations, paper):
-    wanted = {key: own for key, own in results.items() if not key[3].endswith("guarded")}
-    own, paper = (cells(wanted, "true", names) for names in ([p.name for p in populations], paper))
+    own, paper = (cells(results, "true", names) for names in ([p.name for p in populations], paper))
     found = [
         _table("True mean model: MSE over the unweighted fit's", _methods(own)),
         _table("Intervals", _intervals({TITLES["true"]: own})),
@@ -140,9 +134,9 @@ def _intervals(groups):
 
 
 def _sources(by_count):
-    compared = ("exchangeable eqml", "exchangeable sandwich", "auto", "auto guarded")
+    compared = ("exchangeable eqml", "exchangeable sandwich", "auto")
     for cell in (cell for own in by_count.values() for cell in own):
-        covered = (UNWEIGHTED, "auto", "auto guarded")
+        covered = (UNWEIGHTED, "auto")
         yield {
             "Source": cell.name,
             "Clusters": cell.count,
@@ -174,32 +168,3 @@ def _table(title, rows):
         return ""
     lines = [rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)]
     return f"## {title}\n\n" + "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
-
-
-def figure(results, populations):
-    worlds = {world: cells(results, world, [p.name for p in populations]) for world in TITLES}
-    methods = [
-        m
-        for own in ("exchangeable eqml", "exchangeable sandwich", "auto")
-        for m in (own, f"{own} guarded")
-    ]
-    picture = Figure(figsize=(3 + 3 * len(worlds["true"]), 6.4), layout="constrained")
-    panels = picture.subplots(2, len(worlds["true"]), sharex=True, sharey=True, squeeze=False)
-    for row, (world, by_count) in zip(panels, worlds.items(), strict=True):
-        for panel, (count, own) in zip(row, by_count.items(), strict=True):
-            for place, method in enumerate(methods):
-                ratios = [cell.ratio(method)[0] for cell in own]
-                colour = "C0" if method.endswith("guarded") else "0.4"
-                heights = place + np.linspace(-0.2, 0.2, len(own))
-                panel.scatter(ratios, heights, 12, colour, alpha=0.6, lw=0)
-                panel.vlines(stats.gmean(ratios), place - 0.38, place + 0.38, colour, lw=2.5)
-            panel.axvline(1, color="black", lw=0.8)
-            panel.set_xscale("log")
-            panel.set_xticks([1 / 16, 0.25, 1, 4, 16, 64], ["1/16", "1/4", "1", "4", "16", "64"])
-            panel.minorticks_off()
-            panel.set_yticks(range(len(methods)), map(LABELS.get, methods))
-            panel.set_title(f"{TITLES[world]}, {count} clusters", fontsize=11)
-            panel.spines[["top", "right"]].set_visible(False)
-    panels[0, 0].invert_yaxis()
-    picture.supxlabel("Mean squared error over that of the unweighted fit", fontsize=11)
-    return picture

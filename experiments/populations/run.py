@@ -20,7 +20,7 @@ from tqdm import tqdm
 
 HERE = Path(__file__).parent
 ON_PAPER = ("sandwich", "eqml", "adaptive", "auto")
-STUDIES = {"worlds": fits.GUARDED, "losses": (fits.GUARDED[0], *fits.LOSSES, fits.INTERVALS)}
+STUDIES = {"worlds": fits.WORLDS, "losses": (*fits.WORLDS[:2], *fits.LOSSES, fits.INTERVALS)}
 
 
 def plan(study, half, counts):
@@ -56,9 +56,6 @@ if __name__ == "__main__":
     parser.add_argument("--replicates", type=int, default=400)
     parser.add_argument("--clusters", type=int, nargs="*", default=[20, 50, 200])
     parser.add_argument("--output", type=Path, default=HERE, help="the folder for the tables")
-    parser.add_argument(
-        "--figure", type=Path, default=HERE.parents[1] / "docs/figures/choosing.png"
-    )
     parser.add_argument("--raw", type=Path, help="also keep every replicate, in this pickle")
     options = parser.parse_args()
     os.environ |= {"SANDJAX_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -83,4 +80,3 @@ if __name__ == "__main__":
         path.write_text(report.losses(results, populations, fits.PAPER))
     else:
         path.write_text(report.worlds(results, populations, DESIGNS))
-        report.figure(results, populations).savefig(options.figure, dpi=130)

@@ -79,7 +79,7 @@ def analyse(name, cluster, formula, family):
     plain = sj.fit(formula, data, covariance="independence", **options)
     term = formula.split("~")[1].split("+")[0].strip()
     target = [own for own in plain.coef.index if own.startswith(term)][-1]
-    fit = sj.fit(formula, data, target=target, **options)
+    fit = sj.fit(formula, data, target=target, method="sandwich", **options)
     ratio, shift = fit.fitted.mean() / plain.fitted.mean(), (fit.coef - plain.coef) / plain.se
     restrained = "yes" * ("penalty" in fit.summary())
     numbers = f"{fit.dispersion['rho']:.2f}", restrained, f"{ratio:.2f}", f"{shift[target]:.1f}"
