@@ -6,6 +6,7 @@ sandwich is then unbiased if Θ is right. γ is held fixed, and a cluster of n r
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -127,6 +128,8 @@ def _adjusted(
 
 def _svd(a: Float[Array, "n k"]) -> tuple[Array, Array, Array]:
     """The thin SVD. On a CPU with few cores, the default algorithm of jaxlib 0.9 can deadlock."""
-    risky = jax.__version_info__ < (0, 10) and jax.default_backend() == "cpu"
-    algorithm = jax.lax.linalg.SvdAlgorithm.QR if risky else None
-    return jax.lax.linalg.svd(a, full_matrices=False, compute_uv=True, algorithm=algorithm)
+    svd = partial(jax.lax.linalg.svd, full_matrices=False, compute_uv=True)
+    if jax.__version_info__ >= (0, 10):
+        return svd(a)
+    by_qr = partial(svd, algorithm=jax.lax.linalg.SvdAlgorithm.QR)
+    return jax.lax.platform_dependent(a, cpu=by_qr, default=svd)

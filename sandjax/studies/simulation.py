@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import threading
 import warnings
 from collections.abc import Generator as Stream
 from collections.abc import Mapping, Sequence
@@ -12,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
-from tqdm import tqdm
 
 from ..covariances import Covariance
 from ..estimation.faults import find_fault
+from ..runtime.meter import Meter
 from ..runtime.threads import threaded_map
 from ..status import Status
 from .chunks import Chunk, Outcomes, check_targets, merge, missing, split
@@ -36,12 +35,6 @@ from .storage.store import Results, Store, make_header, paired
 from .study import Study
 
 _REPLAYED = 32
-
-
-class _Meter(tqdm):
-    """tqdm's own bar would leave a thread running, and fix multiprocessing's start method."""
-
-    monitor_interval, _lock = 0, threading.RLock()
 
 
 class Group(NamedTuple):
@@ -148,6 +141,8 @@ def verify(store: Store, program: Program, client: Scheduler) -> list[Group]:
 
     samples = [(own, own.sample()) for own in store.with_additions()]
     for own, (stored, chunk) in ((own, sample) for own, sample in samples if sample):
+        if own is not store and not new.keys() & set(stored["names"]):
+            continue  # an addition that was only tried, and that stays as it is
         if lost := [name for name in stored["names"] if new.pop(name, None) is None]:
             removed = " and ".join(f"estimators.{name} was removed" for name in lost)
             advice = "though a call that adds an estimator must pass the stored ones too"
@@ -196,7 +191,7 @@ def _complete(
         check(chunk)
     look: dict[str, Any] = {"desc": _place(program, client), "disable": not progress}
     with (
-        _Meter(total=replicates, initial=replicates - left, unit=" replicates", **look) as bar,
+        Meter(total=replicates, initial=replicates - left, unit=" replicates", **look) as bar,
         contextlib.closing(_run(program, spans, client)) as finished,
     ):
         for chunk, made_with in finished:

@@ -1,6 +1,6 @@
 """A study's results, as tables."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -136,7 +136,7 @@ class Study:
 
         The whiskers are at 5% and 95%, and there is a panel for each of the first twelve.
         """
-        if (fits := parameters_of({"": self})).empty:
+        if (fits := parameters_of([("", self)])).empty:
             raise StudyError("No estimator has recorded a covariance's parameters, or any extras.")
         return parameters_figure(fits, self.estimators, shown=True)
 
@@ -176,14 +176,14 @@ class Study:
         return pd.DataFrame(columns)
 
 
-def parameters_of(studies: Mapping[str, Study]) -> pd.DataFrame:
+def parameters_of(studies: Sequence[tuple[str, Study]]) -> pd.DataFrame:
     """γ and the other extras of each fit that succeeded, by its study's label and its estimator."""
-    frames = {}
-    for label, study in studies.items():
+    frames = []
+    for _, study in studies:
         fits = study.to_frame(extras=True).query("target == 0 and not failed")
         own = fits.iloc[:, list(fits).index("message") + 1 :].set_index(fits["estimator"])
-        frames[label] = own.drop(columns="loss", errors="ignore")
-    return pd.concat(frames).dropna(axis=1, how="all")
+        frames.append(own.drop(columns="loss", errors="ignore"))
+    return pd.concat(frames, keys=[label for label, _ in studies]).dropna(axis=1, how="all")
 
 
 def load_study(directory: str | Path, *, partial: bool = False) -> Study:
@@ -210,12 +210,11 @@ def load_study(directory: str | Path, *, partial: bool = False) -> Study:
     wanted = max(header["replicates"] for _, header in groups)
     study = Study(*paired(groups, wanted))
     if study.replicates < wanted and not partial:
-        late = [
-            n for own, header in groups if missing(own, wanted) for n in header["identity"]["names"]
-        ]
+        late = [name for own in groups if missing(own.chunks, wanted) for name in own.names]
         whose = f" of {', '.join(map(repr, late))}" if len(groups) > 1 else ""
+        undo = " To give up an added estimator, delete its directory added-N." * bool(whose)
         raise StudyError(
             f"{directory} holds {study.replicates} of {wanted} replicates{whose}. "
-            "Run the study again to resume it, or pass partial=True."
+            f"Run the study again to resume it, or pass partial=True.{undo}"
         )
     return study

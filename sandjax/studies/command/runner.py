@@ -23,7 +23,7 @@ from ..simulation import run_study, verify
 from ..storage.files import write_atomically
 from ..storage.store import Store
 from ..study import Study, parameters_of
-from .tables import axes_of, count_statuses, stored_studies, write_tables
+from .tables import axes_of, count_statuses, stored_groups, study_of, write_tables
 
 _FIGURES = ["relative_mse", "coverage", "variance_ratio"]
 _QUICK_REPLICATES = 32
@@ -72,7 +72,8 @@ def carry_out(plan: Plan, out: Path, scheduler: str | None, quiet: bool) -> pd.D
                 _say(f"[{number}/{len(plan.programs)}] {cell.label}")
             with located(cell.label):
                 _run_cell(cell, program, plan.limit, out, client, quiet)
-    summary = write_tables(plan.cells, studies := stored_studies(plan.cells, out), out)
+    summary = write_tables(stored := stored_groups(plan.cells, out), axes_of(plan.cells), out)
+    studies = [(cell.label, study_of(cell, own)) for cell, groups in stored for own in groups]
     _write_figures(plan, summary, studies, out)
     return summary
 
@@ -115,7 +116,9 @@ def _run_cell(
         _say(f"  {cell.label}: {row['estimator']} failed {count} times ({row['status']})")
 
 
-def _write_figures(plan: Plan, summary: pd.DataFrame, studies: dict[str, Study], out: Path) -> None:
+def _write_figures(
+    plan: Plan, summary: pd.DataFrame, studies: list[tuple[str, Study]], out: Path
+) -> None:
     measures = [name for name in plan.figures if name in summary and any(summary[name].notna())]
     if (measures or "gamma" in plan.figures) and importlib.util.find_spec("matplotlib") is None:
         _say("Figures need matplotlib. Install 'sandjax[plot]' and run this again.")

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ...status import Status
@@ -14,7 +15,7 @@ from ..config.reading import located
 from ..errors import StudyError
 from ..performance import MEASURES
 from ..storage.files import write_atomically
-from ..storage.store import Store, paired
+from ..storage.store import Results, Store, paired
 from ..study import Study
 
 _COLUMNS = ("design", "estimator", "target", "replicates", "failures", "status", "failed", "count")
@@ -31,32 +32,37 @@ def axes_of(cells: Sequence[Cell]) -> list[str]:
     return axes
 
 
-def stored_studies(cells: Sequence[Cell], out: Path) -> dict[str, Study]:
-    """Each cell's replicates so far, up to the number in the config, by its label."""
-    studies = {}
-    for cell in cells:
-        if groups := Store(cell.directory(out)).results():
-            names = list(cell.task.estimators)
-            study = Study(*paired(groups, cell.settings["replicates"], names))
-            if (baseline := cell.settings.get("baseline") or names[0]) in study.estimators:
-                studies[cell.label] = study
-            else:
-                message = f"{cell.label} is left out until its baseline {baseline!r} has been run."
-                warnings.warn(message, stacklevel=2)
-    return studies
+def stored_groups(cells: Sequence[Cell], out: Path) -> list[tuple[Cell, list[Results]]]:
+    """The cells that have results, each with the stored groups of the config's estimators."""
+    stored = ((cell, Store(cell.directory(out)).results()) for cell in cells)
+    return [
+        (cell, [own for own in groups if cell.task.estimators.keys() & set(own.names)])
+        for cell, groups in stored
+        if groups
+    ]
 
 
-def write_tables(cells: Sequence[Cell], studies: dict[str, Study], out: Path) -> pd.DataFrame:
-    """Write summary.csv and statuses.csv for the stored cells, and return the summary."""
+def study_of(cell: Cell, *groups: Results) -> Study:
+    """The replicates that some groups share, up to the number in the config."""
+    return Study(*paired(groups, cell.settings["replicates"], list(cell.task.estimators)))
+
+
+def write_tables(
+    stored: Sequence[tuple[Cell, list[Results]]], axes: list[str], out: Path
+) -> pd.DataFrame:
+    """Write summary.csv and statuses.csv, with each estimator on all of its own replicates."""
     summaries, statuses = [], []
-    for cell in cells:
-        if study := studies.get(cell.label):
-            with located(cell.label):
-                summaries.append(_labelled(_summary(cell, study), cell, axes_of(cells)))
-            statuses.append(_labelled(count_statuses(study), cell, axes_of(cells)))
+    for cell, groups in stored:
+        with located(cell.label):
+            summaries.append(_labelled(_summaries(cell, groups), cell, axes))
+        counts = [count_statuses(study_of(cell, own)) for own in groups]
+        statuses.append(_labelled(counts, cell, axes))
     summary = pd.concat(summaries, ignore_index=True)
     for name, table in {"summary": summary, "statuses": pd.concat(statuses)}.items():
-        text = table.map(_as_text).rename(columns=_as_text).to_csv(index=False)
+        # A cell is quoted only if it holds a character of the line's ending.
+        text = (
+            table.map(_as_text).rename(columns=_as_text).to_csv(index=False, lineterminator="\r\n")
+        )
         write_atomically(out / f"{name}.csv", text.encode())
     return summary
 
@@ -75,16 +81,30 @@ def _as_text(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
-def _summary(cell: Cell, study: Study) -> pd.DataFrame:
-    baseline, level = cell.settings.get("baseline"), cell.settings["level"]
-    table = study.summary(cell.truth, baseline=baseline, level=level, null=cell.null).reset_index()
-    if "target" not in table:
-        table.insert(1, "target", 0)
-    return table
+def _summaries(cell: Cell, groups: list[Results]) -> list[pd.DataFrame]:
+    """Each group's rows. Only `relative_mse` keeps to the replicates that the baseline has."""
+
+    def summary(*groups: Results, baseline: str | None = None) -> pd.DataFrame:
+        options = {"baseline": baseline, "level": cell.settings["level"], "null": cell.null}
+        table = study_of(cell, *groups).summary(cell.truth, **options).reset_index()
+        return table.assign(target=table.get("target", 0)).set_index(["estimator", "target"])
+
+    baseline = cell.settings.get("baseline") or next(iter(cell.task.estimators))
+    base = next((own for own in groups if baseline in own.names), None)
+    if base is None:
+        message = f"{cell.label} has no relative_mse until its baseline {baseline!r} has been run."
+        warnings.warn(message, stacklevel=2)
+    tables, relative = [summary(own) for own in groups], ["relative_mse", "relative_mse_mcse"]
+    for table, own in zip(tables, groups, strict=True):
+        table[relative] = summary(base, own, baseline=baseline)[relative] if base else np.nan
+    return [table.reset_index() for table in tables]
 
 
-def _labelled(table: pd.DataFrame, cell: Cell, axes: list[str]) -> pd.DataFrame:
+def _labelled(parts: list[pd.DataFrame], cell: Cell, axes: list[str]) -> pd.DataFrame:
     """Put the design and its arguments in front. They stay as they were written: 5, not 5.0."""
+    order = {name: j for j, name in enumerate(cell.task.estimators)}
+    table = pd.concat(parts).sort_values("estimator", key=lambda own: own.map(order), kind="stable")
+    table = table.reset_index(drop=True)
     values = {axis: cell.settings["arguments"].get(axis, "") for axis in axes}
     labels = {"design": cell.design} | {axis: spell(value) for axis, value in values.items()}
     return pd.concat([pd.DataFrame(labels, index=table.index), table], axis=1)

@@ -24,7 +24,7 @@ from ..chunks import Chunk
 from ..errors import StudyError
 from ..running.description import describe, differences, short_hash
 from ..running.program import Program
-from ..running.tracing import Part
+from ..running.tracing import GENERATOR, Part
 
 Identity = dict[str, Any]
 Replay = Callable[[], tuple[Chunk, Chunk]]
@@ -104,6 +104,21 @@ def check_identity(stored: Identity, wanted: Identity, replay: Replay, path: Pat
         )
 
 
+def check_addition(first: Identity, added: Identity, path: Path) -> None:
+    """Refuse added estimators that saw other data than the first. This runs no code."""
+    programs = [own.get("program") or {"parts": {}} for own in (first, added)]
+    old, new = (own["parts"].get(GENERATOR) for own in programs)
+    traced = old and new and programs[0]["libraries"] == programs[1]["libraries"]
+    changed = (
+        ["the generator computes something else"] if traced and not _same_part(old, new) else []
+    )
+    vouched = traced and not changed and not all(own["callbacks"] for own in programs)
+    keys = ("seed", "dtype") if vouched else ("seed", "dtype", "generator")
+    old, new = ({key: own[key] for key in keys} for own in (first, added))
+    if changes := list(differences(old, new, shared_only=not traced)) or changed:
+        refuse(path, changes)
+
+
 def guarded_otherwise(stored: Identity) -> list[str]:
     """The estimators whose results come from a guard with another variance than today's."""
     if (stored.get("program") or {}).get("guard") == _GUARD_VERSION:
@@ -114,9 +129,10 @@ def guarded_otherwise(stored: Identity) -> list[str]:
 
 def refuse(path: Path, changes: Iterable[str]) -> NoReturn:
     """Raise the error for results of another study, with the first few changes."""
+    other = "delete that addition" if path.name.startswith("added-") else "use another directory"
     raise StudyError(
         f"{path} holds results of a different study: {'; '.join(itertools.islice(changes, 5))}. "
-        "Undo the change, or use another directory. Nothing was overwritten."
+        f"Undo the change, or {other}. Nothing was overwritten."
     )
 
 

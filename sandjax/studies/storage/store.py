@@ -21,7 +21,7 @@ from ..chunks import Chunk, Outcomes, join, merge
 from ..errors import StudyError
 from ..running.description import differences
 from .files import write_atomically
-from .identity import Identity, refuse, versions
+from .identity import Identity, check_addition, refuse, versions
 
 FORMAT_VERSION = 2
 # What version 1 has of each estimator. It is read as having no messages and no extras.
@@ -39,6 +39,10 @@ class Results(NamedTuple):
 
     chunks: list[Chunk]
     header: Header
+
+    @property
+    def names(self) -> list[str]:
+        return self.header["identity"]["names"]
 
 
 def paired(groups: Sequence[Results], stop: int, order: Sequence[str] = ()) -> tuple[Chunk, Header]:
@@ -124,10 +128,9 @@ class Store:
             paths = own.chunk_paths()
             if paths and (header := own.header()):
                 groups.append(Results(own.chunks(header["identity"]), header))
+                check_addition(groups[0].header["identity"], header["identity"], own.directory)
             elif paths and own is not self:
                 raise StudyError(f"{own.directory} holds no study.json. Run the study again.")
-        if len({(own["identity"]["seed"], own["identity"]["dtype"]) for _, own in groups}) > 1:
-            refuse(self.directory, ["an added estimator has another seed or dtype"])
         return groups
 
     def resume(self, header: Header) -> list[Chunk]:
