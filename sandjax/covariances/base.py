@@ -14,7 +14,7 @@ from ..names import choose
 from ..numerics.arrays import Columns, Dispersion, Given, Gram, Labels, Parameter, Scalar, Series
 from ..numerics.batches import batched
 from ..numerics.transforms import to_log
-from ..numerics.trees import merged, replace
+from ..numerics.trees import merged, namespace, replace
 from .axes import Axis, Survey
 from .hooks import Hooks, from_summary
 from .parameters import dynamic_fields, frozen, is_covariance, members, names_in
@@ -99,7 +99,8 @@ class Sum(Covariance):
             raise ValueError("Give a weight for each term but the first, whose weight is 1.")
 
     def __add__(self, other: Covariance) -> "Sum":
-        return replace(Sum(*self.terms, other), raw_weights=np.append(self.raw_weights, 0.0))
+        weights = namespace(self.raw_weights).append(self.raw_weights, 0.0)
+        return replace(Sum(*self.terms, other), raw_weights=weights)
 
     @batched("raw_weights", 1)
     def dispersion(self, labels: Labels = None) -> Dispersion:

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import re
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -131,14 +132,24 @@ def with_dtype(covariance: C, dtype: np.dtype) -> C:
         if field.name in names_in(covariance.untuned) and not eqx.is_inexact_array(value):
             return value
         if _is_whole_parameter(field, value):
-            value = value * 1.0
+            value = jax.tree.map(lambda own: own * 1.0, value)
         return jax.tree.map(cast, value, is_leaf=is_covariance)
 
     return replace(covariance, **{f.name: convert(f) for f in dynamic_fields(covariance)})
 
 
 def _is_whole_parameter(field: dataclasses.Field, value: Any) -> bool:
-    """Whether a scalar such as the 0 in `Damped(0)` was given for a field declared as a float."""
-    declared = str(field.type).lower()
-    whole = type(value) is int or (eqx.is_array(value) and value.shape == () and value.dtype == int)
-    return whole and "int" not in declared and ("array" in declared or "float" in declared)
+    """Whether whole numbers, such as the 0 in `Damped(0)`, are a start and not counts or places.
+
+    The field's annotation decides. Where it allows either, one number in an array is a start, and
+    so are zeros.
+    """
+    parts, declared = jax.tree.leaves(value, is_leaf=is_covariance), str(field.type)
+    kinds = {own.dtype.kind if eqx.is_array(own) else type(own) for own in parts}
+    if not kinds & {int, "i"} or not kinds <= {int, "i", float, "f"}:
+        return False
+    whole, real = (re.search(own, declared) for own in (r"\b(int|U?Int\d*|Integer)\b", "[Ff]loat"))
+    if bool(whole) != bool(real):
+        return bool(real)
+    single = len(parts) == 1 and np.ndim(parts[0]) == 0 and "array" in declared.lower()
+    return single or not (is_traced(parts) or any(map(np.any, parts)))

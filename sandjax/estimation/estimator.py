@@ -18,7 +18,7 @@ from ..covariances.space import MOST_NEWTON_PARAMETERS, count_parameters
 from ..equations import GLM
 from ..families import Family, Gaussian, as_family
 from ..names import choose
-from ..numerics.trees import as_float, is_traced, replace
+from ..numerics.trees import as_float, is_same, is_traced, replace
 from ..runtime.ahead import side_by_side
 from ..runtime.compilation import cached_jit, has_user_code, usual_rules, with_automatic_sharding
 from ..runtime.threads import Progress
@@ -37,6 +37,7 @@ VARIANCES = (*JACKKNIVES, "CR0", "CR2", "CR3", "model")
 _MOST_EXACT_CLUSTERS = 300
 _MOST_EXACT_IF_QUADRATIC = 30
 _GAUSSIAN = Gaussian()
+_CANNOT_SCAN = 'descends from the covariance\'s values. Leave out search="global".'
 
 
 class Estimator(eqx.Module):
@@ -59,7 +60,8 @@ class Estimator(eqx.Module):
         optimizer: an optax optimiser to use, from the covariance's values, in place of Newton's
             method. Above 100 parameters the default is L-BFGS.
         max_steps: stop tuning after this many steps.
-        search: "global" scans for starts; "local" descends from the covariance's values.
+        search: "global" scans for starts; "local" descends from the covariance's values. The
+            default is "global", except for "auto" and for an `optimizer`.
         folds: cross-fit over this many folds, or over those that a label for each cluster names.
             The jackknife is then the pooled equation's CR3.
         tuner: with `folds`, a function `tuner(loss, covariance, clusters)` that returns the
@@ -102,6 +104,7 @@ class Estimator(eqx.Module):
     guard: bool = eqx.field(static=True, default=False)
     df: str | None = eqx.field(static=True, default=None)
     _dropout: np.ndarray | None = eqx.field(default=None, repr=False)
+    _must_scan: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
         self,
@@ -114,7 +117,7 @@ class Estimator(eqx.Module):
         steps: int | None = None,
         optimizer: Optimizer | None = None,
         max_steps: int | None = None,
-        search: str = "global",
+        search: str | None = None,
         folds: int | ArrayLike | None = None,
         estimable_only: bool = False,
         equation: Equation | None = None,
@@ -130,7 +133,10 @@ class Estimator(eqx.Module):
         self.method = "fixed" if self._objective is None else self._objective.name
         self.variance = None if variance is None else choose(variance, VARIANCES, "variance")
         self.steps, self.max_steps = _count(steps, "steps", 1), _count(max_steps, "max_steps", 1)
-        self.search = choose(search, ("global", "local"), "search")
+        self.search = choose("global" if search is None else search, ("global", "local"), "search")
+        self._must_scan = search == "global"
+        if self._must_scan and (optimizer is not None or tuner is not None):
+            raise ValueError(f"An optimizer or a tuner {_CANNOT_SCAN}")
         self._fold_of = None
         if np.ndim(folds) == 1:  # pyright: ignore
             labels, self._fold_of = np.unique(np.asarray(folds), return_inverse=True)
@@ -163,9 +169,12 @@ class Estimator(eqx.Module):
         """Whether the jackknife leaves γ as it is. The guard's variance has a margin for that."""
         return self.guard and self.variance == "jackknife" and self.steps is None
 
+    def __eq__(self, other: object) -> bool:
+        return is_same(self, other)
+
     def __hash__(self) -> int:
-        """By identity, so that `jax.jit(estimator)` works although it holds arrays."""
-        return id(self)
+        """Without the arrays, so that `jax.jit(estimator)` works although it holds some."""
+        return hash((self.method, self.variance, type(self.covariance), type(self.family)))
 
     def __call__(
         self, clusters: Clusters, *, progress: Progress = None, baseline: bool = False
@@ -287,12 +296,15 @@ def guard_run(estimator: Estimator, run: Run, tuned: Estimate, plain: Unweighted
 def _plan(estimator: Estimator, parameters: int, clusters: Clusters) -> tuple[Tuner, str | None]:
     """The tuner and the variance estimator that suit a problem of this size."""
     optimizer, variance = estimator.optimizer, estimator.variance
+    must_scan = estimator._must_scan  # noqa: SLF001
     if estimator.folds is not None:
         if estimator.folds > (count := clusters.n_clusters):
             raise ValueError(f"folds={estimator.folds} is more than the {count} clusters.")
         variance = "CR3" if variance in JACKKNIVES else variance
     if parameters > MOST_NEWTON_PARAMETERS:
         optimizer = optimizer or default_optimizer()
+        if must_scan:
+            raise ValueError(f"With {parameters} parameters the search {_CANNOT_SCAN}")
         if variance in JACKKNIVES and not estimator.holds_gamma:
             raise ValueError(
                 f"The covariance has {parameters} parameters, and the jackknife takes at most "
@@ -303,7 +315,7 @@ def _plan(estimator: Estimator, parameters: int, clusters: Clusters) -> tuple[Tu
         jackknife_for(estimator, clusters.size_class) if variance == "jackknife" else variance
     )
     quadratic = _is_nearly_quadratic(estimator)
-    search = "local" if quadratic else estimator.search
+    search = "local" if quadratic and not must_scan else estimator.search
     tuner = Tuner(optimizer if parameters else None, estimator.max_steps, search, quadratic)
     return tuner, variance
 

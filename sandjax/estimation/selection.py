@@ -1,5 +1,6 @@
 """Choosing among working covariances, and accounting for the choice."""
 
+import itertools
 from collections.abc import Mapping
 from functools import partial
 
@@ -22,7 +23,7 @@ from ..covariances import Covariance
 from ..covariances.nesting import embed
 from ..covariances.space import Space, count_parameters
 from ..names import choose
-from ..numerics.trees import all_finite, nan_unless, replace, select
+from ..numerics.trees import all_finite, is_same, is_traced, nan_unless, replace, select
 from ..runtime.ahead import side_by_side
 from ..runtime.compilation import cached_jit
 from ..runtime.threads import Progress
@@ -114,12 +115,16 @@ class Selector(eqx.Module):
         models = {(type(e.equation), e.family.name, e.family.link.name) for e in self.estimators}
         if len(models) > 1:
             raise ValueError("The estimators must share their family and link, or their equation.")
+        matrices = [e.target for e in self.estimators if eqx.is_array(e.target)]
+        _check_same_target([own.reshape(-1, own.shape[-1]) for own in matrices if own.ndim])
         if criterion != "variance":
             require_family(self.estimators[0].equation, criterion, 'Use the criterion "variance".')
 
+    def __eq__(self, other: object) -> bool:
+        return is_same(self, other)
+
     def __hash__(self) -> int:
-        """By identity, so that `jax.jit(selector)` works although it holds arrays."""
-        return id(self)
+        return hash((self.names, self.estimators))
 
     def __call__(
         self, clusters: Clusters, *, progress: Progress = None, baseline: bool = False
@@ -130,6 +135,9 @@ class Selector(eqx.Module):
     def _select(self, clusters: Clusters, progress: Progress, baseline: bool) -> Selection:
         unguarded = tuple(replace(e, guard=False) for e in self.estimators)
         runs = _tune_nested(unguarded, clusters)
+        if not all(is_same(e.target, unguarded[0].target) for e in unguarded):
+            models = [run.setup.model for run in runs]
+            _check_same_target([m.target.on(m).value(m.unweighted.beta) for m in models])
         pairs = zip(unguarded, runs, strict=True)
         estimates, likelihoods = [finish_run(*pair, progress) for pair in pairs], runs
         equation, first = self.estimators[0].equation, runs[0]
@@ -192,6 +200,17 @@ def _criteria(name: str, estimate: Estimate | None, run: Run, likelihood: Run) -
     if not has_family(run.problem.model.equation):
         return dict.fromkeys(CRITERIA[1:], np.full((), np.nan, run.problem.model.clusters.dtype))  # pyright: ignore
     return run.setup.run(function, run.problem, run.tuned.optimum)
+
+
+def _check_same_target(targets: list[Array]) -> None:
+    """Refuse contrasts, or the values of targets, that differ. Traced ones show only a shape."""
+    for first, own in itertools.pairwise(targets):
+        if own.shape != first.shape or not (
+            is_traced([own, first]) or np.allclose(own, first, 1e-6, 0, equal_nan=True)
+        ):
+            raise ValueError(
+                "The estimators must share their target, or no variance is comparable."
+            )
 
 
 def _tune_nested(estimators: tuple[Estimator, ...], clusters: Clusters) -> list[Run]:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
+from ..runtime.meter import Meter
+
 _DELAY = 2.0
 
 
@@ -23,9 +25,7 @@ class _Bar:
         if self._bar is not None:
             self._bar.update(done - self._bar.n)
         elif time.monotonic() - self._start >= _DELAY:
-            from tqdm import tqdm
-
-            self._bar = tqdm(desc=self._label, total=total, initial=done, leave=False)
+            self._bar = Meter(desc=self._label, total=total, initial=done, leave=False)
 
     def close(self) -> None:
         if self._bar is not None:

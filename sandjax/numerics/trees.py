@@ -66,3 +66,20 @@ def merged(own: Mapping[str, T], parts: Mapping[str, Mapping[str, T]]) -> dict[s
         for path, values in parts.items()
         for name, value in values.items()
     }
+
+
+def is_same(first: object, second: object) -> bool:
+    """Whether two pytrees have one structure and equal leaves. A traced leaf equals only itself."""
+
+    def equal(a: Any, b: Any) -> bool:
+        if a is b or is_traced((a, b)):
+            return a is b
+        if eqx.is_array(a) and eqx.is_array(b):
+            return a.dtype == b.dtype and np.array_equal(a, b)
+        return not (eqx.is_array(a) or eqx.is_array(b)) and bool(a == b)
+
+    (ours, structure), (theirs, other) = jax.tree.flatten(first), jax.tree.flatten(second)
+    try:
+        return first is second or (structure == other and all(map(equal, ours, theirs)))
+    except ValueError:  # two arrays in a static field
+        return False

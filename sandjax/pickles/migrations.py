@@ -39,7 +39,7 @@ _ADDED_IN_3: dict[str, Fields] = {
     "CoreInputs": {"dropout": 0.0},
     "Specification": {"unguarded": None},
     "Outcome": {"centred": None},
-    "Estimator": {"_dropout": None},
+    "Estimator": {"_dropout": None, "_must_scan": False},
     "Estimate": {"influence": None},
 }
 

@@ -44,12 +44,17 @@ def enable_compilation_cache(directory: str | os.PathLike[str] = "~/.cache/sandj
     so it should be writable only by you.
 
     Args:
-        directory: where the programs are kept.
+        directory: the programs are kept in its folder `jax`. Beyond 500 MB, or any bound that
+            you have given JAX, the least recently used go.
 
     >>> def main():  # a setting for the whole process belongs in its entry point
     ...     sj.enable_compilation_cache("compiled-programs")
     """
-    jax.config.update("jax_compilation_cache_dir", os.path.expanduser(directory))
+    jax.config.update(
+        "jax_compilation_cache_dir", os.path.join(os.path.expanduser(directory), "jax")
+    )
+    if jax.config.values["jax_compilation_cache_max_size"] < 0:
+        jax.config.update("jax_compilation_cache_max_size", disk.MOST_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     _replaced.set()
 

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import sandjax as sj
 from experiments.methods.designs import Panel
+from sandjax.estimation.estimator import _plan
 from sandjax.tuning.objectives import GEE
 
 C = np.array([0.0, 1.0, 0.0])
@@ -423,3 +424,24 @@ def test_a_search_that_stopped_early_gets_the_exact_jackknife():
     )
     assert (linear.status, linear.variance) == (sj.Status.STOPPED, "jackknife-exact")
     assert_allclose(linear.vcov, exact.vcov, rtol=1e-9)
+
+
+def test_an_explicit_search_is_obeyed_or_refused():
+    def search(**options):
+        return _plan(sj.Estimator(covariance="auto", **options), 5, LINEAR.clusters())[0].search
+
+    assert (search(), search(search="global")) == ("local", "global")
+    with pytest.raises(ValueError, match='Leave out search="global"'):
+        sj.Estimator(search="global", optimizer=optax.adam(0.1))
+    with pytest.raises(ValueError, match="With 101 parameters"):
+        _plan(sj.Estimator(search="global", variance="CR3"), 101, LINEAR.clusters())
+
+
+@pytest.mark.slow
+def test_a_global_search_under_auto_does_no_worse():
+    local, scanned = (
+        sj.Estimator(covariance="auto", target=C, variance=None, search=own)(LINEAR.clusters())
+        for own in (None, "global")
+    )
+    assert scanned.ok
+    assert_allclose(scanned.beta, local.beta, 1e-4)

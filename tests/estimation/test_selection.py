@@ -71,3 +71,21 @@ def test_a_nested_covariance_is_embedded_exactly(small, large):
 
     assert_allclose(matrices(embed(small, large)), matrices(small), atol=1e-12)
     assert embed(large, small) is None
+
+
+@pytest.mark.parametrize("other", [[0, 0, 1], np.eye(3), None, lambda beta: beta[2]])
+def test_different_targets_are_refused(other):
+    options = {"covariance": "independence", "method": "fixed", "variance": "CR3"}
+    one, two = (sj.Estimator(target=own, **options) for own in (C, other))
+    with pytest.raises(ValueError, match="share their target"):
+        sj.Selector({"one": one, "two": two}, post_selection=False)(DATA.clusters())
+    same = {"one": one, "two": sj.Estimator(target=lambda beta: beta[1], **options)}
+    assert sj.Selector(same, post_selection=False)(DATA.clusters()).ok
+
+
+def test_equal_estimators_hash_alike():
+    def made(rho=0.5, target=(0, 1)):
+        estimator = sj.Estimator(covariance=sj.AR1(rho), target=np.array(target, float))
+        return {estimator, sj.Selector({"only": estimator})}
+
+    assert made() == made() and not made() & (made(rho=0.4) | made(target=(1, 0)))

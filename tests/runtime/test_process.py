@@ -76,3 +76,18 @@ print(events["cache_misses"], events["cache_hits"], fit.coef["Time"])
 """
     (misses, _, first), (again, hits, second) = run(program, tmp_path), run(program, tmp_path)
     assert int(misses) > 0 and again == "0" and hits == misses and first == second
+
+
+@pytest.mark.slow
+def test_a_progress_bar_leaves_the_start_method_alone_and_the_cache_has_a_bound(tmp_path):
+    program = """
+import multiprocessing, sys, threading, jax, sandjax as sj
+from sandjax.frontend import progress
+progress._DELAY = 0.0
+with progress.progress_bar("deletions", True) as report:
+    report(1, 3)
+sj.enable_compilation_cache(sys.argv[1])
+bound = jax.config.jax_compilation_cache_max_size
+print(multiprocessing.get_start_method(allow_none=True), threading.active_count(), bound)
+"""
+    assert run(program, tmp_path) == ["None", "1", "500000000"]
