@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool, Shaped
 from numpy.typing import ArrayLike
 
@@ -18,6 +19,10 @@ from ..numerics.arrays import Either, Scalar, Series, Vector
 from .glm import GLM
 
 _MOST_STEPS = 200
+# The operations whose slope is infinite at zero, and those whose slope at infinity is no number.
+_ROOTS = {"pow", "sqrt", "cbrt"}
+_CURVED = _ROOTS | {"mul", "div", "integer_pow", "square", "rsqrt", "exp", "exp2", "expm1", "log"}
+_CURVED |= {"log1p", "logistic", "tanh", "atan", "erf", "erfc"}
 
 
 class Nonlinear(Equation):
@@ -68,7 +73,10 @@ class Nonlinear(Equation):
         return found or beta
 
     def predict(self, beta: Vector, x: Design, offset: Series | float) -> Series:
-        means = jax.vmap(lambda row: jnp.reshape(self.mean(self.parameters(beta), row), ()))(x)
+        def mean(beta: Vector, row: Array) -> Scalar:
+            return jnp.reshape(self.mean(self.parameters(beta), row), ())
+
+        means = jax.vmap(lambda row: _with_limits(jax.make_jaxpr(mean)(beta, row), beta, row)[0])(x)
         return means.astype(x.dtype) + offset
 
     def moments(self, beta: Vector, cluster: Cluster) -> tuple[Series, Series]:
@@ -136,3 +144,38 @@ class Nonlinear(Equation):
         if isinstance(self.family, Gaussian):
             return jnp.ones_like(mean)
         return jnp.where(self.family.supports(mean), self.family.variance(mean), jnp.nan) ** -0.5
+
+
+def _with_limits(traced: ClosedJaxpr, *arguments: Array) -> list[Array]:
+    """Run a traced function, with each step that is at a limit held constant.
+
+    At dose zero a Hill curve passes through 0ʰ or log 0, whatever its parameters are. The mean is
+    smooth in them there, but the chain rule would multiply an infinite slope by zero.
+    """
+    steps = [
+        step.replace(primitive=_Limiting(step.primitive))
+        if step.primitive.name in {*_CURVED, "jit"}
+        else step
+        for step in traced.jaxpr.eqns
+    ]
+    return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr.replace(eqns=steps), traced.consts))(*arguments)
+
+
+class _Limiting:
+    """One of JAX's operations, with no derivative where it takes or gives an infinity, or is 0ʰ."""
+
+    def __init__(self, operation: Any) -> None:
+        self.operation = operation
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.operation, name)
+
+    def bind(self, *inputs: Any, **options: Any) -> Any:
+        if self.name == "jit":
+            return _with_limits(options["jaxpr"], *inputs)
+        value = self.operation.bind(*jax.lax.stop_gradient(inputs), **options)
+        limit = jnp.isinf(value) | ((inputs[0] == 0) & (self.name in _ROOTS))
+        for own in inputs:
+            limit |= jnp.isinf(own)
+        safe = (jnp.where(limit, jnp.ones_like(own), own) for own in inputs)
+        return jnp.where(limit, value, self.operation.bind(*safe, **options))
