@@ -181,3 +181,19 @@ def test_extreme_weights_are_warned_of():
 def test_what_cannot_work_is_named(data, options, message):
     with pytest.raises(sj.InputError, match=message):
         fit(data, **options)
+
+
+@slow
+def test_a_second_lag_is_two_visits_back():
+    found = fit(dropout="lag(y) + I(lag(y, 2).fillna(0))", variance="CR0")
+    rows = DATA.assign(one=DATA.groupby("id").y.shift(), two=DATA.groupby("id").y.shift(2))
+    rows = rows[rows.one.notna()]
+    logit = sm.Logit(rows.y.notna(), sm.add_constant(rows[["one", "two"]].fillna(0))).fit(disp=0)
+    assert_allclose(found.dropout_model["estimate"], logit.params, 1e-6)
+
+
+def test_a_lag_that_is_no_earlier_visit_and_visits_as_text_are_refused():
+    with pytest.raises(sj.InputError, match="1 to 3 visits"):
+        fit(dropout="lag(y, -1)")
+    with pytest.raises(sj.InputError, match="holds text"):
+        fit(DATA.assign(visit=[f"Week {4 * int(own)}" for own in DATA.visit]))

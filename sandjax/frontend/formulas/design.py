@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import re
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 
@@ -82,21 +83,34 @@ class Design:
             self.parsed.factors[j], columns, borrowed, rows, self.memory.setdefault(j, {})
         )
 
-    def read(self, table: Table, codes: np.ndarray | None = None) -> dict[int, Values]:
-        """Each factor's values on new data, whose rows are in the clusters with these codes."""
+    def read(
+        self,
+        table: Table,
+        codes: np.ndarray | None = None,
+        given: Mapping[int, Values] | None = None,
+    ) -> dict[int, Values]:
+        """Each factor's values, unless `given`, on new rows in the clusters with these codes."""
         columns = {
             name: conform(wide(table.column(key)), self.templates.get(name))
             for name, key in self.sources.items()
         }
         columns |= {} if codes is None else {CODES: pd.Series(codes)}
-        return self.evaluate(columns, len(table), self.parsed.used)
+        return self.evaluate(columns, len(table), self.parsed.used, given)
 
-    def evaluate(self, columns: Inputs, rows: int, changed: Collection[int]) -> dict[int, Values]:
+    def evaluate(
+        self,
+        columns: Inputs,
+        rows: int,
+        changed: Collection[int],
+        given: Mapping[int, Values] | None = None,
+    ) -> dict[int, Values]:
         """Each factor's values. Those whose inputs have `changed` must not depend on other rows."""
         # What is learnt of new clusters must not outlive this call.
         learning = {j: copy.deepcopy(self.memory.get(j, {})) for j in self.clusterwise}
-        self, values = dataclasses.replace(self, memory=self.memory | learning), {}
+        self, values = dataclasses.replace(self, memory=self.memory | learning), dict(given or {})
         for j, factor in self.parsed.used.items():
+            if j in values:
+                continue
             values[j] = self.compute(j, columns, rows)
             if j in changed and not factor.is_column:
                 check_rowwise(
@@ -194,6 +208,19 @@ class Draft:
             if not (factor.is_column and factor.label in plain_terms)
             for name, column in inputs_of(factor, self._columns).items()
         }
+
+    def references(self, design: Design) -> list[int]:
+        """The columns, if any, of the levels that `Treatment` chose as references."""
+        parsed, marks = design.parsed, []
+        for j, factor in self._factors.items():
+            if j in design.levels and re.search(r"[Tt]reatment\((?!\))", factor.label):
+                alone = dataclasses.replace(parsed, terms=(("1",), (j,)))
+                names = encode(alone, {j: self.values[j]}, len(self._index)).names
+                levels = (
+                    own for own in design.levels[j] if f"{factor.label}[T.{own}]" not in names
+                )
+                marks += [f"{factor.label}[{level}]" for level in levels]
+        return [j for j, name in enumerate(design.names) if any(mark in name for mark in marks)]
 
     def rounded(self) -> list[str]:
         """The columns that were stored as float32."""

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+IVREG = ' Instruments go in brackets: ivreg\'s "y ~ x + w | z + w" is "y ~ w + [x ~ z]".'
 _FACTOR = "Write C(x) for a factor."
 _FROM_R = {
     "offset": 'Pass the offset as an argument, such as offset="log(exposure)".',
@@ -52,7 +53,7 @@ def syntax_hint(text: str) -> str:
     if text.count("~") > 1:
         return ' Instruments go in brackets: "y ~ w + [x ~ z]".'
     if "|" in text:
-        return ' Factors to absorb follow one |, at the end: "y ~ x | county + year".'
+        return ' Factors to absorb follow one |, at the end: "y ~ x | county + year".' + IVREG
     if "~" not in text and re.fullmatch(r"[\w\s+*:]*[+*:][\w\s]*", text):
         return ""
     return " A column's name that has spaces or punctuation goes in backticks: `like this`."

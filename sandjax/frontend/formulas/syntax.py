@@ -55,6 +55,11 @@ class Parsed:
         places = (j for term in self.terms for j in term if isinstance(j, int))
         return {j: self.factors[j] for j in places}
 
+    @property
+    def products(self) -> list[frozenset[Factor]]:
+        """Each term's factors."""
+        return [frozenset(self.factors[j] for j in t if isinstance(j, int)) for t in self.terms]
+
 
 @functools.lru_cache(maxsize=256)
 def parse_model(text: str) -> tuple[Parsed, Parsed]:
@@ -86,6 +91,15 @@ def split_instruments(text: str) -> tuple[str, str | None]:
     if not end:
         return text, None
     return model + text[end:], (instruments + text[end:])[plain.index("~") + 1 :].strip()
+
+
+def endogenous_terms(text: str) -> list[frozenset[Factor]]:
+    """The terms on the left in the brackets of "y ~ w + [x ~ z]", unless also on the right."""
+    found = []
+    for match in _INSTRUMENTED.finditer(_QUOTED.sub(lambda match: "_" * len(match[0]), text)):
+        left, right = (parse_terms(text[slice(*match.span(j))]).products for j in (1, 2))
+        found += [term for term in left if term and term not in right]
+    return found
 
 
 def split_factors(text: str) -> tuple[str, str | None]:

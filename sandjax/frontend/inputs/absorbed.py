@@ -91,6 +91,7 @@ def absorb(
     codes: Codes,
     weights: Rows | None,
     factors: Factors | None,
+    references: list[int],
     least_squares: bool,
 ) -> tuple[Absorption, dict[str, np.ndarray], Design, Columns, Columns]:
     """The absorption and the core's features, and the design that is left, as it was and swept."""
@@ -116,7 +117,9 @@ def absorb(
         features = (
             {SWEPT: nested.ranks[codes] * 1.0} if least_squares else {ABSORBED: nested.basis()}
         )
-    omitted = redundant(swept[:, :-1], x, design, f"absorb={own.parsed.text!r}", factors)
+    omitted = redundant(
+        swept[:, :-1], x, design, f"absorb={own.parsed.text!r}", factors, references
+    )
     kept = [j for j in range(x.shape[1]) if j not in omitted]
     # A slice copies nothing, and serves when only the intercept goes.
     left = slice(len(omitted), x.shape[1]) if kept[0] == len(omitted) else kept
@@ -167,9 +170,17 @@ def _basis(z: Columns, codes: Codes, weights: Rows) -> tuple[Columns, np.ndarray
 
 
 def redundant(
-    swept: Columns, x: Columns, design: Design, what: str, factors: Factors | None
+    swept: Columns,
+    x: Columns,
+    design: Design,
+    what: str,
+    factors: Factors | None,
+    references: list[int],
 ) -> list[int]:
-    """The intercept, and levels that the effects make redundant. Any other is the user's error."""
+    """The intercept, and levels that the effects make redundant. Any other is the user's error.
+
+    The columns of chosen `references` come last, so that they are the ones to go.
+    """
     norms = np.sqrt(np.einsum("ij,ij->j", x, x))
     triangle = triangle_of(swept) / np.where(norms > 0, norms, 1)
     gone, hidden = np.linalg.norm(triangle, axis=0) < COLLINEAR, design.members.get("1", [])
@@ -181,7 +192,7 @@ def redundant(
         what, remedy = f"| {' + '.join(factors.names)}", "Remove each from the formula."
         hidden = factors.hidden(design)
     omitted = [j for j in hidden if gone[j]]
-    shown = [j for j in range(len(gone)) if j not in hidden]
+    shown = sorted(set(range(len(gone))) - set(hidden), key=lambda j: (j in references, j))
     if names := [design.names[j] for j in shown if gone[j] and norms[j] > 0]:
         raise InputError(
             f"{what} absorbs {listing(names, 8)}: within a cluster, nothing is left from which to "
@@ -209,10 +220,12 @@ def redundant(
                 f"the absorbed effects and {listing((design.names[j] for j in partners), 8)}. "
                 "Remove one."
             )
+        omitted.append(column)
+        if column in references:
+            continue
         warn(
             f"The absorbed effects span a combination of the columns of {quote(term)}, so "
             f"{design.names[column]!r} was left out, as a further reference level. The other "
             "terms' coefficients do not depend on that choice.",
             DataWarning,
         )
-        omitted.append(column)

@@ -16,8 +16,9 @@ from scipy import sparse
 from .. import limits
 from ..errors import InputError
 from ..formulas.design import Design
+from ..formulas.hints import IVREG
 from ..formulas.missing import Mask
-from ..formulas.syntax import as_code, parse_model, split_outside_quotes
+from ..formulas.syntax import as_code, parse_model, read_factor, split_outside_quotes
 from ..frames.grouping import Codes, by_group, positions, read_clusters, renumber
 from ..frames.table import Table
 
@@ -57,6 +58,15 @@ class FactorColumns:
         self._terms = dict(map(_read_term, split_outside_quotes(text, "+")))
         names = dict.fromkeys(name for term in self._terms.values() for name in term)
         self._codes = {name: read_clusters(table, name, self._nowhere)[0] for name in names}
+        terms = parse_model(model)[1].products
+        for name, codes in self._codes.items():
+            column = table.column(name)
+            measured = column.dtype.kind == "f" and (column % 1 > 0).any()
+            if {read_factor(name, True)} in terms or (measured and codes.max() > len(codes) / 2):
+                raise InputError(
+                    f"| {text.strip()} absorbs {name!r} as a factor, with an effect for each of "
+                    f"its values. Remove it from one side of |, or group its values.{IVREG}"
+                )
         known = np.min([clusters, *self._codes.values()], axis=0) >= 0
         levels = {term: self._combined(term)[0] for term in self._terms.values()}
         self.nested = [t for t, own in levels.items() if _lies_in(own[known], clusters[known])]
@@ -159,7 +169,7 @@ def _read_term(text: str) -> tuple[str, tuple[str, ...]]:
     if not all(matches):
         raise InputError(
             f"Cannot read {text.strip()!r} after |, which takes columns, as in "
-            '"| county + state^year". For a trend in each cluster, pass absorb="1 + year".'
+            '"| county + state^year". For a trend in each cluster, pass absorb="1 + year".' + IVREG
         )
     return text.strip(), tuple(match[2] or match[3] for match in matches if match)
 

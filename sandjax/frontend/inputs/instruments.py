@@ -31,9 +31,11 @@ def instrument(
 
     Both bases start with the exogenous columns, which are those that the instruments span.
     """
-    (x, names), basis = design, orthonormalise(*instruments)[0]
+    orthonormalise(*instruments)  # which names any that are collinear
+    # Householder's basis spans its columns to rounding, even a calendar year and its square.
+    (x, names), basis = design, np.linalg.qr(instruments[0])[0] * len(design[0]) ** 0.5
     unexplained = np.linalg.norm(x - basis @ (basis.T @ x) / len(x), axis=0)
-    endogenous = unexplained > 1e-10 * np.linalg.norm(x, axis=0)
+    endogenous = (unexplained > 1e-12 * np.linalg.norm(x, axis=0)) & ~np.isin(names, instruments[1])
     excluded, chosen = [n for n in instruments[1] if n not in names], np.array(names)[endogenous]
     if not endogenous.any():
         raise InputError("The instruments hold the very terms that they are for. Remove those.")

@@ -1,5 +1,6 @@
 """Reading everything that a model uses from the data, with incomplete rows dropped together."""
 
+import itertools
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,9 +16,16 @@ from ...families import Family
 from .. import limits
 from ..errors import DataWarning, InputError, counted, listing, quote, warn
 from ..formulas.design import Draft
+from ..formulas.evaluation import calls_in
 from ..formulas.missing import Mask
-from ..formulas.scope import Scope
-from ..formulas.syntax import parse_model, split_factors, split_instruments
+from ..formulas.scope import Scope, inputs_of
+from ..formulas.syntax import (
+    Factor,
+    endogenous_terms,
+    parse_model,
+    split_factors,
+    split_instruments,
+)
 from ..frames.grouping import by_group, id_columns, positions, read_clusters, read_time, renumber
 from ..frames.locking import one_at_a_time
 from ..frames.table import Table, numbers, refuse_rows
@@ -91,6 +99,10 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
     effects = _effects(absorbed, columns, request, table, scope)
     instruments = [] if listed is None else [Feature(listed, "design", table, scope, ids)]
     drafts = [terms, *features, *effects, *instruments]
+    for own in instruments:
+        _check_exogenous(request.formula, terms, own, features)
+    for own in (response, *drafts) if clustered else ():
+        _check_lags(own)
     others = [part for part in (terms, weights, offset, *drafts[1:], time, folds, columns) if part]
     given = len(table) - (0 if visits is None else visits.n_added)
     first = response if visits is None else visits
@@ -131,13 +143,17 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
     design, x = terms.finish()
     shift, absorption, swept = offset and offset.numbers(keep), None, x
     factors = columns and columns.finish(design, keep)
+    references = terms.references(design) if factors or effects else []
     for own in effects:
-        centred, options = y if shift is None else y - shift, (factors, request.least_squares)
+        centred, options = (
+            y if shift is None else y - shift,
+            (factors, references, request.least_squares),
+        )
         absorption, basis, design, x, swept = absorb(
             own.finish(), (design, x), centred, codes, prior, *options
         )
     if factors and not effects:
-        omitted = redundant(x, x, design, "", factors)
+        omitted = redundant(x, x, design, "", factors, references)
         design, x = design.without(omitted), (swept := np.delete(x, omitted, 1))
     arrays = {feature.name: feature.array() for feature in features}
     sample = Sample(
@@ -174,12 +190,38 @@ def read_sample(data: Frame, request: Request, scope: Scope) -> Sample:
     if (sample := with_basis(sample, request.equation)).coefficients is None:
         check_rounding(terms, design, keep, x, sample.transform)
     for own in instruments:
-        _check_exogenous(terms, own, features)
         sample = with_instruments(sample, own.array())
     return sample if categories is None else with_cuts(sample, categories)
 
 
-def _check_exogenous(terms: Draft, instruments: Feature, features: list[Feature]) -> None:
+def _check_lags(draft: Draft) -> None:
+    for factor in draft.design.parsed.used.values():
+        if any(getattr(call.func, "id", "") == "lag" for call in calls_in(factor.code)):
+            raise InputError(
+                f"{factor.label!r} would take a value from the row above, even in another cluster. "
+                "Sort the rows by time, and write I(x.groupby(id).shift(1)) for the lag in each."
+            )
+
+
+def _check_exogenous(
+    formula: str, terms: Draft, instruments: Feature, features: list[Feature]
+) -> None:
+    """Neither a term outside the brackets nor the working covariance may read what is inside."""
+
+    def variables(term: frozenset[Factor]) -> set[str]:
+        return {name for factor in term for name in inputs_of(factor, terms.design.sources)}
+
+    outside = [
+        own for own in terms.design.parsed.products if own in instruments.design.parsed.products
+    ]
+    for inner, outer in itertools.product(endogenous_terms(formula), outside):
+        if variables(inner) and variables(inner) <= variables(outer):
+            inner, outer = (":".join(sorted(f.label for f in own)) for own in (inner, outer))
+            raise InputError(
+                f"{inner!r} is endogenous, but {outer!r} stands outside the brackets, where it "
+                'would be its own instrument. Move it inside, as in "[x + x:w ~ z + z:w]". If it '
+                "is exogenous, compute it as a column first."
+            )
     endogenous = terms.design.sources.keys() - instruments.design.sources.keys()
     if read := endogenous & {name for feature in features for name in feature.design.sources}:
         raise InputError(

@@ -13,7 +13,7 @@ from ..formulas.design import Draft
 from ..formulas.missing import Mask, absent
 from ..formulas.scope import Scope
 from ..frames.dtypes import wide
-from ..frames.grouping import read_clusters
+from ..frames.grouping import read_clusters, read_time
 from ..frames.table import Table
 from .arguments import Argument, Feature
 from .basis import orthonormalise
@@ -49,6 +49,7 @@ class Visits(Table):
         times = wide(table.argument(time, "time"))
         seen = ~np.logical_or.reduce([absent(own.data) for own in response.values.values()])
         seen &= ~absent(times)
+        read_time(times[seen], table.index[seen], ())  # which refuses times without an order
         codes, self._labels = read_clusters(table, cluster, seen)
         self._schedule = pd.factorize(times[seen], sort=True)[1]
         visit = pd.Index(self._schedule).get_indexer(times)
@@ -109,7 +110,8 @@ class Visits(Table):
         masks = [*terms.missing().values(), *terms.undefined().values(), at_risk & False]
         remedy = (
             "The dropout model can use only what is known whether or not a visit is missed. Write "
-            "lag(y) for the value at the visit before."
+            "lag(y) for the value at the visit before, and "
+            "I(lag(y, 2).fillna(0)) for an earlier one."
         )
         self._refuse_unknown(at_risk & np.logical_or.reduce(masks), [terms], remedy)
         terms.select(at_risk)
@@ -120,10 +122,14 @@ class Visits(Table):
         model = DropoutModel(formula, names, transform, at_risk[keep], self.n_added)
         return model, {SEEN: self.seen[keep] * 1.0, HISTORY: history}
 
-    def _lag(self, values: Any) -> pd.Series:
+    def _lag(self, values: Any, visits: int = 1) -> pd.Series:
+        if not isinstance(visits, int) or not 0 < visits < len(self._schedule):
+            raise ValueError(f"lag goes back by 1 to {len(self._schedule) - 1} visits")
         if isinstance(values, FactorValues):
             raise ValueError("lag goes inside a transform, as in C(lag(y))")
-        return pd.Series(values).reindex(self._previous).reset_index(drop=True)
+        for _ in range(visits):
+            values = pd.Series(values).reindex(self._previous).reset_index(drop=True)
+        return values
 
     def _completed(self, column: pd.Series) -> pd.Series:
         column, source = wide(column), np.arange(len(self))
