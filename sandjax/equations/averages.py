@@ -59,7 +59,8 @@ class Averaging(Target):
 
     def contrasts(self, beta: Vector) -> Float[Array, "k p"]:
         """Their gradients at β."""
-        return jax.jacrev(self.value)(beta)
+        many = jax.eval_shape(self.value, beta).size > len(beta)
+        return (jax.jacfwd if many else jax.jacrev)(self.value)(beta)
 
     def project(self, beta: Vector, changes: Changes) -> Float[Array, "clusters k"]:
         """How far the effects fall without each cluster, to first order in the fall of β."""

@@ -120,7 +120,11 @@ def warn_of_weak_support(sample: Sample, estimate: Estimate, model: Specificatio
             f"most {counted(count - 1, 'constraint')}."
         )
     parameters = count_parameters(estimate.covariance)
-    if model.ignores_tuning(estimate.variance) and parameters > max(2, count / 4):
+    if (
+        not model.guard
+        and model.ignores_tuning(estimate.variance)
+        and parameters > max(2, count / 4)
+    ):
         messages.append(
             f"The working covariance has {parameters} parameters tuned on {count} clusters, and "
             f"variance={estimate.variance!r} ignores that, so the standard errors may be far too "

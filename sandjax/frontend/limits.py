@@ -9,6 +9,12 @@ MAX_EFFECT_ENTRIES = 100_000_000  # clusters × random effects²
 MAX_SATTERTHWAITE_ENTRIES = 50_000_000  # clusters × coefficients², unless df= asks for them
 MAX_WORK = 200_000_000_000  # clusters × coefficients³, for each fit that the variance makes
 MAX_CR2_ROWS = 2_000  # in one cluster
+MAX_MEANS = 1_000_000  # in a grid, or rows of its table
+MAX_MEANS_ENTRIES = 50_000_000  # those × coefficients
+MAX_EFFECTS = 10_000  # rows of a table of average effects
+MAX_SCENARIO_ENTRIES = 200_000_000  # values of the variable × rows × coefficients
+MAX_DRAWS = 1_000_000
+MAX_DRAW_ENTRIES = 200_000_000  # draws × clusters
 
 
 def check_terms(count: int) -> None:
@@ -90,4 +96,33 @@ def check_cr2(label: str, rows: int) -> None:
         raise InputError(
             f'variance="CR2" decomposes an n×n matrix for each cluster, and cluster {label} has '
             f'{rows:,} rows; the limit is {MAX_CR2_ROWS:,}. Use "CR3" or "jackknife".'
+        )
+
+
+def check_means(rows: int, coefficients: int) -> None:
+    """Refuse a grid of marginal means, or a table of their differences, that is too large."""
+    if rows > MAX_MEANS or rows * coefficients > MAX_MEANS_ENTRIES:
+        raise InputError(
+            f"These means need {rows:,} rows of {coefficients:,} coefficients, and the limit is "
+            f"{MAX_MEANS:,} rows or {MAX_MEANS_ENTRIES:,} entries. Choose fewer values in at=, or "
+            'compare="reference" in place of all the pairs.'
+        )
+
+
+def check_average_effects(effects: int, values: int = 1, entries: int = 0) -> None:
+    """Refuse too many effects, or too many values at which to form a design of so many entries."""
+    if effects > MAX_EFFECTS or (values > 2 and values * entries > MAX_SCENARIO_ENTRIES):
+        raise InputError(
+            f"These {effects:,} average effects are past the limit, which is {MAX_EFFECTS:,} "
+            f"effects, and {MAX_SCENARIO_ENTRIES:,} for values × rows × coefficients. Choose fewer "
+            "values in values= or at=."
+        )
+
+
+def check_draws(draws: int, clusters: int) -> None:
+    """Refuse more draws than a test could hold or finish."""
+    if draws > (most := min(MAX_DRAWS, MAX_DRAW_ENTRIES // clusters)):
+        raise InputError(
+            f"draws={draws:,} is past the limit, which for {clusters:,} clusters is {most:,}. With "
+            "9,999 draws, a p-value near 0.05 has a Monte Carlo error of 0.002."
         )

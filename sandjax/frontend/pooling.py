@@ -1,21 +1,20 @@
 """`pool`: Rubin's rules for the fits to multiply imputed data."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from .errors import InputError
-from .results.inference import interval, scale_of, tabulate
+from ..families import Binomial, Family, Poisson
+from .errors import InputError, listing, unknown
+from .results.inference import tabulate, with_scale
+from .results.predict import on_scale
 from .results.result import Fit
+from .results.rowwise import linked, moments
 
-# From the scale of a table to that of its tests, the way back, and that way's derivative.
-_SCALES = {
-    "identity": (np.positive, np.positive, np.ones_like),
-    "log": (np.log, np.exp, np.positive),
-    "logit": (special.logit, special.expit, lambda mean: mean * (1 - mean)),
-}
+_POOLED = "tidy, target, contrast, marginal_means, average_effect, predict, pointwise and icc"
 
 
 def pool(
@@ -27,7 +26,8 @@ def pool(
 
     With m fits, the variance is W + (1 + 1/m)B, where W is the mean of their variances and B the
     variance of their estimates. The degrees of freedom are those of Barnard and Rubin (1999).
-    Ratios are pooled as logarithms, and risks that were tested as log odds are pooled as those.
+    A table is pooled on the scale that its `attrs["scale"]` names: ratios as logarithms, and means
+    on the link scale. An ordinal response's predictions get a row for each category.
 
     Args:
         fits: the same model, fitted to each imputed data set.
@@ -49,26 +49,63 @@ def pool(
         )
     _check_alike([_model_of(fit) for fit in fits])
     tables = [table(fit) for fit in fits]
-    _check_alike([{"rows of the table": list(own.index)} for own in tables])
-    if (scale := scale_of(pd.concat(tables))) is None:
-        raise InputError('This table was tested on the link scale. Pool it with scale="link".')
-    forward, back, slope = _SCALES[scale]
-    estimates, ses, dfs = np.stack(
-        [own[["estimate", "se", "df"]].to_numpy().T for own in tables], 1
-    )
-    estimates, ses = forward(estimates), ses / slope(estimates)
+    _check_alike([_layout_of(own) for own in tables])
+    first, scale = tables[0], tables[0].attrs["scale"]
+    family = _family_of(fits[0], scale)
+    most = fits[0]._inference.residual_df  # noqa: SLF001
+    estimates, ses, dfs = np.stack([_on_link_scale(own, family, most) for own in tables], 1)
     between = (1 + 1 / len(fits)) * estimates.var(0, ddof=1)
     total, complete = (ses**2).mean(0) + between, dfs.mean(0)
     missing = between / np.where(total > 0, total, np.nan)
     observed = (complete + 1) / (complete + 3) * complete * (1 - missing)
-    estimate = estimates.mean(0)
-    se = np.sqrt(total)
-    df = 1 / (missing**2 / (len(fits) - 1) + 1 / observed)
-    pooled = tabulate([""] * len(df), estimate, se, df, level, False).set_axis(tables[0].index)
-    lower, upper = back(interval(estimate, se, df, level))
-    return pooled.assign(
-        estimate=back(estimate), se=se * slope(back(estimate)), lower=lower, upper=upper
-    )
+    numbers = estimates.mean(0), np.sqrt(total), 1 / (missing**2 / (len(fits) - 1) + 1 / observed)
+    index = first.index
+    if first.columns.nlevels > 1:  # each category's chance takes a row
+        index = first["estimate"].notna().stack().index
+    pooled = tabulate([""] * len(index), *numbers, level, False).set_axis(index)
+    pooled = pooled.assign(**on_scale(*numbers, family, level, index))
+    if scale == "share":
+        pooled[["lower", "upper"]] = pooled[["lower", "upper"]].clip(0, 1)
+    return with_scale(pooled, scale)
+
+
+def _layout_of(table: Any) -> dict[str, object]:
+    columns = list(table.columns.unique(0)) if isinstance(table, pd.DataFrame) else []
+    attrs = table.attrs if columns else {}
+    needed = {"estimate", "se"} | ({"lower", "upper"} if "level" in attrs else {"df"})
+    if not needed <= set(columns) or "scale" not in attrs:
+        what = f"table with the columns {listing(columns, 9)}" if columns else type(table).__name__
+        raise InputError(
+            f"pool cannot take this {what}. It takes the tables of {_POOLED}. One of your own "
+            'needs the columns estimate, se and df, and attrs["scale"] = "identity" or "log".'
+        )
+    return {"rows of the table": list(table.index), "table's scale": table.attrs["scale"]}
+
+
+def _family_of(fit: Fit, scale: str) -> Family | None:
+    """A family whose link is the table's scale, unless that is the identity."""
+    known = {"identity": None, "share": None, "log": Poisson(), "logit": Binomial()}
+    if scale not in known and scale != fit._outcome.model.link_name:  # noqa: SLF001
+        raise unknown("scale", scale, known)
+    return known.get(scale, fit.family)
+
+
+def _on_link_scale(table: pd.DataFrame, family: Family | None, most: float) -> np.ndarray:
+    """The estimates, standard errors and df. A prediction's df are read from its interval."""
+
+    def column(name: str) -> np.ndarray:
+        own = np.asarray(table[name], np.float64).ravel()
+        return linked(family, own) if family and name in ("estimate", "lower", "upper") else own
+
+    estimate = column("estimate")
+    se = column("se") / (1 if family is None else np.abs(moments(family, estimate)[1]))
+    if "df" in table:
+        return np.array([estimate, se, column("df")])
+    with np.errstate(all="ignore"):
+        halves = np.abs([column("lower") - estimate, column("upper") - estimate])
+        reach = np.where(np.isfinite(halves), halves, 0).max(0) / se
+    df = special.stdtridf((1 + table.attrs["level"]) / 2, reach)
+    return np.array([estimate, se, np.where(df > 0, np.minimum(df, most), most)])
 
 
 def _model_of(fit: Fit) -> dict[str, object]:

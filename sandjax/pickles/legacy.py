@@ -33,6 +33,7 @@ class _OldFit:
         kept["inference"] = dataclasses.replace(kept["inference"], cr3_baseline=True)
         fit = Fit(Outcome(inputs, dispersion=state["dispersion"], **kept))
         public = {name: value for name, value in state.items() if not name.startswith("_")}
+        public.pop("target", None)  # which is made again, with its scale
         vars(self).update(vars(fit) | public)
         self.__class__ = Fit  # pyright: ignore[reportAttributeAccessIssue]
 

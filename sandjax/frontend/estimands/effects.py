@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from jaxtyping import Float
 
 from ...equations.averages import ARMS, KINDS, OBSERVED, Average
 from ...families import Binomial, Family
+from .. import limits
 from ..errors import InputError, listing, quote, unknown
 from ..formulas.design import Design
 from ..frames.grouping import by_group
@@ -86,7 +88,11 @@ def conditions_of(effect: AverageEffect, sample: Sample) -> tuple[list[str], lis
         raise InputError(f"Give the values of {effect.variable!r} as values=, not in by= or at=.")
     split = [name for name in by if name not in at]
     seen = set(zip(*map(scenarios.observed, split), strict=True))
-    groups = [own for own in itertools.product(*map(scenarios.groups, split)) if own in seen]
+    orders = [{value: j for j, value in enumerate(scenarios.groups(name))} for name in split]
+    groups = sorted(seen, key=lambda own: [*map(dict.get, orders, own)])
+    limits.check_average_effects(
+        max(len(groups), 1) * math.prod(map(len, at.values())) * np.size(effect.values)
+    )
     return [*split, *at], [
         (*g, *v) for g in groups or [()] for v in itertools.product(*at.values())
     ]
@@ -115,6 +121,7 @@ def read_effect(
         designs, names = [scenarios.at(held), scenarios.derivative(name, held)], [f"{name}: slope"]
         moves = designs[1].any()
     else:
+        limits.check_average_effects(len(values), len(values), sample.x.size)
         designs = [scenarios.at(held | {name: value}) for value in values]
         moves = kind == "mean" or any((design != designs[0]).any() for design in designs[1:])
         names = [f"{name} = {value}" for value in values]

@@ -30,7 +30,7 @@ from ...families import Binomial
 from ...numerics.trees import replace
 from ...tuning.objectives import REML
 from ..errors import FitError, InputError
-from ..results.inference import critical_value, two_sided
+from ..results.inference import critical_value, two_sided, with_scale
 from ..results.outcome import Outcome
 from .profile_likelihood import Expansion, ProfileLikelihood
 
@@ -69,7 +69,8 @@ def icc(outcome: Outcome, covariance: str | Covariance | None, level: float) -> 
         rows = [profile.summarise(k, critical, own) for k, own in enumerate(inflation)]
     estimate, se, t, lower, upper = np.transpose(rows)
     columns = {"estimate": estimate, "se": se, "t": t, "df": df, "p_value": two_sided(t, df)}
-    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, pd.Index(names, name="term"))
+    table = pd.DataFrame(columns | {"lower": lower, "upper": upper}, pd.Index(names, name="term"))
+    return with_scale(table, "share")
 
 
 def _read_structure(outcome: Outcome, given: str | Covariance | None) -> Structure:

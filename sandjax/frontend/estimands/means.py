@@ -1,17 +1,20 @@
 """Marginal means as the user asks for them, and as rows of the design."""
 
 import itertools
-from collections import Counter
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from .. import limits
 from ..errors import InputError, listing, quote, unknown
 from ..formulas.encoding import Matrix
+from ..formulas.evaluation import Values
+from ..frames.dtypes import plain
 from ..frames.locking import one_at_a_time
 from ..frames.table import Table
 from ..inputs.quantities import Affine
@@ -28,8 +31,9 @@ _COMPARISONS = ("pairwise", "reference", "consecutive")
 class MarginalMeans:
     """The linear predictor at each value of a variable, as emmeans defines it: a `target` of `fit`.
 
-    The formula's other numbers are at their means. Its other factors are averaged over, as are
-    numbers that have just two values.
+    The formula's other numbers are at their means. Its other factors are averaged over, however it
+    derives them, as are numbers that have just two values. An ordinal response has the latent
+    scale, which is the linear predictor less the mean of the cuts.
 
     Args:
         variable: a column that the formula reads.
@@ -38,7 +42,7 @@ class MarginalMeans:
         compare: give differences: "pairwise", each value less the "reference", or "consecutive".
         reference: that value, by default the first. Giving it implies `compare="reference"`.
         weights: average over the other factors' levels with "equal" weights, or with weights
-            "proportional" to their rows.
+            "proportional" to their rows, among those that have the levels in `at`.
         offset: its value; by default its mean. Zero gives a rate for each unit of exposure.
 
     >>> last = sj.MarginalMeans("trt", at={"period": 4}, compare="reference")
@@ -70,18 +74,32 @@ class MeansOptions(TypedDict, total=False):
 
 
 class MeansGrid(NamedTuple):
-    """The means on the link scale, and the rows of a table as combinations of them."""
+    """The means on the link scale. A table's rows are those, or the differences of `pairs`."""
 
     means: Affine
-    combinations: Float[np.ndarray, "rows means"]
+    pairs: Int[np.ndarray, "rows 2"] | None
     labels: pd.Index
     names: list[str]
     n_values: int
 
+    def rows(self, means: Float[np.ndarray, "means *k"]) -> Float[np.ndarray, "rows *k"]:
+        """The table's rows of anything that the means have."""
+        return means if self.pairs is None else means[self.pairs[:, 0]] - means[self.pairs[:, 1]]
+
     def quantities(self) -> Affine:
         """The table's rows on the link scale."""
-        own = self.combinations
-        return Affine(self.names, own @ self.means.matrix, own @ self.means.constant)
+        return Affine(self.names, self.rows(self.means.matrix), self.rows(self.means.constant))
+
+
+class _Axis(NamedTuple):
+    """Something to average over: its values, their readers, and each row's place among them.
+
+    It is a variable, or a factor that the formula derives from numbers. A number has no `places`.
+    """
+
+    values: Sequence[Hashable]
+    readers: set[int]
+    places: Int[np.ndarray, " rows"] | None
 
 
 @one_at_a_time
@@ -97,19 +115,21 @@ def read_means(request: MarginalMeans, sample: Sample, model: Specification) -> 
     if name in by:
         raise InputError(f"{name!r} is both the variable and in by=. Leave it out of by=.")
     shown = {own: at[own] if own in at else scenarios.groups(own) for own in (*by, name)}
+    values, width = shown[name], len(sample.names)
+    limits.check_means(count := math.prod(map(len, shown.values())), width)
+    if request.compare == "pairwise":
+        limits.check_means(count * (len(values) - 1) // 2, width)
     cells = pd.MultiIndex.from_product(list(shown.values()), names=list(shown))
     whole = _averaged(scenarios, sample, cells.to_frame(index=False), at, request.weights)
-    values, pairs = shown[name], _pairs(request, shown[name])
-    steps, keys = np.eye(len(values)), [(value,) for value in values]
-    if pairs is not None:
-        steps = np.array([steps[j] - steps[k] for j, k in pairs])
+    keys = [(value,) for value in values]
+    if (pairs := _pairs(request, values)) is not None:
         keys = [(values[j], values[k]) for j, k in pairs]
-    combinations = np.kron(np.eye(len(cells) // len(values)), steps)
-    _check_estimable(combinations @ whole.values, whole, sample, name, pairs is not None)
+        pairs = (np.arange(0, count, len(values))[:, None, None] + pairs).reshape(-1, 2)
 
     matrix = np.delete(whole.values, sample.design.omitted, 1)
-    if sample.categories is not None:  # the cuts take the intercept's place
-        matrix = np.pad(matrix[:, 1:], ((0, 0), (0, len(sample.categories) - 1)))
+    if sample.categories is not None:  # the latent mean is measured from the mean of the cuts
+        cuts = len(sample.categories) - 1
+        matrix = np.pad(matrix[:, 1:], ((0, 0), (0, cuts)), constant_values=-1 / cuts)
     usual = 0.0 if sample.offset is None else sample.offset.mean()
     offset = np.full(len(cells), usual if request.offset is None else float(request.offset))
     rows = list(itertools.product(itertools.product(*(shown[own] for own in by)), keys))
@@ -118,38 +138,98 @@ def read_means(request: MarginalMeans, sample: Sample, model: Specification) -> 
     levels = [*shown, *[VERSUS] * (pairs is not None)]
     index = pd.MultiIndex.from_tuples([(*group, *key) for group, key in rows], names=levels)
     index = index if len(levels) > 1 else index.get_level_values(0)
-    return MeansGrid(
-        Affine(list(map(str, cells)), matrix, offset), combinations, index, names, len(values)
+    grid = MeansGrid(
+        Affine(list(map(str, cells)), matrix, offset), pairs, index, names, len(values)
     )
+    _check_estimable(grid.rows(whole.values), whole, sample, name, pairs is not None)
+    return grid
 
 
 def _averaged(
     scenarios: Scenarios, sample: Sample, cells: pd.DataFrame, at: dict[str, list], weights: str
 ) -> Matrix:
     """The design in each cell. A term is averaged over its own factors, so no grid is large."""
-    design, others = sample.design, {}
-    for name in design.sources.keys() - set(cells):
-        others[name] = at.get(name) or scenarios.levels(name) or [scenarios.observed(name).mean()]
-    varying = {name: set(scenarios.readers(name)) for name in others if len(others[name]) > 1}
-    needs = [tuple(n for n, own in varying.items() if own & set(t)) for t in design.parsed.terms]
+    design, (axes, derived) = sample.design, _axes(scenarios, sample, at, set(cells))
+    counts = np.ones(len(sample.y)) if sample.weights is None else sample.weights
+    for axis in axes.values():
+        counts = counts if axis.places is None else counts * (axis.places >= 0)
+    axes = {key: axis for key, axis in axes.items() if key not in list(cells)}
+    needs = [
+        tuple(key for key, own in axes.items() if len(own.values) > 1 and own.readers & set(term))
+        for term in design.parsed.terms
+    ]
     parts = {}
-    for names in set(needs):
-        grid = pd.DataFrame(itertools.product(*map(others.get, names)), columns=list(names))  # pyright: ignore
-        shares = np.ones(len(grid))
-        if weights == "proportional" and (counted := [n for n in names if n not in at]):
-            totals = Counter()
-            prior = np.ones(len(sample.y)) if sample.weights is None else sample.weights
-            for *key, weight in zip(*map(scenarios.observed, counted), prior, strict=True):
-                totals[tuple(key)] += weight
-            shares = np.array([totals[key] for key in zip(*map(grid.get, counted), strict=True)])  # pyright: ignore
-        rest = {name: own[0] for name, own in others.items() if name not in names}
-        frame = cells.merge(grid, "cross").assign(**rest).rename(columns=design.sources)
+    for keys in set(needs):
+        shape = [len(axes[key].values) for key in keys]
+        limits.check_means(rows := len(cells) * math.prod(shape), len(sample.names))
+        shares = np.ones(shape)
+        if weights == "proportional":
+            shares = shares * _totals([axes[key] for key in keys], counts)
+        outer, *inner = np.indices([len(cells), *shape]).reshape(-1, rows)
+        places = dict.fromkeys(axes, np.zeros(rows, int)) | dict(zip(keys, inner, strict=True))
+        chosen = {key: pd.Series(axes[key].values).array[own] for key, own in places.items()}
+        frame = cells.iloc[outer].reset_index(drop=True)
+        frame = frame.assign(**{key: own for key, own in chosen.items() if isinstance(key, str)})
+        given = {
+            j: own._replace(data=own.data.iloc[chosen[j]].reset_index(drop=True))
+            for j, own in derived.items()
+        }
         # Each row is a new cluster, in which between(x) is x.
-        values = design.read(Table(frame), len(sample.labels) + np.arange(len(frame)))
-        whole = design.encoded(values, np.ones(len(frame), bool), frame.index)
-        parts[names] = np.average(whole.values.reshape(len(cells), len(grid), -1), 1, shares)
+        table, codes = (
+            Table(frame.rename(columns=design.sources)),
+            len(sample.labels) + np.arange(rows),
+        )
+        whole = design.encoded(design.read(table, codes, given), np.ones(rows, bool), frame.index)
+        parts[keys] = np.average(
+            whole.values.reshape(len(cells), shares.size, -1), 1, shares.ravel()
+        )
     columns = [parts[own][:, at] for own, at in zip(needs, whole.members.values(), strict=True)]  # pyright: ignore[reportPossiblyUnboundVariable]
     return whole._replace(values=np.hstack(columns))  # pyright: ignore[reportPossiblyUnboundVariable]
+
+
+def _axes(
+    scenarios: Scenarios, sample: Sample, at: dict[str, list], shown: set[Hashable]
+) -> tuple[dict[str | int, _Axis], dict[int, Values]]:
+    """An axis for each variable, and for each derived factor, whose values are rows that have them.
+
+    A factor derived from numbers that are at their means is averaged over as if it were a column.
+    One that also reads another variable must follow that, so its numbers are averaged over instead.
+    """
+    levels = {name: scenarios.levels(name) for name in sample.design.sources}
+    free = {name for name, own in levels.items() if own is None} - at.keys() - shown
+    axes: dict[str | int, _Axis] = {}
+    derived, steps = {}, scenarios.derived_factors()
+    inputs = {j: {name for name in levels if j in scenarios.readers(name)} for j in steps}
+    spread = {name for own in inputs.values() if not own <= free for name in own & free}
+    for j, own in steps.items():
+        if inputs[j] and inputs[j] <= free - spread:
+            places = pd.factorize(own.data)[0]
+            axes[j], derived[j] = _Axis(np.unique(places, True)[1].tolist(), {j}, places), own
+    for name, own in levels.items():
+        observed, own = scenarios.observed(name), scenarios.groups(name) if name in spread else own
+        values = at.get(name) or own or [observed.mean()]
+        places, readers = None, set(scenarios.readers(name)) - derived.keys()
+        coded = observed.dtype.kind not in "iuf" or readers & sample.design.levels.keys()
+        if set(values) <= set(own or ()) and (coded or len(values) > 1):
+            (codes, seen), order = (
+                pd.factorize(plain(observed)),
+                {v: j for j, v in enumerate(values)},
+            )
+            places = np.array([order.get(value, -1) for value in seen])[codes]
+        axes[name] = _Axis(values, readers, places)
+    return axes, derived
+
+
+def _totals(axes: list[_Axis], counts: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "*values"]:
+    """The rows at each combination of levels. A number's values count equally."""
+    if not axes:
+        return np.ones(())
+    if not counts.any():
+        raise InputError('No row has the levels in at= together. Use weights="equal".')
+    totals = np.zeros([1 if axis.places is None else len(axis.values) for axis in axes])
+    places = [np.zeros(len(counts), int) if own.places is None else own.places for own in axes]
+    np.add.at(totals, tuple(places), counts)
+    return totals
 
 
 def _pairs(request: MarginalMeans, values: list[Hashable]) -> list[tuple[int, int]] | None:

@@ -8,6 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..errors import InputError, unknown
+from ..formulas.design import rows_of
+from ..formulas.evaluation import Values
 from ..formulas.expansion import spell
 from ..formulas.scope import Inputs, inputs_of
 from ..frames.dtypes import conform, plain, wide
@@ -57,6 +59,16 @@ class Scenarios:
         distinct = np.unique(column)
         coded = any(len(design.levels.get(j, ())) == len(distinct) for j in self.readers(name))
         return distinct.tolist() if coded or len(distinct) <= 2 else None
+
+    def derived_factors(self) -> dict[int, Values]:
+        """The terms such as C(visit // 2) and I(age > 60), in the rows that were used."""
+        design, keep, found = self._sample.design, self._sample.keep, {}
+        for j, own in design.evaluate(self._columns, len(keep), ()).items():
+            computed = not design.parsed.factors[j].is_column and j not in design.clusterwise
+            data = rows_of(own.data, keep)
+            if computed and data.ndim == 1 and (j in design.levels or data.nunique() == 2):
+                found[j] = own._replace(data=data)
+        return found
 
     def groups(self, name: str) -> list[Hashable]:
         """The same for a variable to split by, which may also be a number with a few values."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from .. import limits
 from ..errors import InputError, quote, unknown
 from ..estimands.scenarios import Scenarios
 from ..frames.grouping import Codes, by_group
@@ -88,8 +89,10 @@ def reassignments(
     assigned: Codes, strata: list[Codes], draws: int, random: np.random.Generator
 ) -> tuple[Int[np.ndarray, "cases clusters"], bool]:
     """The observed assignment and the others, and whether those are all that there are."""
-    parts = [assigned[own] for own in strata]
-    if enumerated := math.prod(map(_count, parts)) <= draws + 1:
+    assigned = assigned.astype(np.min_scalar_type(assigned.max()))
+    total = math.prod(map(_count, parts := [assigned[own] for own in strata]))
+    limits.check_draws(min(draws, total), len(assigned))
+    if enumerated := total <= draws + 1:
         cases = np.array([*map(np.concatenate, itertools.product(*map(_arrangements, parts)))])
         cases = cases[(cases != np.concatenate(parts)).any(1)]
     else:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float, Int
 
 from ...clusters import Clusters
 from ...clusters.bucket import Bucket
@@ -37,7 +37,7 @@ class Draws(NamedTuple):
     `alter(bucket, case, null)` gives the data of a case, if the coefficients are `null`.
     """
 
-    cases: Shaped[np.ndarray, "cases clusters"]
+    cases: Int[np.ndarray, "cases clusters"]
     alter: Callable[[Bucket, Array, Vector], Bucket]
     enumerated: bool
 
@@ -97,20 +97,22 @@ def run_tests(
     step = _STEP if estimator.equation.linear and len(sample.y) <= _MOST_ROWS else None
     with inputs.clusters() as clusters:
         program, alter = jit_around(_fit_each, estimator, clusters), _Alter(draws.alter)
-        cases = np.pad(draws.cases, ((0, 0), (0, clusters.n_clusters - width)))
-        calls = list(np.resize(cases, (-(-count // _CALL), _CALL, clusters.n_clusters)))
+
+        def call(own: Hypothesis, null: np.ndarray, first: int) -> Array:
+            cases = draws.cases[np.arange(first, first + _CALL) % count].astype(np.int32)
+            cases = np.pad(cases, ((0, 0), (0, clusters.n_clusters - width)))
+            return program(alter, own.contrast, null, step, cases)
 
         def statistics(own: Hypothesis, value: float) -> np.ndarray:
-            null = own.origin + value * own.direction
-            run = partial(program, alter, own.contrast, null, step)
-            return np.concatenate(list(threaded_map(run, calls)))[:count].T
+            run = partial(call, own, own.origin + value * own.direction)
+            return np.concatenate(list(threaded_map(run, range(0, count, _CALL))))[:count].T
 
         def error(own: Hypothesis) -> float:
             """What making the model linear takes from the estimate."""
-            if own.estimate is None:
-                return 0.0
-            return own.estimate - float(
-                program(alter, own.contrast, own.origin, step, calls[0])[0, 0]
+            return (
+                0.0
+                if own.estimate is None
+                else own.estimate - float(call(own, own.origin, 0)[0, 0])
             )
 
         parts = zip(quantities.names, hypotheses, quantities.constant, strict=True)
@@ -136,7 +138,7 @@ def _fit_each(
     contrast: Vector,
     null: Vector,
     step: int | None,
-    cases: Shaped[Array, "cases clusters"],
+    cases: Int[Array, "cases clusters"],
 ) -> Float[Array, "cases 2"]:
     def fit(case: Array) -> Array:
         own = clusters.with_buckets(

@@ -1,8 +1,8 @@
 """The restricted wild cluster bootstrap: y* = μ̃ + vᵢ(y − μ̃), for the fit μ̃ under the null."""
 
 import dataclasses
-import itertools
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
@@ -13,6 +13,7 @@ from ...families import Gaussian
 from ...numerics.arrays import Vector
 from ...numerics.linalg import matvec
 from ...numerics.trees import replace
+from .. import limits
 from ..errors import InputError, unknown
 from ..inputs.quantities import Affine
 from ..inputs.sample import Sample
@@ -20,8 +21,9 @@ from ..results.outcome import Outcome
 from ..results.rowwise import moments
 from .draws import Draws, Hypothesis, check_draws, estimator_for, run_tests
 
-# The first of each is 1, so that the first case is the data themselves.
-_WEIGHTS = {"rademacher": [1.0, -1.0], "webb": [s * a**0.5 for a in (1, 0.5, 1.5) for s in (1, -1)]}
+# A case holds places among these. The first is 1, so that the first case is the data themselves.
+_VALUES = [sign * square**0.5 for square in (1, 0.5, 1.5) for sign in (1, -1)]
+_WEIGHTS = {"rademacher": _VALUES[:2], "webb": _VALUES}
 
 
 def wild_bootstrap(
@@ -33,10 +35,14 @@ def wild_bootstrap(
         raise unknown("weights", weights, _WEIGHTS)
     outcome.model.mean_family()
     values, count = _WEIGHTS[weights], len(sample.labels)
-    if enumerated := len(values) ** count <= draws + 1:
-        cases = np.array(list(itertools.product(values, repeat=count)))
+    enumerated = len(values) ** count <= draws + 1
+    limits.check_draws(min(draws, len(values) ** count), count)
+    if enumerated:
+        cases = np.indices([len(values)] * count, np.int8).reshape(count, -1).T
     else:
-        cases = np.vstack([np.ones(count), random.choice(values, (draws, count))])
+        cases = np.zeros((draws + 1, count), np.int8)
+        for part in np.array_split(cases[1:], 1 + cases.size // 2**20):
+            part[:] = random.integers(len(values), size=part.shape)
     inputs = outcome.inputs
     if not (linear := (estimator := estimator_for(outcome, inputs)).equation.linear):
         inputs = dataclasses.replace(inputs, sample=_working_sample(outcome))
@@ -53,7 +59,8 @@ def wild_bootstrap(
     )
 
 
-def _flipped(bucket: Bucket, weights: Array, null: Vector) -> Bucket:
+def _flipped(bucket: Bucket, places: Array, null: Vector) -> Bucket:
+    weights = jnp.array(_VALUES, bucket.y.dtype)[places]
     mean = matvec(bucket.x, null) + (0 if bucket.offset is None else bucket.offset)
     return replace(bucket, y=mean + weights[:, None] * (bucket.y - mean))
 

@@ -9,13 +9,14 @@ import pandas as pd
 
 from ..errors import InputError, unknown
 from ..estimands.means import VERSUS
-from .inference import scale_of
-from .plots import new_axes
+from .plots import add_legend, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_TICKS = 16
+# What stands for no difference, on the scales that have such a value.
+_NULLS = {"identity": 0.0, "log": 1.0}
 
 
 def plot_estimates(
@@ -28,7 +29,8 @@ def plot_estimates(
     """Draw marginal means, their differences or average effects by visit or event time.
 
     Args:
-        table: from `Fit.marginal_means`, `Fit.average_effect` or `pool`.
+        table: from `Fit.marginal_means`, `Fit.average_effect` or `pool`. Its `attrs["scale"]` says
+            whether no difference is 0 or 1. Without that, no such line is drawn.
         ax: matplotlib axes; by default new ones.
         x: the level of the index to put along the axis, by default the first. The other levels
             make a line for each of their values.
@@ -40,19 +42,20 @@ def plot_estimates(
     >>> sj.plot_estimates(fit.marginal_means("Days", at={"Days": [0, 4, 8]})).get_xlabel()
     'Days'
     """
-    if not {"estimate", "se", "t", "lower", "upper"} <= set(getattr(table, "columns", ())):
-        raise InputError("plot_estimates takes a table with the columns of tidy.")
+    if not {"estimate", "lower", "upper"} <= set(getattr(table, "columns", ())):
+        raise InputError("plot_estimates takes a table with the columns estimate, lower and upper.")
     keys, names = table.index.to_frame(index=False), list(table.index.names)
     if (along := names[0] if x is None else x) not in names:
         raise unknown("level of the index", x, names)
-    others, null = [name for name in names if name != along], float(scale_of(table) == "log")
+    others = [name for name in names if name != along]
+    null = _NULLS.get(table.attrs.get("scale", ""), np.nan)
     relative = names[-2:] == [along, VERSUS] and len(set(keys[VERSUS])) == 1
     if relative:
         reference, others = table.index.get_level_values(VERSUS).tolist()[0], others[:-1]
     ax = new_axes(ax)
     places = _mark_axis(ax, str(along), list(dict.fromkeys(keys[along])), reference)
     lines: Any = keys.groupby(others, sort=False).indices if others else {"": keys.index}
-    gap = min(np.diff(sorted(places.values())), default=1)
+    drawn, gap = [], min(np.diff(sorted(places.values())), default=1)
     for number, (label, at) in enumerate(lines.items()):
         own = table.iloc[at].set_axis([places[value] for value in keys[along][at]])
         if relative:
@@ -63,14 +66,15 @@ def plot_estimates(
         parts = list(map(str, label if isinstance(label, tuple) else [label]))
         parts[-2:] = [" - ".join(parts[-2:])] if VERSUS in others else parts[-2:]
         ax.vlines(where, own["lower"], own["upper"], color=colour)
-        ax.plot(where, own["estimate"], "o-", color=colour, linewidth=1, label=", ".join(parts))
-    if VERSUS in names or np.nanmin(table["lower"]) < null < np.nanmax(table["upper"]):
+        drawn += ax.plot(where, own["estimate"], "o-", color=colour, lw=1, label=", ".join(parts))
+    crosses = np.nanmin(table["lower"]) < null < np.nanmax(table["upper"])
+    if crosses or (VERSUS in names and np.isfinite(null)):
         ax.axhline(null, color="0.7", linewidth=1, zorder=0)
     if reference is not None:
         ax.axvline(places[reference], color="0.7", linewidth=1, linestyle="--", zorder=0)
     ax.set_ylabel("estimate and interval")
-    for text in ax.legend(frameon=False).get_texts() if others else ():
-        text.set_parse_math(False)
+    if others:
+        add_legend(ax, drawn)
     return ax
 
 

@@ -66,6 +66,11 @@ class Inference:
         rows = self._estimable(rows)
         return np.sqrt(np.maximum(np.sum(rows @ self.covariance * rows, axis=1), 0))
 
+    def roots(self, rows: Float[np.ndarray, "k p"]) -> Float[np.ndarray, "k p"]:
+        """L such that LLᵀ is the covariance of contrasts of θ."""
+        values, vectors = np.linalg.eigh(self.covariance)
+        return rows @ (vectors * np.sqrt(np.maximum(values, 0)))
+
     def df(self, rows: Float[np.ndarray, "k p"]) -> Float[np.ndarray, " k"]:
         """Degrees of freedom of contrasts of θ: Satterthwaite's, if there is an adjustment."""
         df = np.where(np.isnan(self.se(rows)), np.nan, self.residual_df)
@@ -86,7 +91,11 @@ class Inference:
         if blank.any():
             names = listing(np.array(quantities.names)[blank])
             raise InputError(f"There is no standard error for {names}, so there is no test.")
-        rows, values = _independent(rows, self.value(quantities))
+        # In standard errors, so that neither the rank nor the test hangs on a parameter's units.
+        units = np.sqrt(np.abs(np.diagonal(self.covariance)))
+        units = np.where(units > 0, units, 1)
+        rows, values = _independent(rows * units, self.value(quantities))
+        rows = rows / units
         count, variance = len(rows), rows @ self.covariance @ rows.T
         spectrum = np.linalg.eigvalsh(variance)
         shrink, df = 1.0, self.residual_df
@@ -120,19 +129,14 @@ def tabulate(
             se = estimate * se
     columns = {"estimate": estimate, "se": se, "t": t, "df": df}
     columns |= {"p_value": two_sided(t, df), "lower": lower, "upper": upper}
-    return pd.DataFrame(columns, index=pd.Index(names, name="term"))
+    table = pd.DataFrame(columns, index=pd.Index(names, name="term"))
+    return with_scale(table, "log" if exponentiate else "identity")
 
 
-def scale_of(table: pd.DataFrame) -> str | None:
-    """The scale on which a table's rows were tested: "identity", "log", "logit", or else None."""
-    estimate, se, t = table[["estimate", "se", "t"]].dropna().to_numpy().T
-    with np.errstate(all="ignore"):
-        ratios = {
-            "identity": estimate / se,
-            "log": np.log(estimate) * estimate / se,
-            "logit": special.logit(estimate) * estimate * (1 - estimate) / se,
-        }
-    return next((name for name, own in ratios.items() if np.allclose(own, t, 1e-8, 1e-10)), None)
+def with_scale(table: pd.DataFrame, scale: str, **notes: object) -> pd.DataFrame:
+    """The table, whose `attrs` now name the link on which its tests and intervals were formed."""
+    table.attrs = {"scale": scale, **notes}
+    return table
 
 
 def two_sided(t: np.ndarray, df: np.ndarray | float) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Drawing on matplotlib axes. Users' names are shown as text, never as mathtext."""
 
 import itertools
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -30,10 +31,7 @@ def loss(curve: Profile, ax: "Axes | None") -> "Axes":
     ax.set_ylim(low - margin, high + margin)
     ax.set_xlabel(curve.name, parse_math=False)
     ax.set_ylabel("sandwich loss")
-    # An objective of the user's gives its name, which a leading underscore must not hide.
-    legend = ax.legend(ax.lines[-len(marks) :], list(curve.choices), frameon=False)
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    add_legend(ax, ax.lines[-len(marks) :])
     return ax
 
 
@@ -124,3 +122,10 @@ def new_axes(ax: "Axes | None") -> "Axes":
     except ImportError as error:
         raise ImportError('Plots need matplotlib: pip install "sandjax[plot]".') from error
     return pyplot.subplots(layout="constrained")[1]
+
+
+def add_legend(ax: "Axes", lines: Sequence[Any]) -> None:
+    """Name the lines by their labels as they are, even those that begin with an underscore."""
+    legend = ax.legend(lines, [" "] * len(lines), frameon=False)
+    for text, line in zip(legend.get_texts(), lines, strict=True):
+        text.set(text=line.get_label(), parse_math=False)

@@ -22,7 +22,7 @@ from ..core_inputs import CoreInputs
 from ..errors import ConvergenceWarning, InputError, counted, quote, unknown, warn
 from ..progress import progress_bar
 from ..specification import Specification
-from .predict import Rows, on_scale, wants_mean
+from .predict import Rows, wants_mean
 
 _BATCH_ENTRIES = 20_000_000
 _MOST_PER_BATCH = 8
@@ -50,12 +50,8 @@ def predict_pointwise(
     _warn_of_failures(statuses)
     eta = np.where(status >= Status.BETA_FAILED, np.nan, eta + rows.offset)
     natural = natural_scale(covariances, len(eta), inputs.sample.column_names)
-    return rows.frame(
-        on_scale(eta, se, df, family, level, rows.labels)
-        | {"loss": loss}
-        | natural
-        | {"status": [each.name.lower() for each in statuses]}
-    )
+    more = {"loss": loss, **natural, "status": [each.name.lower() for each in statuses]}
+    return rows.table(eta, se, df, family, level, more)
 
 
 def _run(inputs: CoreInputs, estimator: Estimator, targets: Float[np.ndarray, "k p"]) -> tuple:

@@ -17,9 +17,11 @@ from ..frames.table import Table, numbers, refuse_rows
 from ..inputs.arguments import Argument, read_again
 from ..inputs.sample import Sample
 from ..types import Column, Frame
-from .inference import interval
+from .inference import interval, with_scale
 from .outcome import Outcome
 from .rowwise import mean_range, moments, predictions
+
+Values = Float[np.ndarray, " rows"]
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Rows:
     """
 
     z: Float[np.ndarray, "rows p"]
-    offset: Float[np.ndarray, " rows"]
+    offset: Values
     index: pd.Index
     keep: Bool[np.ndarray, " input"]
     absorbed: bool = False
@@ -40,10 +42,20 @@ class Rows:
         """The complete rows' labels."""
         return self.index[self.keep]
 
-    def frame(self, columns: Mapping[str, object]) -> pd.DataFrame:
-        """A table on the input's index, with missing values in its incomplete rows."""
+    def table(
+        self,
+        eta: Values,
+        se: Values,
+        df: Values,
+        family: Family | None,
+        level: float,
+        more: Mapping[str, object] | None = None,
+    ) -> pd.DataFrame:
+        """Predictions on the input's index, with missing values in its incomplete rows."""
+        columns = on_scale(eta, se, df, family, level, self.labels) | dict(more or {})
         table = pd.DataFrame(columns, index=np.flatnonzero(self.keep))
-        return table.reindex(np.arange(len(self.keep))).set_axis(self.index)
+        table = table.reindex(np.arange(len(self.keep))).set_axis(self.index)
+        return with_scale(table, "identity" if family is None else family.link.name, level=level)
 
 
 @one_at_a_time
@@ -91,7 +103,7 @@ def predict(outcome: Outcome, rows: Rows, scale: str, level: float) -> pd.DataFr
         return _by_delta_method(outcome, rows, family, level)
     eta, se, df = z @ inference.theta + rows.offset, inference.se(z), inference.df(z)
     se = se * np.nan if rows.absorbed else se
-    return rows.frame(on_scale(eta, se, df, family, level, rows.labels))
+    return rows.table(eta, se, df, family, level)
 
 
 def _by_delta_method(
@@ -107,11 +119,11 @@ def _by_delta_method(
         if levels is not None:
             mean = np.clip(mean, 1e-300, 1 - 1e-16)
             mean, se, family = special.logit(mean), se / (mean * (1 - mean)), Binomial()
-        tables.append(rows.frame(on_scale(mean, se, df, family, level, rows.labels)))
+        tables.append(rows.table(mean, se, df, family, level))
     if levels is None:
         return tables[0]
     joined = pd.concat(tables, axis=1, keys=list(levels)).swaplevel(axis=1)
-    return joined.reindex(columns=tables[0].columns, level=0)
+    return with_scale(joined.reindex(columns=tables[0].columns, level=0), **tables[0].attrs)
 
 
 def wants_mean(scale: str) -> bool:
@@ -122,13 +134,13 @@ def wants_mean(scale: str) -> bool:
 
 
 def on_scale(
-    eta: Float[np.ndarray, " rows"],
-    se: Float[np.ndarray, " rows"],
-    df: Float[np.ndarray, " rows"],
+    eta: Values,
+    se: Values,
+    df: Values,
     family: Family | None,
     level: float,
     labels: pd.Index,
-) -> dict[str, Float[np.ndarray, " rows"]]:
+) -> dict[str, Values]:
     """Intervals are formed on the link scale and mapped, so that they stay in the mean's range."""
     lower, upper = interval(eta, se, df, level)
     if family is None:
@@ -157,7 +169,7 @@ def on_scale(
 
 def _own_effects(
     outcome: Outcome, z: Float[np.ndarray, "rows a"], codes: np.ndarray, labels: pd.Index
-) -> Float[np.ndarray, " rows"]:
+) -> Values:
     absorption, unseen = outcome.sample.absorption, codes >= len(outcome.sample.cells.labels)
     assert absorption is not None
     remedy = "Its absorbed effects are unknown: drop those rows, or use contrast for differences."

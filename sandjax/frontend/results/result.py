@@ -163,7 +163,7 @@ class Fit(Exported):
         variable: str | MarginalMeans,
         level: float = 0.95,
         *,
-        scale: str = "response",
+        scale: str | None = None,
         adjust: str | None = None,
         exponentiate: bool = False,
         **options: Unpack[MeansOptions],
@@ -173,10 +173,12 @@ class Fit(Exported):
         Args:
             variable: a column of the formula, or a `MarginalMeans`.
             level: the intervals' coverage.
-            scale: "link", or "response" to map each mean back before any is subtracted.
+            scale: "link", or "response" to map each mean back before any is subtracted. That is the
+                default, except that an ordinal response is on its latent scale.
             adjust: make the p-values and intervals hold for all the rows together, by "holm",
                 "bonferroni" or "mvt", the multivariate t, which includes Dunnett's method. Or for
-                the pairs at each value of `by`, by "tukey".
+                the rows at each value of `by`, by "tukey", which unless they are all the pairs is
+                Šidák's method.
             exponentiate: report exp of the link scale, so that differences are odds or rate ratios.
             **options: `by`, `at`, `compare`, `reference`, `weights` and `offset`, as for
                 `MarginalMeans`.

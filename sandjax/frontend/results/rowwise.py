@@ -22,6 +22,12 @@ def moments(family: Family, eta: Float[np.ndarray, " rows"]) -> Float[np.ndarray
     return np.concatenate([np.asarray(chunk) for chunk in chunks], axis=1)[:, : len(eta)]
 
 
+def linked(family: Family, mean: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+    """The linear predictor that has this mean."""
+    with jax.enable_x64():
+        return np.asarray(family.link(jax.numpy.asarray(mean)))
+
+
 def predictions(
     equation: Equation, theta: Float[np.ndarray, " p"], z: np.ndarray, offset: np.ndarray
 ) -> tuple[Float[np.ndarray, "rows means"], Float[np.ndarray, "rows means p"]]:

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -106,13 +107,101 @@ def test_an_offset_is_at_its_mean_unless_it_is_given(run, panel):
         ("Cu", {"at": {"Time": 3}}, "3"),
         ("Cu", {"at": {"Pig": -1}}, "log.Pig"),
         ("Cu", {"reference": "Cu1"}, "Unknown value of 'Cu'"),
-        ("Cu", {"compare": "reference", "adjust": "tukey"}, "pairwise"),
+        ("Pig", {"at": {"Pig": np.arange(1, 2000)}, "compare": "pairwise"}, "limit"),
         ("Cu", {"by": "Cu"}, "both"),
     ],
 )
 def test_bad_input_is_named(pigs, variable, options, message):
     with pytest.raises(sj.InputError, match=message):
         pigs.marginal_means(variable, **options)
+
+
+@pytest.mark.parametrize(
+    ("at", "means"),
+    [
+        ({"livch": ["0", "3+"]}, [0.71571835905, 1.73700427513]),
+        ({"livch": "1"}, [-3.8294821551, -4.0071185751]),
+        ({"urban": "Y"}, [-0.23821609408]),
+        ({"use": 1}, [-0.83103449289, -0.22303375723]),
+        ({"district": [1, 30]}, [-0.41270100856, 0.19529972710]),
+    ],
+)
+def test_proportional_weights_count_the_rows_at_the_chosen_levels_as_emmeans_does(at, means):
+    data = sj.datasets.contraception()
+    fit = sj.fit("age ~ urban * livch + use + district", data, cluster="district", **PLAIN)
+    assert_allclose(fit.marginal_means("urban", weights="proportional", at=at)["estimate"], means)
+
+
+@pytest.mark.parametrize("weights", ["equal", "proportional"])
+@pytest.mark.parametrize(
+    "term", ["C(t // 4)", "I(x > 1)", "pd.qcut(x, 3)", "np.where(t < 2, 1, 0)"]
+)
+def test_a_derived_factor_is_averaged_over_as_its_column_would_be(panel, term, weights):
+    column = eval(term, {"C": pd.Categorical, "I": np.array, "pd": pd, "np": np}, dict(panel))
+    derived, plain = (
+        sj.fit(f"y ~ g * {own} + x", panel.assign(made=column), cluster="id", **PLAIN)
+        for own in (term, "made")
+    )
+    assert_allclose(*(fit.marginal_means("g", weights=weights) for fit in (derived, plain)))
+
+
+def test_a_factor_derived_from_the_variable_follows_it(panel):
+    fit = sj.fit("y ~ b + I(b * (t > 4))", panel, cluster="id", **PLAIN)
+    change = fit.marginal_means("b", reference=0)["estimate"]
+    assert_allclose(change, fit.coef.iloc[1] + fit.coef.iloc[2] * 2 / 7)
+    means = fit.marginal_means("t", at={"t": [0, 6], "b": 1})["estimate"]
+    assert_allclose(means, fit.coef.cumsum()[1:])
+
+
+@pytest.mark.parametrize("adjust", ["holm", "bonferroni", "tukey", "mvt"])
+@pytest.mark.parametrize("compare", [None, "pairwise", "reference", "consecutive"])
+def test_every_adjustment_serves_every_family_whatever_the_coding(panel, adjust, compare):
+    options = {"by": "b", "compare": compare}
+    first, other = (
+        sj.fit(formula, panel, cluster="id", covariance="independence", variance="CR3")
+        for formula in ("y ~ g * b + x", "y ~ I(1e3 * x + 2e6) + C(b) * C(g, Treatment('c'))")
+    )
+    table, plain = (first.marginal_means("g", adjust=own, **options) for own in (adjust, None))
+    assert_allclose(other.marginal_means("g", adjust=adjust, **options), table, 1e-6, 1e-12)
+    assert (table.upper > plain.upper).all() and (table.p_value >= plain.p_value).all()
+    assert (table.p_value <= len(table) * plain.p_value * (1 + 1e-12)).all()
+    if adjust == "tukey" and compare != "pairwise":
+        assert_allclose(table.p_value, 1 - (1 - plain.p_value) ** (len(table) / 2), atol=1e-14)
+
+
+@pytest.mark.slow
+def test_an_ordinal_fits_means_are_latent_and_have_no_origin(panel):
+    data = panel.assign(grade=np.digitize(panel.y, [0, 1, 2]))
+    fit, moved = (
+        sj.fit("grade ~ b + x", own, cluster="id", family="ordinal", **PLAIN)
+        for own in (data, data.assign(x=data.x + 60))
+    )
+    latent = np.array([0, fit.coef["b"]]) + fit.coef["x"] * data.x.mean() - fit.coef[2:].mean()
+    assert_allclose(fit.marginal_means("b")["estimate"], latent)
+    assert_allclose(moved.marginal_means("b"), fit.marginal_means("b", scale="link"), 1e-6)
+
+
+def test_a_table_takes_memory_in_proportion_to_its_rows(pigs):
+    tracemalloc.start()
+    at = {"Pig": np.arange(1, 201)}
+    table = pigs.marginal_means("Pig", at=at, compare="pairwise", adjust="holm")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert len(table) == 19_900 and peak < 2000 * len(table)
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda fit: fit.average_effect("Pig", kind="mean", values=np.arange(1, 20_000)),
+        lambda fit: fit.average_effect("Cu", at={"Pig": np.arange(1, 20_000)}),
+        lambda fit: fit.wild_bootstrap("Cu", draws=10**9),
+        lambda fit: fit.permutation_test("Cu", draws=10**9),
+    ],
+)
+def test_work_past_a_limit_is_refused(pigs, work):
+    with pytest.raises(sj.InputError, match="past the limit"):
+        work(pigs)
 
 
 def test_average_effects_within_groups_and_at_values(women):
