@@ -208,8 +208,8 @@ def with_df(estimate: Estimate, contrasts: Array, plain: Unweighted | None = Non
     """With Satterthwaite's degrees of freedom, if it has what they need; or with the guard's."""
     if estimate.adjustment is None:
         return estimate
-    given = estimate.adjustment, plain and plain.adjustment, estimate.guard_weight, estimate.df
-    given = (*given, contrasts)
+    given: Any = estimate.adjustment, plain and plain.adjustment, estimate.guard_weight
+    given += estimate.df, contrasts
     tuned, other, weight, usual, contrasts = given if is_traced(given) else jax.device_get(given)
     with np.errstate(all="ignore"), usual_rules(), full_precision(usual.dtype == np.float32):
         tuned, other = (own.adjusted() if isinstance(own, Grams) else own for own in (tuned, other))

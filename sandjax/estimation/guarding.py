@@ -1,5 +1,8 @@
 """A tuned estimate and the unweighted one, joined by the guard."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -28,7 +31,8 @@ def guarded(
         dropout: the |z| of a test that dropout follows the response, or zero.
         held: whether the tuned fit's deletions are single steps at a fixed γ.
     """
-    by_slot, target = model.clusters.by_slot, model.target.on(model)
+    by_slot: Callable[..., Any] = model.clusters.by_slot
+    target = model.target.on(model)
     influences = by_slot(plain.influence), by_slot(tuned.influence)
     lasting = jnp.diag(jnp.diagonal(tuned.model_vcov) > 0).astype(tuned.beta.dtype)
     if isinstance(model.equation, Estimable):

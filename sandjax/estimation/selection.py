@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -115,7 +116,7 @@ class Selector(eqx.Module):
         models = {(type(e.equation), e.family.name, e.family.link.name) for e in self.estimators}
         if len(models) > 1:
             raise ValueError("The estimators must share their family and link, or their equation.")
-        matrices = [e.target for e in self.estimators if eqx.is_array(e.target)]
+        matrices: list[Any] = [e.target for e in self.estimators if eqx.is_array(e.target)]
         _check_same_target([own.reshape(-1, own.shape[-1]) for own in matrices if own.ndim])
         if criterion != "variance":
             require_family(self.estimators[0].equation, criterion, 'Use the criterion "variance".')

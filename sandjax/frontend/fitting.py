@@ -156,10 +156,10 @@ class Aim(NamedTuple):
     def read(cls, given: Any, inputs: CoreInputs, model: Specification) -> "Aim":
         """From the argument `target`."""
         target, sample = read_target(given, inputs, model)
-        default = given is None and model.method == "adaptive" and isinstance(target, Affine)
-        return cls(
-            CoreInputs(sample, inputs.dtype), target, centred(sample, target) if default else None
-        )
+        inputs = CoreInputs(sample, inputs.dtype)
+        if given is None and model.method == "adaptive" and isinstance(target, Affine):
+            return cls(inputs, target, centred(sample, target))
+        return cls(inputs, target, None)
 
     @property
     def in_basis(self) -> TargetLike:
@@ -216,7 +216,7 @@ def _inference(inputs: CoreInputs, model: Specification, estimate: Estimate) -> 
         transform=sample.transform,
         identification=sample.identification,
         residual_df=int(np.nan_to_num(np.asarray(estimate.n_informative))) - 1,
-        adjustment=estimate.adjustment,
+        adjustment=estimate.adjustment,  # pyright: ignore[reportArgumentType]
         bias=np.asarray(estimate.beta) - np.asarray(estimate.baseline_beta)
         if model.guard and not inputs.dropout
         else None,

@@ -91,7 +91,9 @@ def conditions_of(effect: AverageEffect, sample: Sample) -> tuple[list[str], lis
     orders = [{value: j for j, value in enumerate(scenarios.groups(name))} for name in split]
     groups = sorted(seen, key=lambda own: [*map(dict.get, orders, own)])
     limits.check_average_effects(
-        max(len(groups), 1) * math.prod(map(len, at.values())) * np.size(effect.values)
+        max(len(groups), 1)
+        * math.prod(map(len, at.values()))
+        * np.array(effect.values, object).size
     )
     return [*split, *at], [
         (*g, *v) for g in groups or [()] for v in itertools.product(*at.values())

@@ -66,7 +66,8 @@ class Scenarios:
         for j, own in design.evaluate(self._columns, len(keep), ()).items():
             computed = not design.parsed.factors[j].is_column and j not in design.clusterwise
             data = rows_of(own.data, keep)
-            if computed and data.ndim == 1 and (j in design.levels or data.nunique() == 2):
+            single = computed and isinstance(data, pd.Series)
+            if single and (j in design.levels or len(data.drop_duplicates()) == 2):
                 found[j] = own._replace(data=data)
         return found
 

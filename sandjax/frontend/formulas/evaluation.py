@@ -172,7 +172,7 @@ def _despite_missing(run: Callable[..., Any], columns: dict[str, Any], missing: 
         if missing.all() or not missing.any():
             raise
         rows = int((~missing).sum())
-        known = {name: pd.Series(c)[~missing].reset_index(drop=True) for name, c in columns.items()}
+        known = {n: pd.Series(c).loc[~missing].reset_index(drop=True) for n, c in columns.items()}
         if not _is_column(part := run({name: wide(c) for name, c in known.items()}, rows), rows):
             raise
         return _spread(part, ~missing)

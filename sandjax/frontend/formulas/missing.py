@@ -41,7 +41,7 @@ def tested_rows(run: Callable[[type[pd.Series]], Any], doubtful: Mask) -> Mask:
             tested |= doubtful if usual is None else doubtful & absent(usual)
         for other in results if usual is not None and (tested != doubtful).any() else ():
             if other is not None:
-                both = pd.concat([pd.Series(own)[doubtful] for own in (usual, other)])
+                both = pd.concat([pd.Series(own).loc[doubtful] for own in (usual, other)])
                 tested[doubtful] |= np.not_equal(*pd.factorize(both)[0].reshape(2, -1))
             if (tested == doubtful).all():
                 return tested

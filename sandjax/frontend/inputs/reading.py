@@ -208,8 +208,10 @@ def _check_exogenous(
 ) -> None:
     """Neither a term outside the brackets nor the working covariance may read what is inside."""
 
+    columns = dict.fromkeys(terms.design.sources, pd.Series())
+
     def variables(term: frozenset[Factor]) -> set[str]:
-        return {name for factor in term for name in inputs_of(factor, terms.design.sources)}
+        return {name for factor in term for name in inputs_of(factor, columns)}
 
     outside = [
         own for own in terms.design.parsed.products if own in instruments.design.parsed.products

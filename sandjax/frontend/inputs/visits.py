@@ -49,7 +49,7 @@ class Visits(Table):
         times = wide(table.argument(time, "time"))
         seen = ~np.logical_or.reduce([absent(own.data) for own in response.values.values()])
         seen &= ~absent(times)
-        read_time(times[seen], table.index[seen], ())  # which refuses times without an order
+        read_time(times.loc[seen], table.index[seen], ())  # which refuses times without an order
         codes, self._labels = read_clusters(table, cluster, seen)
         self._schedule = pd.factorize(times[seen], sort=True)[1]
         visit = pd.Index(self._schedule).get_indexer(times)

@@ -62,7 +62,8 @@ def multivariate_t(
 
     roots = _canonical(roots / np.linalg.norm(roots, axis=1)[:, None])
     power = int(np.clip(np.log2(_BUDGET / roots.size), *_POWERS))
-    directions = special.ndtri(qmc.Sobol(roots.shape[1], seed=0).random_base2(power) + 2.0**-31)
+    points = qmc.Sobol(roots.shape[1], seed=0).random_base2(power)  # pyright: ignore[reportCallIssue]
+    directions = special.ndtri(points + 2.0**-31)
     directions /= np.linalg.norm(directions, axis=1)[:, None]
     parts = np.array_split(directions, 1 + len(roots) * len(directions) // 2**22)
     heights = np.concatenate([np.abs(part @ roots.T).max(1) for part in parts])
@@ -92,7 +93,8 @@ def _studentised(tail: Tail, t: Rows, df: Rows, level: float, count: int) -> tup
     def beyond(t: Rows, df: Rows) -> Rows:
         """By the trapezium rule in log S."""
         ends = special.gammaincinv(df / 2, 1e-16), special.gammainccinv(df / 2, 1e-16)
-        logs = np.linspace(*np.log(np.divide(ends, df / 2)) / 2, _NODES)
+        low, high = np.log(np.divide(ends, df / 2)) / 2
+        logs = np.linspace(low, high, _NODES)
         density = special.softmax(df * (logs - np.expm1(2 * logs) / 2), axis=0)
         return (density * np.exp(log_tail(np.minimum(t * np.exp(logs), _REACHES[-1])))).sum(0)
 

@@ -107,7 +107,7 @@ def check_identity(stored: Identity, wanted: Identity, replay: Replay, path: Pat
 def check_addition(first: Identity, added: Identity, path: Path) -> None:
     """Refuse added estimators that saw other data than the first. This runs no code."""
     programs = [own.get("program") or {"parts": {}} for own in (first, added)]
-    old, new = (own["parts"].get(GENERATOR) for own in programs)
+    old, new = (own["parts"].get(GENERATOR, {}) for own in programs)
     traced = old and new and programs[0]["libraries"] == programs[1]["libraries"]
     changed = (
         ["the generator computes something else"] if traced and not _same_part(old, new) else []
