@@ -1,6 +1,7 @@
 """Whether the clusters can support the model and its target."""
 
 from contextlib import suppress
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -82,10 +83,13 @@ def read_target(
             check_target(target, sample, model)
         return target, sample
     lost = sample.identification.lost((shown := sample.shown).in_basis(sample.transform))
+    if lost.all() and model.variance is None:
+        check_target(shown, sample, model)
+        return shown, sample
     if lost.all():
         raise InputError(
             "There are too few clusters for this model: no coefficient could have a standard "
-            f"error. {_alone(sample, shown)} Use fewer terms."
+            f"error. {_alone(sample, shown)} Use fewer terms, or pass variance=None."
         )
     every = coefficients(shown.names, ~lost).of(shown)
     return slopes(sample, every) if model.method == "adaptive" else every, sample
@@ -93,14 +97,25 @@ def read_target(
 
 def check_target(target: Affine, sample: Sample, model: Specification) -> None:
     """Refuse to tune for a quantity whose variance between clusters cannot be seen."""
-    if (
-        model.tunes_for_target
-        and sample.identification.lost(target.in_basis(sample.transform)).any()
-    ):
+    idle = model.variance is None and isinstance(model.estimator.get().covariance, Independence)
+    if model.tunes_for_target and not idle and _is_lost(target, sample):
         raise InputError(
             f"The target has no standard error to minimise. {_alone(sample, target)} Choose "
-            "another target, or merge rare levels."
+            "another target, or merge rare levels. For its estimate alone, pass variance=None "
+            'with covariance="independence" or method="gee".'
         )
+
+
+def has_nothing_to_tune(spec: Any, inputs: CoreInputs, model: Specification) -> bool:
+    """Whether a call without a variance has a target that one cluster alone identifies."""
+    if model.variance is not None or not len(inputs.sample.identification.owners):
+        return False
+    target = read_target(spec, inputs, model.varied(Independence(), "fixed", None))[0]
+    return isinstance(target, Affine) and _is_lost(target, inputs.sample)
+
+
+def _is_lost(target: Affine, sample: Sample) -> bool:
+    return bool(sample.identification.lost(target.in_basis(sample.transform)).any())
 
 
 def warn_of_weak_support(sample: Sample, estimate: Estimate, model: Specification) -> list[str]:

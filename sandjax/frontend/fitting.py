@@ -15,7 +15,13 @@ from ..covariances import Covariance, Exchangeable, Independence
 from ..estimation import Estimate
 from ..families import Family
 from ..numerics.trees import replace
-from .checks import check_model, check_target, read_target, warn_of_weak_support
+from .checks import (
+    check_model,
+    check_target,
+    has_nothing_to_tune,
+    read_target,
+    warn_of_weak_support,
+)
 from .column_padding import fit_padded
 from .core_inputs import CoreInputs
 from .defaults import centred, covariance_beside_effects, reason_for_no_guard, with_default_df
@@ -121,7 +127,8 @@ def fit(
     )
     # The other defaults depend on the data.
     if open_choice and model.method == "adaptive":
-        covariance = covariance_beside_effects(sample)
+        idle = has_nothing_to_tune(target, CoreInputs(sample, dtype), model)
+        covariance = Independence() if idle else covariance_beside_effects(sample)
     weighted = not isinstance(covariance, Independence)
     unguarded = reason_for_no_guard(variance, target, weighted)
     settings = with_default_df(options, variance, sample)

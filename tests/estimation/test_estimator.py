@@ -445,3 +445,16 @@ def test_a_global_search_under_auto_does_no_worse():
     )
     assert scanned.ok
     assert_allclose(scanned.beta, local.beta, 1e-4)
+
+
+@pytest.mark.parametrize("count", [29, 30, 31, 290, 300, 301])
+@pytest.mark.parametrize("covariance", ["exchangeable", "auto"])
+def test_padding_does_not_choose_the_jackknife(count, covariance):
+    ids = np.repeat(np.arange(count), 2 + np.arange(count) % 5)
+    estimator, y = sj.Estimator(covariance=covariance), np.sin(np.arange(len(ids)))
+    padded = (
+        sj.Clusters.from_long(y, y[:, None], ids, padding=own) for own in ("none", "reusable")
+    )
+    exact = count <= (30 if covariance == "auto" else 300)
+    wanted = "jackknife-exact" if exact else "jackknife-linear"
+    assert [_plan(estimator, 1, own)[1] for own in padded] == [wanted] * 2
