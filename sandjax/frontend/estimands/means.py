@@ -138,9 +138,8 @@ def read_means(request: MarginalMeans, sample: Sample, model: Specification) -> 
     levels = [*shown, *[VERSUS] * (pairs is not None)]
     index = pd.MultiIndex.from_tuples([(*group, *key) for group, key in rows], names=levels)
     index = index if len(levels) > 1 else index.get_level_values(0)
-    grid = MeansGrid(
-        Affine(list(map(str, cells)), matrix, offset), pairs, index, names, len(values)
-    )
+    means = Affine(list(map(str, cells)), matrix, offset)
+    grid = MeansGrid(means, pairs, index, names, len(values))
     _check_estimable(grid.rows(whole.values), whole, sample, name, pairs is not None)
     return grid
 
@@ -175,14 +174,11 @@ def _averaged(
             for j, own in derived.items()
         }
         # Each row is a new cluster, in which between(x) is x.
-        table, codes = (
-            Table(frame.rename(columns=design.sources)),
-            len(sample.labels) + np.arange(rows),
-        )
-        whole = design.encoded(design.read(table, codes, given), np.ones(rows, bool), frame.index)
-        parts[keys] = np.average(
-            whole.values.reshape(len(cells), shares.size, -1), 1, shares.ravel()
-        )
+        table, codes = Table(frame.rename(columns=design.sources)), np.arange(rows)
+        values = design.read(table, len(sample.labels) + codes, given)
+        whole = design.encoded(values, np.ones(rows, bool), frame.index)
+        by_cell = whole.values.reshape(len(cells), shares.size, -1)
+        parts[keys] = np.average(by_cell, 1, shares.ravel())
     columns = [parts[own][:, at] for own, at in zip(needs, whole.members.values(), strict=True)]  # pyright: ignore[reportPossiblyUnboundVariable]
     return whole._replace(values=np.hstack(columns))  # pyright: ignore[reportPossiblyUnboundVariable]
 
@@ -211,10 +207,8 @@ def _axes(
         places, readers = None, set(scenarios.readers(name)) - derived.keys()
         coded = observed.dtype.kind not in "iuf" or readers & sample.design.levels.keys()
         if set(values) <= set(own or ()) and (coded or len(values) > 1):
-            (codes, seen), order = (
-                pd.factorize(plain(observed)),
-                {v: j for j, v in enumerate(values)},
-            )
+            codes, seen = pd.factorize(plain(observed))
+            order = {value: j for j, value in enumerate(values)}
             places = np.array([order.get(value, -1) for value in seen])[codes]
         axes[name] = _Axis(values, readers, places)
     return axes, derived

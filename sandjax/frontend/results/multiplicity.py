@@ -18,7 +18,7 @@ ADJUSTMENTS = ("bonferroni", "holm", "mvt", "tukey")
 
 _REACHES = np.linspace(0, 14, 561)
 _NODES, _CHUNK = 400, 2048
-# The multivariate t takes as many directions as these multiplications allow, between two powers.
+# The multivariate t takes as many directions as this work allows, between two powers of 2.
 _BUDGET, _POWERS = 4e9, (12, 15)
 
 
@@ -61,7 +61,7 @@ def multivariate_t(
     from scipy.stats import qmc  # which is slow to import
 
     roots = _canonical(roots / np.linalg.norm(roots, axis=1)[:, None])
-    power = int(np.clip(np.log2(_BUDGET / roots.size), *_POWERS))
+    power = int(np.clip(np.log2(_BUDGET / len(roots) / (roots.shape[1] + 30)), *_POWERS))
     points = qmc.Sobol(roots.shape[1], seed=0).random_base2(power)  # pyright: ignore[reportCallIssue]
     directions = special.ndtri(points + 2.0**-31)
     directions /= np.linalg.norm(directions, axis=1)[:, None]
