@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from scipy import special
 
+import sandjax as sj
+
 FOLDER = Path(__file__).parents[1] / "experiments" / "populations"
 
 
@@ -67,3 +69,30 @@ def test_the_report_matches_least_squares_on_the_samples(load):
     ratio = (found["exchangeable eqml"][0] ** 2).sum() / (errors**2).sum()
     text = report.worlds(results, [population], [])
     assert f"| 20 | 1 | Exchangeable, likelihood | {ratio:.3f} |" in text
+
+
+@pytest.mark.slow
+def test_the_default_fit_is_the_unweighted_one_where_its_weights_leave_no_root(load):
+    (children,) = (own for own in load("populations").POPULATIONS if own.name == "muscatine")
+    y, x, mask = (children.samples("real", 50, 300)[0][name][74] for name in ("y", "x", "mask"))
+    data = dict(zip("abcde", x[mask][:, 1:].T, strict=True), y=y[mask], id=np.nonzero(mask)[0])
+    model = {
+        "formula": "y ~ a + b + c + d + e",
+        "data": data,
+        "cluster": "id",
+        "family": "binomial",
+    }
+    fit, plain = sj.fit(**model), sj.fit(**model, covariance="independence")
+    assert fit.tidy().equals(plain.tidy()) and "no root" in " ".join(fit.summary().split())
+    with pytest.raises(sj.FitError):
+        sj.fit(**model, method="adaptive")
+
+
+@pytest.mark.slow
+def test_the_study_of_the_default_fit_runs(load, monkeypatch):
+    monkeypatch.syspath_prepend(FOLDER.with_name("default"))
+    real, population = load("real"), load("populations").POPULATIONS[0]
+    rows = [row for world in ("true", "real") for row in real.measure(population, world, 20, 4)]
+    assert [row["samples"] for row in rows] == [4] * 4
+    assert all(0 < row["mse"] < 2 and 0.8 < row["length"] < 1.2 for row in rows)
+    assert load("trials").few_treated(10, 2, 1, 3)[0]["Rejections, %"] == "0.0"

@@ -16,6 +16,9 @@ from .formulas.scope import inputs_of
 from .inputs.quantities import Affine, coefficients
 from .inputs.sample import Sample
 
+# The guard can keep none of a change that does not exist.
+NO_ROOT = "the tuned weights leave the equation with no root. The fit is the unweighted one"
+
 
 def reason_for_no_guard(variance: str | None, target: object, weighted: bool) -> str | None:
     """Why a call that names no method goes without the guard, if it does."""

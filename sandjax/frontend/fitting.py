@@ -15,6 +15,7 @@ from ..covariances import Covariance, Exchangeable, Independence
 from ..estimation import Estimate
 from ..families import Family
 from ..numerics.trees import replace
+from ..status import Status
 from .checks import (
     check_model,
     check_target,
@@ -24,7 +25,13 @@ from .checks import (
 )
 from .column_padding import fit_padded
 from .core_inputs import CoreInputs
-from .defaults import centred, covariance_beside_effects, reason_for_no_guard, with_default_df
+from .defaults import (
+    NO_ROOT,
+    centred,
+    covariance_beside_effects,
+    reason_for_no_guard,
+    with_default_df,
+)
 from .diagnosis import diagnose, refuse_failure, warn_of_extreme_weights, warn_of_weak_instruments
 from .estimands.dropout import dropout as dropout_test
 from .estimands.effects import Averaged, AverageEffect
@@ -121,16 +128,13 @@ def fit(
     model = read_model(family, covariance, method, variance, options, unguarded)
     columns = {"cluster": cluster, "time": time, "weights": weights, "offset": offset}
     request = request_for([model], formula, absorb, dropout, folds=fold_labels(options), **columns)
-    sample, covariance = (
-        read_sample(data, request, caller_scope()),
-        model.estimator.get().covariance,
-    )
+    sample = read_sample(data, request, caller_scope())
+    covariance = model.estimator.get().covariance
     # The other defaults depend on the data.
     if open_choice and model.method == "adaptive":
         idle = has_nothing_to_tune(target, CoreInputs(sample, dtype), model)
         covariance = Independence() if idle else covariance_beside_effects(sample)
-    weighted = not isinstance(covariance, Independence)
-    unguarded = reason_for_no_guard(variance, target, weighted)
+    unguarded = reason_for_no_guard(variance, target, not isinstance(covariance, Independence))
     settings = with_default_df(options, variance, sample)
     model = read_model(family, covariance, method, variance, settings, unguarded)
     if sample.folds is not None:
@@ -140,16 +144,18 @@ def fit(
     inputs = aim.inputs
 
     def estimate() -> Estimate:
-        estimator, baseline = (
-            inputs.estimator(model, aim.in_basis),
-            weighted and variance is not None,
-        )
+        estimator = inputs.estimator(model, aim.in_basis)
+        baseline = variance is not None and not isinstance(estimator.covariance, Independence)
         with progress_bar("jackknife", progress) as report:
             return inputs.run(
                 [model], lambda clusters: fit_padded(estimator, clusters, report, baseline)
             )
 
-    return conclude(aim, model, estimate(), estimate)
+    found = estimate()
+    if model.guard and options.get("guard") is None and found.status == Status.BETA_FAILED:
+        model = read_model(family, Independence(), method, variance, settings, NO_ROOT)
+        found = estimate()
+    return conclude(aim, model, found, estimate)
 
 
 class Aim(NamedTuple):
