@@ -32,7 +32,7 @@ from .targets import Changes, Target
 # then covers over 90% of the time at the least favourable bias, however much tuning gains.
 _LEAST_RATIO = 0.55
 # The z of dropout at which the guard begins to let go, and that at which it has.
-FIRST_RELEASE, _FULL_RELEASE = 2.0, 3.0
+FIRST_RELEASE, _FULL_RELEASE = 2.5, 3.5
 # These settle the sign of any eigenvalue that is over 10⁻⁵ of the largest.
 _SIGN_ITERATIONS = 36
 
