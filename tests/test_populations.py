@@ -61,8 +61,7 @@ def test_the_report_matches_least_squares_on_the_samples(load):
         found = fits.errors("exchangeable eqml", population, world, 20, 6)
         found |= fits.errors("unweighted", population, world, 20, 6)
         for method in (*report.LABELS, "unweighted"):
-            own = found.get(method, found["exchangeable eqml"])
-            results[world, population.name, 20, method] = own
+            results[world, population.name, 20, method] = found.get(method, found["unweighted"])
     data, truth = population.samples("real", 20, 6)
     rows = zip(data["x"], data["y"], data["mask"], strict=True)
     errors = np.array([np.linalg.lstsq(x[real], y[real])[0][1] for x, y, real in rows]) - truth

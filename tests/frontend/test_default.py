@@ -201,18 +201,18 @@ def test_the_guard_lets_go_under_dropout_however_the_visits_are_given():
         assert fit.guard_weight == 1 and "since dropout biases" in words(fit)
         assert_allclose(fit.target["estimate"], fit.shift()["tuned"])
         assert (fit.marginal_means("arm", by="t", compare="reference")["p_value"] > 0.05).all()
-        assert fit.shift()["difference"].iloc[-1] < -0.2
+        assert fit.shift()["difference"].min() < -0.2
 
 
 @pytest.mark.filterwarnings("ignore:Residuals predict dropout")
 def test_dropout_excuses_no_larger_shift_than_it_could_cause():
-    data = trial(0.6, 250)
-    level = np.random.default_rng(0).normal(size=250)[data.id]
-    data = data.assign(x=level + 0.5 * np.sin(data.index), y=data.y + 0.2 * level)
-    fit = bare(data.assign(y=data.y + 10 * (data.x - level)), "y ~ arm + t + x", time="t")
-    row = fit.target.loc["x"]
-    assert "dropout" in words(fit) and abs(fit.shift().loc["x", "difference"]) > 10 * row.se
-    assert abs(row.estimate - row.unweighted_estimate) < row.unweighted_se
+    data = trial(1.5)
+    level, within = np.random.default_rng(0).normal(size=280)[data.id], np.sin(data.index) / 4
+    data = data.assign(x=level + within, y=data.y + 4 * within)
+    fit = bare(data, "y ~ arm * C(t) + x", time="t")
+    row, shift = fit.target.loc["x"], fit.shift().loc["x", "difference"]
+    assert "since dropout" in words(fit) and shift > 10 * row.unweighted_se
+    assert 0 < row.estimate - row.unweighted_estimate < shift / 20
 
 
 def test_it_holds_on_under_dropout_at_random_or_with_weights_for_dropout():

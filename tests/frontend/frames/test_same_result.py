@@ -102,6 +102,7 @@ def test_callers_names_shadow_nothing(panel, clean):
         return values
 
     options = {"cluster": "id", "time": "t", "covariance": "ar1", "variance": "CR3"}
+    options |= {"method": "sandwich"}
     formula = "y ~ I(same(np.asarray(x)) + shift) + C(g)"
     assert_same(sj.fit(formula, panel, target=[0, 1, 0, 0], **options), clean)
 
