@@ -1,8 +1,8 @@
-"""Contraceptive use in the 1988 Bangladesh Fertility Survey, tuned for urban women's log odds."""
+"""Contraceptive use in the 1988 Bangladesh Fertility Survey, by the default fit."""
 
 import sandjax as sj
 
 data = sj.datasets.contraception()
 formula = "use ~ 0 + urban + age + I(age**2)"
-fit = sj.fit(formula, data, cluster="district", family="binomial", target="urban[Y]")
-print(fit.target[["estimate", "se", "unweighted_estimate", "unweighted_se"]].round(3))
+fit = sj.fit(formula, data, cluster="district", family="binomial")
+print(fit.tidy().round(3))

@@ -104,7 +104,7 @@ def test_a_function_describes_each_of_its_arguments(name):
 
 @pytest.mark.parametrize(
     "page",
-    [*PAGES, ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("experiments/*/README.md"))],
+    [*PAGES, *ROOT.glob("C*.md"), *sorted(ROOT.glob("experiments/*/README.md"))],
     ids=name_of,
 )
 def test_links_lead_somewhere(page):
