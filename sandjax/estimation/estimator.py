@@ -12,6 +12,7 @@ from ..algorithms.equation import Equation
 from ..algorithms.loss import Objective, Sandwich
 from ..algorithms.targets import TargetLike
 from ..clusters import Clusters
+from ..clusters.layout import LANDMARKS
 from ..covariances import Covariance, Exchangeable, as_covariance
 from ..covariances.base import Held
 from ..covariances.space import MOST_NEWTON_PARAMETERS, count_parameters
@@ -34,8 +35,7 @@ from .user_code import search_hash
 
 JACKKNIVES = ("jackknife", "jackknife-exact", "jackknife-linear", "refit")
 VARIANCES = (*JACKKNIVES, "CR0", "CR2", "CR3", "model")
-_MOST_EXACT_CLUSTERS = 300
-_MOST_EXACT_IF_QUADRATIC = 30
+_MOST_EXACT_IF_QUADRATIC, _, _MOST_EXACT_CLUSTERS = LANDMARKS
 _GAUSSIAN = Gaussian()
 _CANNOT_SCAN = 'descends from the covariance\'s values. Leave out search="global".'
 

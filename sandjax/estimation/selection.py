@@ -20,6 +20,7 @@ from ..algorithms.jackknife import (
 )
 from ..algorithms.problem import Optimum, Problem
 from ..clusters import Clusters
+from ..clusters.layout import LANDMARKS
 from ..covariances import Covariance
 from ..covariances.nesting import embed
 from ..covariances.space import Space, count_parameters
@@ -38,7 +39,7 @@ from .preparation import NO_CLUSTER, bind, has_family, require_family
 from .runs import Run
 
 # Repeating the choice nests one jackknife in another. Above this the inner one is linear-time.
-_MOST_NESTED_CLUSTERS = 50
+_, _MOST_NESTED_CLUSTERS, _ = LANDMARKS
 
 
 class Selection(eqx.Module):

@@ -82,7 +82,7 @@ def parse_model(text: str) -> tuple[Parsed, Parsed]:
 
 def split_instruments(text: str) -> tuple[str, str | None]:
     """From "y ~ w + [x ~ z]", the model "y ~ w + (x)" and the instruments "w + (z)", if any."""
-    plain = _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+    plain = _blanked(text)
     model, instruments, end = "", "", 0
     for match in _INSTRUMENTED.finditer(plain):
         before, end = text[end : match.start(1) - 1], match.end()
@@ -96,7 +96,7 @@ def split_instruments(text: str) -> tuple[str, str | None]:
 def endogenous_terms(text: str) -> list[frozenset[Factor]]:
     """The terms on the left in the brackets of "y ~ w + [x ~ z]", unless also on the right."""
     found = []
-    for match in _INSTRUMENTED.finditer(_QUOTED.sub(lambda match: "_" * len(match[0]), text)):
+    for match in _INSTRUMENTED.finditer(_blanked(text)):
         left, right = (parse_terms(text[slice(*match.span(j))]).products for j in (1, 2))
         found += [term for term in left if term and term not in right]
     return found
@@ -110,7 +110,7 @@ def split_factors(text: str) -> tuple[str, str | None]:
 
 def split_outside_quotes(text: str, separators: str) -> list[str]:
     """The parts between separators that are in neither quotes nor brackets."""
-    plain, depth, cuts = _QUOTED.sub(lambda match: "_" * len(match[0]), text), 0, [-1]
+    plain, depth, cuts = _blanked(text), 0, [-1]
     for place, character in enumerate(plain):
         depth += (character in "([{") - (character in ")]}")
         cuts += [place] * (character in separators and not depth)
@@ -139,6 +139,11 @@ def parse_expression(text: str) -> Parsed:
         return Parsed(text, (read_factor(text),), ((0,),))
     except SyntaxError as error:
         raise InputError(f"Cannot read {text!r}: {error.msg}.{syntax_hint(text)}") from None
+
+
+def _blanked(text: str) -> str:
+    """The text with underscores for all that is quoted, which leaves the formula's punctuation."""
+    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
 
 
 def _parse(text: str) -> tuple[ASTNode | Token, tuple[Factor, ...]]:

@@ -77,10 +77,10 @@ def _adjusted(
     """As in emmeans, Tukey's method is Šidák's for rows that are not all the pairs."""
     if method == "mvt":
         return multiplicity.multivariate_t(t, df, level, roots())
-    if method != "tukey":
-        return {"holm": multiplicity.holm, "bonferroni": multiplicity.bonferroni}[method](
-            t, df, level
-        )
+    if method == "holm":
+        return multiplicity.holm(t, df, level)
+    if method == "bonferroni":
+        return multiplicity.bonferroni(t, df, level)
     each = len(grid.names) * grid.n_values // len(grid.means.names)
     if grid.pairs is not None and each == math.comb(grid.n_values, 2):
         return multiplicity.tukey(t, df, level, grid.n_values)

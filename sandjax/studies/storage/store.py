@@ -49,8 +49,8 @@ def paired(groups: Sequence[Results], stop: int, order: Sequence[str] = ()) -> t
     """All the estimators, in this order if given, on the replicates below `stop` that all have."""
     merged, found = [merge(group.chunks, stop) for group in groups], {}
     shared = functools.reduce(np.intersect1d, [chunk.replicate for chunk in merged])
-    for (_, header), chunk in zip(groups, merged, strict=True):
-        rows, names = np.searchsorted(chunk.replicate, shared), header["identity"]["names"]
+    for group, chunk in zip(groups, merged, strict=True):
+        rows, names = np.searchsorted(chunk.replicate, shared), group.names
         found |= {name: join([own], rows) for name, own in zip(names, chunk.outcomes, strict=True)}
     names, first = [name for name in order or found if name in found], groups[0].header
     header = first | {"identity": first["identity"] | {"names": names}}
