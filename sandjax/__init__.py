@@ -35,15 +35,20 @@ from .covariances import (
     VarianceModel,
 )
 from .equations import GLM, Dropout, Instrumented, Nonlinear, Ordinal
-from .estimation import (
+from .errors import (
+    ConvergenceWarning,
+    DataWarning,
+    FitError,
+    InferenceWarning,
+    InputError,
+    SandjaxWarning,
+)
+from .estimates.estimate import Estimate
+from .estimators.checking import CovarianceReport, check_covariance
+from .estimators.estimator import Estimator
+from .estimators.functions import (
     ClusterTerms,
-    CovarianceReport,
-    Estimate,
-    Estimator,
-    Selection,
-    Selector,
     Solution,
-    check_covariance,
     cluster_terms,
     estimating_equation,
     jackknife,
@@ -52,6 +57,7 @@ from .estimation import (
     tune,
     working_matrices,
 )
+from .estimators.selection import Selection, Selector
 from .families import (
     Binomial,
     Family,
@@ -64,24 +70,14 @@ from .families import (
     Quasi,
     Tweedie,
 )
-from .frontend import (
-    AverageEffect,
-    ConvergenceWarning,
-    DataWarning,
-    Fit,
-    FitError,
-    InferenceWarning,
-    InputError,
-    MarginalMeans,
-    SandjaxWarning,
-    compare,
-    fit,
-    plot_estimates,
-    pool,
-    to_latex,
-)
-from .runtime.cache_key import remember_core as _remember_core
-from .runtime.executables import enable_compilation_cache
+from .fitting.fit import compare, fit
+from .results.effects import AverageEffect
+from .results.fit import Fit
+from .results.means import MarginalMeans
+from .results.plots import plot_estimates
+from .results.pooling import pool
+from .results.record import to_latex
+from .runtime.disk import enable_compilation_cache
 from .runtime.programs import clear_caches
 from .sampling import draw
 from .status import Status
@@ -180,5 +176,3 @@ __all__ = [
     "tune",
     "working_matrices",
 ]
-
-_remember_core()

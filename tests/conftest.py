@@ -3,6 +3,7 @@ import gc
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 import jax
 import jaxtyping
@@ -23,7 +24,9 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)
 # Tracing makes millions of objects, which the collector would otherwise visit again and again.
 gc.set_threshold(100_000, 20, 20)
-jaxtyping.install_import_hook([f"sandjax.{name}" for name in shapes.PACKAGES], "shapes.check")
+# Checking every shape doubles the time to trace, so one test does it, in a process of its own.
+if "CHECK_SHAPES" in os.environ:
+    jaxtyping.install_import_hook([f"sandjax.{name}" for name in shapes.PACKAGES], "shapes.check")
 
 
 def pytest_collection_finish():
@@ -32,10 +35,9 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True, scope="module")
 def room_for_programs():
-    """The library bounds its own programs, but what the tests jit themselves piles up too."""
-    from sandjax.runtime import programs  # after the import hook
-
-    if programs._count_maps() > programs._MOST_MAPS:
+    """The library bounds its programs, but what the tests jit themselves piles up too."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()
         gc.collect()
 

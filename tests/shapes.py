@@ -10,7 +10,7 @@ import jax
 import jaxtyping
 
 PACKAGES = ["numerics", "clusters", "families", "covariances", "algorithms", "equations"]
-PACKAGES += ["tuning", "estimation", "sampling"]
+PACKAGES += ["tuning", "estimates", "estimators", "sampling"]
 
 
 def is_shape(annotation):

@@ -2,32 +2,35 @@
 
 import ast
 import graphlib
+import os
 import re
+import subprocess
+import sys
 from collections import Counter
 from pathlib import Path
 
-import jaxtyping
+import jax
 import numpy as np
 import pytest
 
 import sandjax as sj
-from sandjax.numerics.linalg import cross
 
 PACKAGE = Path(sj.__file__).parent
 TREES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
 LAYERS = [
-    {"names", "status", "datasets"},
-    {"numerics"},
+    {"names", "status", "datasets", "errors"},
+    {"numerics", "limits"},
     {"clusters", "families"},
     {"covariances"},
     {"algorithms"},
     {"equations"},
     {"tuning"},
+    {"estimates"},
     {"runtime"},
-    {"estimation"},
-    {"sampling"},
-    {"frontend", "studies"},
-    {"pickles"},
+    {"estimators"},
+    {"sampling", "data"},
+    {"results", "studies"},
+    {"fitting", "pickles"},
     {"__init__", "__main__"},
 ]
 
@@ -74,9 +77,51 @@ def test_no_two_classes_share_a_name():
     assert [name for name, count in counts.items() if count > 1] == []
 
 
-def test_shape_annotations_are_enforced():
-    with pytest.raises(jaxtyping.TypeCheckError):
-        cross(np.ones(3), np.ones(4))
+def test_jaxs_private_names_are_not_used():
+    private = re.compile(r"jax\._[a-z]|jax\.config\._|\._lowering|EvalTrace|equinox\.internal")
+    assert [path for path in TREES if private.search(path.read_text("utf-8"))] == []
+
+
+def test_only_the_entry_compiles_and_the_loss_never_climbs_back():
+    """Once a call has reached the plain functions, none of them calls the runtime or the entry."""
+    above, climbs, stack = {"runtime", "estimators"}, [], []
+
+    def watch(frame, event, _):
+        if (path := Path(frame.f_code.co_filename)) in TREES and event == "call":
+            if room(path) in above and not set(stack) <= above:
+                climbs.append(frame.f_code.co_name)
+            stack.append(room(path))
+        elif path in TREES and event == "return":
+            stack.pop()
+
+    clusters = sj.Clusters.from_balanced(np.eye(7, 3), np.ones((7, 3, 1)))
+    sys.setprofile(watch)
+    try:
+        loss = jax.eval_shape(lambda c: sj.sandwich_loss(sj.AR1(0.5), c, "gaussian"), clusters)
+    finally:
+        sys.setprofile(None)
+    assert loss.shape == () and climbs == []
+
+
+@pytest.mark.slow
+def test_the_shape_annotations_hold():
+    program = """
+import conftest, dense, jax, jaxtyping, numpy as np, optax, pytest, sandjax as sj
+with pytest.raises(jaxtyping.TypeCheckError):
+    sj.numerics.linalg.cross(np.ones(3), np.ones(4))
+linear, counts = (dense.simulate(f).clusters() for f in (sj.Gaussian(), sj.Poisson()))
+for estimator, clusters in [
+    (sj.Estimator("poisson", "ar1", np.eye(3)[1], guard=True, df="satterthwaite"), counts),
+    (sj.Estimator("poisson", "toeplitz", method="gee", variance="jackknife-linear"), counts),
+    (sj.Estimator(covariance="auto", variance="CR2"), linear),
+    (sj.Estimator(covariance=sj.ARMA() + sj.Nested(), optimizer=optax.adam(0.1), folds=2), linear),
+]:
+    jax.eval_shape(lambda: estimator(clusters).se)
+"""
+    environment = os.environ | {"CHECK_SHAPES": "1", "PYTHONPATH": str(PACKAGE.parent)}
+    command, tests = [sys.executable, "-c", program], Path(__file__).parent
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tests, env=environment)
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("name", ["nonlinear", "instrumented", "ordinal", "dropout"])

@@ -16,10 +16,10 @@ from cases import SPEED
 from run import row, table
 from worker import fit_of, study_of, work_of
 
-from sandjax.frontend import fitting
-from sandjax.frontend.results import pointwise
+from sandjax.fitting import fit as fitting
 from sandjax.numerics.loops import batch_share
-from sandjax.runtime.compilation import compiler_options
+from sandjax.results import predict as pointwise
+from sandjax.runtime.programs import compiler_options
 
 # The operations that end a fused kernel. Elementwise ones are fused into these.
 KERNELS = {"dot_general", "reduce", "reduce_window", "custom_call", "cholesky", "triangular_solve"}

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import sandjax as sj
-from sandjax.estimation.estimator import finish_run, tune_run
 from sandjax.studies.designs import Longitudinal
 
 CRITERIA = ("variance", "AIC", "QIC", "CIC")
@@ -56,11 +55,12 @@ class Intervals(eqx.Module):
     def __call__(self, clusters):
         def estimator(variance):
             steps = 1 if variance == "one step" else None
-            return sj.Estimator(self.family, self.covariance, self.target, self.method, steps=steps)
+            options = {"variance": variance if "CR" in variance else "jackknife", "steps": steps}
+            return sj.Estimator(self.family, self.covariance, self.target, self.method, **options)
 
-        run = tune_run(estimator("jackknife"), clusters)
+        run = estimator("jackknife").tune(clusters)
         estimates = [
-            finish_run(estimator(name), run._replace(variance=name) if "CR" in name else run)
+            run._replace(variance=estimator(name).variance_for(clusters.size_class)).estimate()
             for name in self.variances
         ]
         fields = {

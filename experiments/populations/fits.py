@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import sandjax as sj
-from sandjax.runtime.compilation import cached_jit
+from sandjax.runtime.programs import compiled as compiled_program
 from sandjax.studies import designs
 
 jax.config.update("jax_enable_x64", True)
@@ -59,7 +59,7 @@ def paper_errors(method, name, replicates):
     return np.array(found) - np.array([[1], [0], [0]])
 
 
-@cached_jit
+@compiled_program
 def _fit_each(estimator, arrays):
     def fit(own):
         clusters = sj.Clusters.from_balanced(**own, features={"x": own["x"][:, :, 1:]})
@@ -68,7 +68,7 @@ def _fit_each(estimator, arrays):
     return jax.lax.map(fit, arrays)
 
 
-@cached_jit
+@compiled_program
 def _fit_drawn(estimator, generate, keys):
     return jax.lax.map(lambda key: _numbers(estimator(generate(key))), keys)
 

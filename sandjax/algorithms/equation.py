@@ -21,10 +21,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Shaped
 
 from ..clusters import Cluster, Clusters
-from ..clusters.blocks import Stream
+from ..clusters.bucket import Stream
 from ..covariances import Covariance
 from ..covariances.hooks import evaluate
-from ..numerics.arrays import Columns, Either, Scalar, Series, Square, Vector
+from ..numerics.arrays import Columns, Either, Scalar, Series, Square, Vector, replace
 from ..numerics.linalg import (
     Inverter,
     beside,
@@ -35,7 +35,6 @@ from ..numerics.linalg import (
     whiten,
     with_rank,
 )
-from ..numerics.trees import replace
 
 T = TypeVar("T")
 Design = Float[Array, "n _"]
@@ -54,7 +53,7 @@ class Equation(eqx.Module):
         symmetric: true if J is Z, which saves work.
         family: for a symmetric equation, the `Family` of which r is the Pearson residual, if any.
             Likelihoods, CR2 and the model-based variance need one.
-        trusted: true if this very class treats each row by itself, so that fits need not check it.
+
 
     >>> class Instrumented(sj.Equation):
     ...     features, linear = ("z",), True
@@ -70,7 +69,6 @@ class Equation(eqx.Module):
     linear: ClassVar[bool] = False
     symmetric: ClassVar[bool] = False
     family: ClassVar[Any] = None
-    trusted: ClassVar[bool] = False
 
     @abc.abstractmethod
     def residuals(self, beta: Vector, y: Series, cluster: Cluster) -> Series:
@@ -200,8 +198,8 @@ class Equation(eqx.Module):
 
         def gram(y: Series, cluster: Cluster, _: None) -> Gram:
             b = self.columns(beta, y, cluster)
-            own = Gram(*evaluate(covariance, self.fitted(beta, cluster), b), len(beta))
-            return own.plus(self.auxiliary_gram(beta, y, cluster))
+            gram = Gram(*evaluate(covariance, self.fitted(beta, cluster), b), len(beta))
+            return gram.plus(self.auxiliary_gram(beta, y, cluster))
 
         return Terms(Stream(gram, clusters.buckets), clusters.slot_weights, beta)
 
@@ -286,7 +284,7 @@ class Terms:
     def map(self, function: Callable[..., T], *per_cluster: object) -> T:
         """`function(gram, *per_cluster)`, whose other arguments and results have clusters first."""
         return self.grams.map(
-            lambda gram, *own: function(replace(gram, step=self.step), *own), *per_cluster
+            lambda gram, *rest: function(replace(gram, step=self.step), *rest), *per_cluster
         )
 
     @property

@@ -11,11 +11,11 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..numerics.arrays import Coordinates, Scalar, Square, Vector
+from ..numerics.arrays import Coordinates, Scalar, Square, Vector, detach, replace
 from ..numerics.linalg import cross, epsilon
-from ..numerics.trees import detach, replace
 from ..status import Status
 from .loss import PerCluster
 from .problem import Optimum, Problem
@@ -24,6 +24,8 @@ from .targets import Changes
 
 T = TypeVar("T")
 Index = Int[Array, ""]
+# In place of the index of a cluster to leave out.
+NO_CLUSTER = np.int32(-1)
 
 
 def weights_without(model: Model, i: Index) -> PerCluster:
@@ -36,9 +38,11 @@ def leave_out(problem: Problem, i: Index, minimise: Callable[[Problem], T]) -> T
     return minimise(problem.reweighted(weights_without(problem.model, i)))
 
 
-def newton_step(problem: Problem, optimum: Optimum, gradient: Coordinates, i: Index) -> Optimum:
-    """γ̂₋ᵢ = γ̂ − (∇²L₋ᵢ)⁻¹(∇L₋ᵢ − ∇L), kept inside the box, and β̂₋ᵢ. ∇L is the `gradient`."""
-    problem = problem.reweighted(weights_without(problem.model, i))
+def newton_step(problem: Problem, optimum: Optimum, gradient: Coordinates) -> Optimum:
+    """γ̂₋ᵢ = γ̂ − (∇²L₋ᵢ)⁻¹(∇L₋ᵢ − ∇L), kept inside the box, and β̂₋ᵢ.
+
+    The `problem` is L₋ᵢ, and ∇L is the `gradient`.
+    """
     fixed, z, beta, gradient = detach((problem, optimum.z, optimum.beta, gradient))
     point = fixed.expand(z, beta)
     step = -_solve_unless_flat(point.hessian, (point.gradient - gradient)[:, None])[:, 0]

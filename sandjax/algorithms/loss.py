@@ -29,9 +29,9 @@ def deletion_changes(model: Model, terms: Terms, fill: float = jnp.nan) -> Chang
     """
     total = terms.total.information
 
-    def change(own: Gram, share: PerCluster, invert: Inverter) -> Changes:
-        others = total[:, :, None] - share[None, None, :] * own.information
-        return solve(others, own.score, invert(others, total, fill)).T
+    def change(gram: Gram, share: PerCluster, invert: Inverter) -> Changes:
+        others = total[:, :, None] - share[None, None, :] * gram.information
+        return solve(others, gram.score, invert(others, total, fill)).T
 
     return terms.map(change, model.shares, model.equation.inverter(len(model.shares)))
 
@@ -113,7 +113,7 @@ class WorkingFit:
     def leverage(self) -> PerCluster:
         """tr((ΣM)⁻¹Mᵢ)."""
         bread = self.bread.T[:, :, None]
-        return self.terms.map(lambda own: (own.information * bread).sum((0, 1)))
+        return self.terms.map(lambda gram: (gram.information * bread).sum((0, 1)))
 
     @cached_property
     def bread(self) -> Square:
@@ -152,22 +152,22 @@ class WorkingFit:
     @cached_property
     def information(self) -> Float[Array, "clusters p p"]:
         """Mᵢ."""
-        return self.terms.map(lambda own: jnp.moveaxis(own.information, -1, 0))
+        return self.terms.map(lambda gram: jnp.moveaxis(gram.information, -1, 0))
 
     @cached_property
     def score(self) -> Float[Array, "clusters p"]:
         """uᵢ."""
-        return self.terms.map(lambda own: own.score.T)
+        return self.terms.map(lambda gram: gram.score.T)
 
     @cached_property
     def quadratic(self) -> PerCluster:
         """rᵀP⁻¹r."""
-        return self.terms.map(lambda own: own.quadratic)
+        return self.terms.map(lambda gram: gram.quadratic)
 
     @cached_property
     def logdet(self) -> PerCluster:
         """log det P."""
-        return self.terms.map(lambda own: own.logdet)
+        return self.terms.map(lambda gram: gram.logdet)
 
     @cached_property
     def residual_moments(self) -> tuple[PerCluster, ...]:
@@ -176,8 +176,8 @@ class WorkingFit:
 
         def moments(y: Series, cluster: Cluster) -> tuple[Scalar, ...]:
             r = model.equation.weighted_residuals(self.beta, y, cluster)
-            own = self.covariance.gee_moments(model.equation.fitted(self.beta, cluster), r)
-            return tuple(jnp.asarray(a, r.dtype) for a in ((r**2).sum(), *own))
+            sums = self.covariance.gee_moments(model.equation.fitted(self.beta, cluster), r)
+            return tuple(jnp.asarray(a, r.dtype) for a in ((r**2).sum(), *sums))
 
         return model.clusters.map_slots(moments)
 

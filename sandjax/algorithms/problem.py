@@ -10,9 +10,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..covariances import Independence
 from ..covariances.space import Space
-from ..numerics.arrays import Coordinates, Scalar, Vector
+from ..numerics.arrays import Coordinates, Scalar, Vector, detach, nan_unless, replace, select
 from ..numerics.loops import varying_like
-from ..numerics.trees import detach, nan_unless, replace, select
 from .loss import BetaRule, Objective, WorkingFit
 from .root import Model, implicit_root
 

@@ -10,10 +10,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..clusters import Clusters
 from ..covariances import Covariance, Independence
-from ..numerics.arrays import Scalar, Square, Vector
+from ..numerics.arrays import Scalar, Square, Vector, detach, replace
 from ..numerics.linalg import epsilon, matvec, solve
 from ..numerics.loops import while_loop
-from ..numerics.trees import detach, replace
 from .equation import Equation, Terms
 from .targets import Target
 

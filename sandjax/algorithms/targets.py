@@ -12,10 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ..numerics.arrays import Either, Scalar, Square, Vector
-from ..numerics.jaxprs import TracedFunction
+from ..numerics.arrays import Either, Scalar, Square, Vector, namespace
 from ..numerics.linalg import matvec
-from ..numerics.trees import namespace
 
 Targets = Float[Array, " k"]
 Changes = Float[Array, "clusters p"]
@@ -70,12 +68,15 @@ class Contrasts(Target):
 
 
 class Function(Target):
-    """Any JAX function of β."""
+    """Any JAX function of β, or of `matrix` · β. It is given the tracers that it closed over."""
 
-    function: TracedFunction
+    function: Callable[..., Any]
+    tracers: list[Array]
+    matrix: Float[Either, "_ p"] | None = None
 
     def value(self, beta: Vector) -> Targets:
-        return self.function(beta)
+        beta = beta if self.matrix is None else jnp.asarray(self.matrix, beta.dtype) @ beta
+        return jnp.ravel(jnp.asarray(self.function(beta, *self.tracers), beta.dtype))
 
 
 class Leading(Target):
@@ -101,11 +102,11 @@ class Leading(Target):
 def of_vector(function: Callable, count: int, by_name: Callable[[Vector], Any]) -> Callable:
     """A function of the vector β, from one that takes that or the coefficients by their names."""
     named = wraps(function)(lambda beta: function(by_name(beta)))
-    for own in (function, named):
+    for form in (function, named):
         try:
             with suppress(TypeError, IndexError):
-                jax.eval_shape(lambda own=own: own(jnp.ones(count)))
-                return own
+                jax.eval_shape(lambda form=form: form(jnp.ones(count)))
+                return form
         except KeyError as error:
             if isinstance(error.args[0], str):
                 raise ValueError(f"There is no coefficient {error}.") from None
@@ -121,11 +122,11 @@ def as_target(target: TargetLike, coefficients: int, dtype: np.dtype) -> Target:
     if target is None or isinstance(target, Target):
         return target or Target()
     if callable(target):
-
-        def values(beta: Vector) -> Targets:
-            return jnp.ravel(jnp.asarray(target(beta), beta.dtype))
-
-        return Function(TracedFunction.of(values, jax.ShapeDtypeStruct((coefficients,), dtype)))
+        # A closure's derivative would be lost inside the root's custom rule. JAX remembers what it
+        # has converted, so it gets a new function, and sees what this one reads now.
+        return Function(
+            *jax.closure_convert(lambda beta: target(beta), np.ones(coefficients, dtype))
+        )
     if isinstance(target, str):
         raise TypeError(f"The core has no column names: give {target!r} as a contrast vector.")
     matrix = namespace(target).asarray(target, dtype)

@@ -8,14 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from ..numerics.trees import is_traced, namespace, replace
-from .layout import LANDMARKS
-from .masking import read_mask
+from ..numerics.arrays import is_traced, namespace, replace
+from .layout import LANDMARKS, ROUNDED
 from .packed import Packed
-from .packing import Parts, gather_columns, pack, per_cluster, stack
-from .sharding import shard
-from .taking import take
-from .unpacking import as_frame, outline, padded, unpack, with_response
+from .packing import Parts, gather_columns, pack, per_cluster, read_mask, stack
+from .rearranging import as_frame, outline, padded, shard, take, unpack, with_response
 from .view import Stack
 
 if TYPE_CHECKING:
@@ -76,14 +73,14 @@ class Clusters(Packed):
         optional = {"time": time, "weights": weights, "offset": offset, "covariates": covariates}
         parts = pack(gather_columns(y, x, features, 1, **optional), ids, padding)
         clusters = cls._of(parts)
-        if padding == "reusable":
+        if padding in ROUNDED:
             count = sum(np.count_nonzero(bucket.cluster_weights) for bucket in parts[0])
             most = next((landmark for landmark in LANDMARKS if count <= landmark), None)
             clusters = replace(clusters, most_real=most)
         if cluster_weights is None:
             return clusters
-        own = per_cluster(cluster_weights, ids)
-        return clusters.reweight(namespace(own).pad(own, (0, clusters.n_clusters - len(own))))
+        omega = per_cluster(cluster_weights, ids)
+        return clusters.reweight(namespace(omega).pad(omega, (0, clusters.n_clusters - len(omega))))
 
     @classmethod
     def from_balanced(
@@ -228,4 +225,6 @@ class Clusters(Packed):
     def stacks(self) -> list[Stack]:
         """The times and features, as a few padded arrays. The first has the largest cluster."""
         ids = self.split(self.by_slot(np.arange(self.n_clusters)))
-        return [bucket.stack(own) for bucket, own in zip(self.buckets, ids, strict=True)]
+        return [
+            bucket.stack(positions) for bucket, positions in zip(self.buckets, ids, strict=True)
+        ]

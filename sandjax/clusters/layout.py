@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from .blocks import spare_slots
+from .bucket import spare_slots
 
 _MOST_PADDING = 2.0
 _MANY_ROWS = 100_000
@@ -14,8 +14,14 @@ _FEW_BUCKETS, _MOST_SKEWED_PADDING = 4, 3.0
 # The numbers of clusters at which an algorithm gives way to a quicker one. Spare slots must not
 # carry a data set past any of them.
 LANDMARKS = (30, 50, 300)
+# The kinds of padding that round the shapes up. `sj.fit` takes the second for small models.
+ROUNDED = ("reusable", "coarse")
 
 Sizes = Int[np.ndarray, " clusters"]
+# The one size, in (count, width) of each bucket, to which "coarse" padding takes small data: the
+# first that holds them. Each step in width is fourfold, so that most subsets keep their size.
+_COARSE = [[(count, width)] for width in (8, 32) for count in (64, 128, 256)]
+_COARSE += [[(8, 128), (56, 64)]]
 
 
 class Shape(NamedTuple):
@@ -32,7 +38,12 @@ def plan(sizes: Sizes, padding: str) -> tuple[Shape, ...]:
         return tuple(Shape(int(c), int(w)) for c, w in zip(counts[::-1], widths[::-1], strict=True))
     if padding == "compact":
         return _compact(sizes)
-    if padding == "reusable":
+    if padding == "coarse":
+        for buckets in _COARSE:
+            room = np.concatenate([np.full(count, width) for count, width in buckets])
+            if len(sizes) <= len(room) and (np.sort(sizes)[::-1] <= room[: len(sizes)]).all():
+                return tuple(Shape(*bucket) for bucket in buckets)
+    if padding in ROUNDED:
         return _reusable(sizes)
     raise ValueError(f'padding must be "compact", "reusable" or "none", not {padding!r}.')
 

@@ -9,13 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from ..numerics.arrays import Either, Scalar
+from ..numerics.arrays import Either, Scalar, namespace, replace
 from ..numerics.linalg import cross, weighted_sum, with_rank
-from ..numerics.trees import namespace, replace
-from .blocks import blockwise, join, split
-from .bucket import Bucket
-from .timing import Timing
-from .view import Cluster
+from .bucket import Bucket, blockwise, join, split
+from .view import Cluster, Timing
 
 T = TypeVar("T")
 Rows = Float[Array, "n ..."]
@@ -56,13 +53,15 @@ class Packed(eqx.Module):
     def mean_response(self) -> Scalar:
         """The mean of y over the rows that have weight."""
         real = [bucket.row_weights > 0 for bucket in self.buckets]
-        total = sum((b.y * own).sum() for b, own in zip(self.buckets, real, strict=True))
-        return jnp.asarray(total / sum(own.sum() for own in real))
+        total = sum((b.y * inside).sum() for b, inside in zip(self.buckets, real, strict=True))
+        return jnp.asarray(total / sum(inside.sum() for inside in real))
 
     def map_slots(self, function: Callable[..., T], *per_slot: object) -> T:
         """`function(y, cluster, *per_slot)` for each slot."""
         parts = zip(self.buckets, self.split(per_slot), strict=True)
-        return join(blockwise(lambda own, rest: own.map(function, *rest), *part) for part in parts)
+        return join(
+            blockwise(lambda block, rest: block.map(function, *rest), *part) for part in parts
+        )
 
     def cross(self, function: Callable[[Rows, Cluster], tuple[Rows, ...]]) -> Array:
         """Σ ωᵢ aᵢᵀbᵢ over the real rows, where `a, b = function(y, cluster)`.
@@ -71,7 +70,9 @@ class Packed(eqx.Module):
         """
 
         def total(bucket: Bucket) -> Array:
-            a, b = (own.reshape(bucket.y.size, *own.shape[2:]) for own in bucket.map(function))
+            a, b = (
+                factor.reshape(bucket.y.size, *factor.shape[2:]) for factor in bucket.map(function)
+            )
             weights = bucket.row_weights.ravel()
             b = with_rank(weights, b.ndim) * b
             return (weighted_sum(b, a) if b.ndim == 1 else cross(a, b))[None]
@@ -96,21 +97,21 @@ class Packed(eqx.Module):
     def with_slot_weights(self, weights: Float[Either, " clusters"]) -> Self:
         """The same data under other weights, given by slot."""
         return self.with_buckets(
-            lambda bucket, own: replace(bucket, cluster_weights=jax.device_put(own)), weights
+            lambda bucket, share: replace(bucket, cluster_weights=jax.device_put(share)), weights
         )
 
     def with_buckets(self, function: Callable[..., Bucket], *per_slot: object) -> Self:
         """With `function(bucket, *per_slot)` in place of each bucket."""
         parts = zip(self.buckets, self.split(per_slot), strict=True)
-        return replace(self, buckets=tuple(function(bucket, *own) for bucket, own in parts))
+        return replace(self, buckets=tuple(function(bucket, *share) for bucket, share in parts))
 
     def example(self) -> Cluster:
         """A cluster of ones with the shapes of the widest, for tracing."""
-        own = replace(self.buckets[0], grid=None)
-        own = jax.tree.map(lambda a: np.ones(a.shape[1:], a.dtype), own)
+        widest = replace(self.buckets[0], grid=None)
+        widest = jax.tree.map(lambda a: np.ones(a.shape[1:], a.dtype), widest)
         size: Any = np.ones((), np.int32)
-        known = (own.features, size, None, own.weights, own.offset, own.covariates)
-        return Cluster(own.x, own.y, own.y, own.y, *known)
+        known = (widest.features, size, None, widest.weights, widest.offset, widest.covariates)
+        return Cluster(widest.x, widest.y, widest.y, widest.y, *known)
 
     def stripped(self, keep_grid: bool) -> Self:
         """Without what a fit does not read, which would only cause recompilation."""

@@ -5,22 +5,21 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Array, Bool, Int
 
-from ..numerics.arrays import Either
-from ..numerics.trees import is_traced, namespace
+from ..numerics.arrays import Either, is_traced, namespace, replace
 from .bucket import Bucket
-from .layout import Shape, plan
-from .masking import keep_rows
-from .timing import Timing
-from .view import Grid
+from .layout import ROUNDED, Shape, plan
+from .view import Grid, Timing
 
 Parts = tuple[tuple[Bucket, ...], Int[np.ndarray, " clusters"] | None, Timing]
 # The arrays of a data set by the names of a bucket's fields, with the features in a dict.
 Fields = dict[str, Any]
 # Below this size, one program for data with and without gaps is worth more than their shortcuts.
 _MANY_ROWS = 50_000
+_MOST_COMPARED = 32
 
 
 def gather_columns(
@@ -72,18 +71,18 @@ def pack(columns: Fields, ids: object, padding: str) -> Parts:
 
     buckets, first = [], 0
     for shape in shapes:
-        own = members[first : first + shape.count]
-        steps = np.minimum(np.arange(shape.width)[None, :], sizes[own, None] - 1)
+        inside = members[first : first + shape.count]
+        steps = np.minimum(np.arange(shape.width)[None, :], sizes[inside, None] - 1)
         real = np.arange(first, first + shape.count) < len(sizes)
-        rows = order[starts[own, None] + steps]
-        buckets.append(_fill(columns, rows, sizes[own], real, shape, padding == "reusable"))
+        rows = order[starts[inside, None] + steps]
+        buckets.append(_fill(columns, rows, sizes[inside], real, shape, padding))
         first += shape.count
 
     if time is None:
         timing = dataclasses.replace(Timing.counting(int(sizes.max())), given=False)
     else:
         timing = Timing.of(time[order], np.diff(codes[order], prepend=-1) > 0)
-        if padding == "reusable" and len(time) <= _MANY_ROWS:
+        if padding in ROUNDED and len(time) <= _MANY_ROWS:
             timing = dataclasses.replace(timing, gapless=False)
     return tuple(buckets), position.astype(np.int32), timing
 
@@ -114,7 +113,7 @@ def _fill(
     sizes: Int[np.ndarray, " m"],
     real: np.ndarray,
     shape: Shape,
-    reusable: bool,
+    padding: str,
 ) -> Bucket:
     """One bucket. A reusable one keeps every array that slightly different data could need."""
     fields = jax.tree.map(lambda a: a.take(rows, axis=0), columns)
@@ -122,6 +121,12 @@ def _fill(
     time = fields.pop("time", None)
     longest = np.minimum(np.arange(shape.width), sizes[0] - 1) if time is None else time[0]
     shared = time is None or bool((time == longest[None, :])[mask].all())
+    if padding == "coarse":  # whose program must serve data with and without shared times
+        time, shared = (
+            np.tile(longest, (shape.count, 1)).astype(dtype) if time is None else time,
+            False,
+        )
+    reusable = padding in ROUNDED
     fields |= {
         "rows": rows.astype(np.int32),
         "cluster_weights": real.astype(dtype),
@@ -159,3 +164,47 @@ def stack(columns: Fields, time: Any, mask: Bool[Either, "m n"] | None) -> Parts
     if mask is not None:
         bucket, timing = keep_rows(bucket, mask, timing)
     return (bucket,), None, timing
+
+
+def read_mask(mask: object, shape: tuple[int, ...]) -> Bool[Either, "m n"]:
+    """The mask as an array, if it is one."""
+    flags = namespace(mask).asarray(mask)
+    if flags.shape != shape:
+        raise ValueError(f"mask has shape {flags.shape}, but y calls for {shape}.")
+    if flags.dtype != bool:
+        raise ValueError(f"mask must be Boolean, true for the rows that exist, not {flags.dtype}.")
+    return flags
+
+
+def keep_rows(bucket: Bucket, mask: Bool[Either, "m n"], timing: Timing) -> tuple[Bucket, Timing]:
+    """Move each cluster's rows to the front, so that the others become ordinary filler.
+
+    No value of a masked row survives. An empty cluster borrows a row, and has weight zero.
+    """
+    xp, (count, width) = namespace(bucket, mask), mask.shape
+    sizes = mask.sum(1).astype(np.int32)
+    before = xp.minimum(xp.arange(width)[None, :], sizes[:, None] - 1)
+    rows = xp.arange(count)[:, None] * width + _places(xp.cumsum(mask, axis=1), before)
+    rows = xp.where(sizes[:, None] > 0, rows, mask.argmax())
+    time = bucket.time if bucket.grid is None else xp.tile(bucket.grid.time, (count, 1))
+    taken = jax.tree.map(
+        lambda a: xp.asarray(a).reshape(count * width, *a.shape[2:])[rows],
+        replace(bucket, time=time, grid=None, cluster_weights=None),
+    )
+    cluster_weights = (sizes > 0).astype(bucket.y.dtype)
+    bucket = replace(taken, size=xp.maximum(sizes, 1), cluster_weights=cluster_weights)
+    return bucket, dataclasses.replace(timing, gapless=False)
+
+
+def _places(counts: Int[Either, "m n"], before: Int[Either, "m n"]) -> Int[Either, "m n"]:
+    """Where the running count of a cluster's rows first exceeds each number."""
+    if counts.shape[1] <= _MOST_COMPARED:
+        return (counts[:, None, :] <= before[:, :, None]).sum(2)
+    if namespace(counts) is np:
+        pairs = zip(counts, before, strict=True)
+        return np.stack([np.searchsorted(running, wanted, "right") for running, wanted in pairs])
+
+    def search(running: Array, wanted: Array) -> Array:
+        return jnp.searchsorted(running, wanted, "right")
+
+    return jax.vmap(search)(jnp.asarray(counts), jnp.asarray(before))

@@ -1,13 +1,16 @@
-"""The data as a working covariance and an equation see them."""
+"""The data as a working covariance and an equation see them, and what is known of the times."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..numerics.arrays import Either
-from ..numerics.trees import replace
+from ..numerics.arrays import Either, replace
+
+MOST_VISITS = 64
 
 
 class Grid(eqx.Module):
@@ -97,3 +100,37 @@ class Stack(NamedTuple):
     real: Bool[Either, "m n"]
     time: Float[Either, "m n"]
     features: dict[str, Float[Either, "m n _"]]
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Static facts about the times. The defaults claim nothing, as for traced times.
+
+    Attributes:
+        visits: the distinct times, if there are at most `MOST_VISITS`.
+        reach: the longest time from a cluster's first row to its last, rounded up.
+        gapless: whether each row follows the one before by exactly 1.
+        given: false if the times are only the order in which long data came.
+    """
+
+    visits: tuple[float, ...] | None = None
+    reach: int | None = None
+    gapless: bool = False
+    given: bool = True
+
+    @classmethod
+    def of(cls, time: Float[np.ndarray, " rows"], first: Bool[np.ndarray, " rows"]) -> "Timing":
+        """Describe times sorted within clusters, where `first` marks each cluster's first row."""
+        if not np.isfinite(time).all():
+            return cls()
+        visits = np.unique(time)
+        return cls(
+            visits=tuple(visits.tolist()) if len(visits) <= MOST_VISITS else None,
+            reach=int(np.ceil((time[np.roll(first, -1)] - time[first]).max())),
+            gapless=bool((np.diff(time)[~first[1:]] == 1).all()),
+        )
+
+    @classmethod
+    def counting(cls, size: int) -> "Timing":
+        """Describe the times 0, 1, …, size − 1."""
+        return cls.of(np.arange(size, dtype=float), np.arange(size) == 0)

@@ -1,9 +1,9 @@
 """Working covariances."""
 
-from .axes import Axis, Survey
 from .base import Covariance, Product, Sum
+from .builtin import COVARIANCES, as_covariance
 from .hooks import Fault
-from .registry import COVARIANCES, as_covariance
+from .space import Axis, Survey
 from .structures.ar1 import AR1, ContinuousAR1
 from .structures.arma import ARMA
 from .structures.auto import Auto

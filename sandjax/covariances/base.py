@@ -3,21 +3,33 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..clusters import Cluster
 from ..names import choose
-from ..numerics.arrays import Columns, Dispersion, Given, Gram, Labels, Parameter, Scalar, Series
-from ..numerics.batches import batched
-from ..numerics.transforms import to_log
-from ..numerics.trees import merged, namespace, replace
-from .axes import Axis, Survey
+from ..numerics.arrays import (
+    Columns,
+    Dispersion,
+    Given,
+    Gram,
+    Labels,
+    Parameter,
+    Scalar,
+    Series,
+    merged,
+    namespace,
+    replace,
+)
+from ..numerics.scales import batched, flatten, members_of, to_log
 from .hooks import Hooks, from_summary
 from .parameters import dynamic_fields, frozen, is_covariance, members, names_in
+from .space import Axis, Survey
 
 EVERYTHING = "*"
 
@@ -36,11 +48,6 @@ class Covariance(Hooks):
             integer codes of "groups".
         time_rule: what `sj.fit` demands of a cluster's times: "integer" gaps, "distinct" times,
             or "any". None says that they are not used.
-        trusted: true if this very class passes `check_covariance`, so that fits need not compile
-            their own checks of its symmetry and padding.
-        default_method: the method to use with it, and with what contains it, if none is given.
-        nearly_quadratic: true if that method's objective is so close to a quadratic in γ that the
-            search may be local, and the jackknife by BFGS, and linear above 30 clusters.
 
     >>> class Damped(sj.Covariance):
     ...     log_range: float
@@ -86,7 +93,7 @@ class Sum(Covariance):
 
     terms: tuple[Covariance, ...]
     raw_weights: Parameter
-    time_rule, trusted = None, True
+    time_rule = None
 
     def __init__(self, *terms: Covariance, weights: Given | None = None) -> None:
         if len(terms) < 2 or not all(map(is_covariance, terms)):
@@ -106,8 +113,8 @@ class Sum(Covariance):
     def dispersion(self, labels: Labels = None) -> Dispersion:
         values, weights = {}, np.exp(self.raw_weights)
         for j, term in enumerate(self.terms):
-            own = ({"weight": float(weights[j - 1])} if j else {}) | term.dispersion(labels)
-            values |= {f"term{j + 1}.{name}": value for name, value in own.items()}
+            term_values = ({"weight": float(weights[j - 1])} if j else {}) | term.dispersion(labels)
+            values |= {f"term{j + 1}.{name}": value for name, value in term_values.items()}
         return values
 
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
@@ -135,7 +142,7 @@ class Product(Covariance):
     """
 
     factors: tuple[Covariance, ...]
-    time_rule, trusted = None, True
+    time_rule = None
 
     def __init__(self, *factors: Covariance) -> None:
         if len(factors) < 2 or not all(map(is_covariance, factors)):
@@ -146,8 +153,8 @@ class Product(Covariance):
         return Product(*self.factors, other)
 
     def dispersion(self, labels: Labels = None) -> Dispersion:
-        own = {f"factor{j}": part.dispersion(labels) for j, part in enumerate(self.factors, 1)}
-        return merged({}, own)
+        factors = {f"factor{j}": part.dispersion(labels) for j, part in enumerate(self.factors, 1)}
+        return merged({}, factors)
 
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
         first, *rest = (factor.matrix(cluster) for factor in self.factors)
@@ -162,7 +169,7 @@ class Held(Covariance):
 
     inner: Covariance
     names: tuple[str, ...] = eqx.field(static=True)
-    time_rule, trusted = None, True
+    time_rule = None
 
     def __init__(self, inner: Covariance, names: Sequence[str]) -> None:
         known = dict.fromkeys(name for name, _ in _fields(inner) if not name.startswith("_"))
@@ -202,3 +209,20 @@ def _fields(covariance: Covariance) -> list[tuple[str, str]]:
         if is_covariance(node):
             found += [(name, f"{path}.{inner}") for name, inner in _fields(node)]
     return found
+
+
+def natural_scale(batch: Covariance, count: int, labels: Labels = None) -> dict[str, np.ndarray]:
+    """A column for each parameter. A `dispersion` written for one covariance is called on each."""
+    with jax.enable_x64():
+        ends = jax.tree.map(lambda a: a[[0, -1]] if isinstance(a, np.ndarray) else a, batch)
+        first, last = (flatten(one.dispersion(labels)) for one in members_of(ends, (2,)))
+        with suppress(TypeError, ValueError, IndexError):
+            whole = flatten(batch.dispersion(labels), leading=1)
+            if whole.keys() == first.keys() and all(
+                np.shape(a) == (count,)
+                and np.allclose(a[[0, -1]], [first[name], last[name]], 1e-6, 0, equal_nan=True)
+                for name, a in whole.items()
+            ):
+                return whole
+        rows = [flatten(one.dispersion(labels)) for one in members_of(batch, (count,))]
+    return {name: np.array([row.get(name, np.nan) for row in rows]) for name in first}

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..clusters import Cluster
-from ..numerics.arrays import Scalar
+from ..numerics.arrays import Scalar, replace
 from ..numerics.jaxprs import fields_read
 from ..numerics.linalg import cross, epsilon, whiten
-from ..numerics.trees import nan_unless, replace
-from .parameters import Parametrised, is_trusted
+from .parameters import Parametrised
 
 MOST_DENSE_ROWS = 4096
 STRUCTURED = "Exchangeable, AR1, ContinuousAR1, ARMA, RandomEffects or Nested"
@@ -30,11 +29,7 @@ def reads(covariance: Parametrised, cluster: Cluster) -> set[str]:
 
 
 def _matrix(fields: dict[str, Any], covariance: Parametrised) -> object:
-    cluster = Cluster(**fields)
-    try:
-        return covariance.matrix(cluster)
-    except NotImplementedError:
-        return covariance.gram(cluster, jnp.ones_like(cluster.time)[:, None])  # pyright: ignore[reportAttributeAccessIssue]
+    return covariance.matrix(Cluster(**fields))
 
 
 def checked_matrix(covariance: Parametrised, cluster: Cluster) -> Float[Array, "n n"]:
@@ -64,10 +59,10 @@ def gram_and_logdet(
 ) -> tuple[Float[Array, "k k"], Scalar]:
     """BᵀP⁻¹B and log det P."""
     if (shared := _shared_matrix(covariance, cluster)) is None:
-        white, logdet = whiten(_vetted(covariance, padded_matrix(covariance, cluster)), b)
+        white, logdet = whiten(padded_matrix(covariance, cluster), b)
         return cross(white, white), logdet
     # A cluster's P is a leading block of the grid's, and so is its inverse Cholesky factor.
-    factor = jnp.linalg.cholesky(_vetted(covariance, shared))
+    factor = jnp.linalg.cholesky(shared)
     inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(b), dtype=b.dtype), lower=True)
     white = jnp.where(cluster.mask[:, None], inverse @ b, 0)
     return cross(white, white), 2 * jnp.where(cluster.mask, jnp.log(jnp.diagonal(factor)), 0).sum()
@@ -94,11 +89,6 @@ def _shared_matrix(covariance: Parametrised, cluster: Cluster) -> Float[Array, "
 def is_skew(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
     """Whether a matrix differs from its transpose by more than rounding."""
     return jnp.abs(matrix - matrix.T).max() > epsilon(matrix, 0.5) * jnp.abs(matrix).max()
-
-
-def _vetted(covariance: Parametrised, matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """NaN in place of a user's asymmetric matrix, which Cholesky would quietly symmetrise."""
-    return matrix if is_trusted(covariance) else matrix * nan_unless(~is_skew(matrix))
 
 
 def _pad(matrix: Float[Array, "n n"], mask: Bool[Array, " n"]) -> Float[Array, "n n"]:

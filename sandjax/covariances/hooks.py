@@ -9,10 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..clusters import Cluster, Clusters
-from ..numerics.arrays import Columns, Dispersion, Gram, Labels, Scalar, Series
-from ..numerics.trees import is_traced, merged
+from ..numerics.arrays import Columns, Dispersion, Gram, Labels, Scalar, Series, is_traced, merged
 from . import dense
-from .axes import Axis, Survey
 from .parameters import (
     Parametrised,
     descendants,
@@ -23,6 +21,7 @@ from .parameters import (
     names_in,
     with_dtype,
 )
+from .space import Axis, Survey
 
 TIME_RULES = ("integer", "distinct", "any", None)
 FEATURE_KINDS = ("columns", "coordinates", "design", "groups")
@@ -52,24 +51,26 @@ class Hooks(Parametrised):
     features: ClassVar[tuple[str, ...]] = ()
     feature_kinds: ClassVar[Mapping[str, str]] = {}
     time_rule: ClassVar[str | None] = "any"
-    default_method: ClassVar[str | None] = None
-    nearly_quadratic: ClassVar[bool] = False
 
     def gram(self, cluster: Cluster, b: Columns) -> Gram:
         """BᵀP⁻¹B. Override it, and `logdet`, to avoid forming P. Filler rows of B are zero."""
-        return self.gram_and_logdet(cluster, self.gram_summary(cluster, b))[0]
+        return evaluate(self, cluster, b)[0]
 
     def logdet(self, cluster: Cluster) -> Scalar:
         """log det P."""
         b = jnp.zeros_like(cluster.time)[:, None]
-        return self.gram_and_logdet(cluster, self.gram_summary(cluster, b))[1]
+        if overrides(self, "gram_and_logdet"):
+            return evaluate(self, cluster, b)[1]
+        return dense.gram_and_logdet(self, cluster, b)[1]
 
     def gram_summary(self, cluster: Cluster, b: Columns) -> PyTree:
         """What `gram_and_logdet` needs of B, free of γ. A linear model forms it just once."""
         return b
 
     def gram_and_logdet(self, cluster: Cluster, summary: PyTree) -> tuple[Gram, Scalar]:
-        """BᵀP⁻¹B and log det P together, from `gram_summary`, which by default is B."""
+        """BᵀP⁻¹B and log det P together, from `gram_summary`. It is all that a fit calls."""
+        if overrides(self, "gram"):
+            return self.gram(cluster, summary), self.logdet(cluster)
         return dense.gram_and_logdet(self, cluster, summary)
 
     def solve_vector(self, cluster: Cluster, r: Series) -> Series:
@@ -98,10 +99,10 @@ class Hooks(Parametrised):
 
         On a batch, as `vmap` returns one, each value has the batch's leading axes.
         """
-        own = (leaf for leaf in leaves(self) if leaf.tuned and leaf.owner is self)
+        tuned = (leaf for leaf in leaves(self) if leaf.tuned and leaf.owner is self)
         parts = {path: node for path, node in members(self).items() if is_covariance(node)}
         return merged(
-            {leaf.path: np.asarray(leaf.value).tolist() for leaf in own},
+            {leaf.path: np.asarray(leaf.value).tolist() for leaf in tuned},
             {path: part.dispersion(labels) for path, part in parts.items()},
         )
 
@@ -128,12 +129,12 @@ class Hooks(Parametrised):
     def __init_subclass__(cls, **kwargs: object) -> None:
         """Withdraw inherited fast paths from a subclass that redefines what they compute."""
         super().__init_subclass__(**kwargs)
-        own = vars(cls)
-        stale = [*_FAST_PATHS] if {"matrix", "gram", "logdet"} & own.keys() else []
-        stale += ["gram", "logdet"] if "matrix" in own else []
-        stale += ["time_rule"] if "matrix" in own and cls.time_rule is None else []
+        members = vars(cls)
+        stale = [*_FAST_PATHS] if {"matrix", "gram", "logdet"} & members.keys() else []
+        stale += ["gram", "logdet"] if "matrix" in members else []
+        stale += ["time_rule"] if "matrix" in members and cls.time_rule is None else []
         for name in stale:
-            if name not in own:
+            if name not in members:
                 setattr(cls, name, vars(Hooks)[name])
 
 
@@ -149,20 +150,12 @@ def is_dense(covariance: Hooks) -> bool:
 
 def evaluate(covariance: Hooks, cluster: Cluster, b: Columns) -> tuple[Gram, Scalar]:
     """BᵀP⁻¹B and log det P, for a B that is used only once."""
-    if overrides(covariance, "gram"):
-        return _like(cluster, covariance.gram(cluster, b), covariance.logdet(cluster))
-    return _like(cluster, *covariance.gram_and_logdet(cluster, covariance.gram_summary(cluster, b)))
+    return from_summary(covariance, cluster, covariance.gram_summary(cluster, b))
 
 
 def from_summary(covariance: Hooks, cluster: Cluster, summary: PyTree) -> tuple[Gram, Scalar]:
-    """The same from B's summary."""
-    if overrides(covariance, "gram_and_logdet"):
-        return _like(cluster, *covariance.gram_and_logdet(cluster, summary))
-    return evaluate(covariance, cluster, summary)
-
-
-def _like(cluster: Cluster, gram: Gram, logdet: Scalar) -> tuple[Gram, Scalar]:
-    """In the data's precision, which a user's `jnp.eye(n)` can have raised."""
+    """The same from B's summary, in the data's precision, which `jnp.eye(n)` can have raised."""
+    gram, logdet = covariance.gram_and_logdet(cluster, summary)
     return jnp.asarray(gram, cluster.time.dtype), jnp.asarray(logdet, cluster.time.dtype)
 
 

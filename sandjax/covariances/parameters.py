@@ -12,14 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..clusters import Cluster
-from ..numerics.trees import is_traced, replace
+from ..numerics.arrays import is_traced, replace
 
 
 class Parametrised(eqx.Module):
     """A matrix P as a function of the float leaves of a pytree, less those in `untuned`."""
 
     untuned: ClassVar[tuple[str, ...]] = ()
-    trusted: ClassVar[bool] = False
 
     @abc.abstractmethod
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
@@ -32,11 +31,6 @@ C = TypeVar("C", bound=Parametrised)
 def is_covariance(node: object) -> bool:
     """Whether a pytree node is a working covariance."""
     return isinstance(node, Parametrised)
-
-
-def is_trusted(covariance: Parametrised) -> bool:
-    """Whether every part's own class says so. A subclass does not inherit the promise."""
-    return all(vars(type(part)).get("trusted", False) for part in descendants(covariance))
 
 
 def is_parameter(leaf: object) -> bool:
@@ -132,7 +126,7 @@ def with_dtype(covariance: C, dtype: np.dtype) -> C:
         if field.name in names_in(covariance.untuned) and not eqx.is_inexact_array(value):
             return value
         if _is_whole_parameter(field, value):
-            value = jax.tree.map(lambda own: own * 1.0, value)
+            value = jax.tree.map(lambda number: number * 1.0, value)
         return jax.tree.map(cast, value, is_leaf=is_covariance)
 
     return replace(covariance, **{f.name: convert(f) for f in dynamic_fields(covariance)})
@@ -145,10 +139,12 @@ def _is_whole_parameter(field: dataclasses.Field, value: Any) -> bool:
     so are zeros.
     """
     parts, declared = jax.tree.leaves(value, is_leaf=is_covariance), str(field.type)
-    kinds = {own.dtype.kind if eqx.is_array(own) else type(own) for own in parts}
+    kinds = {leaf.dtype.kind if eqx.is_array(leaf) else type(leaf) for leaf in parts}
     if not kinds & {int, "i"} or not kinds <= {int, "i", float, "f"}:
         return False
-    whole, real = (re.search(own, declared) for own in (r"\b(int|U?Int\d*|Integer)\b", "[Ff]loat"))
+    whole, real = (
+        re.search(pattern, declared) for pattern in (r"\b(int|U?Int\d*|Integer)\b", "[Ff]loat")
+    )
     if bool(whole) != bool(real):
         return bool(real)
     single = len(parts) == 1 and np.ndim(parts[0]) == 0 and "array" in declared.lower()

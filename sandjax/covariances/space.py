@@ -1,23 +1,105 @@
-"""γ as one vector z in a box, which is all that an optimiser sees."""
+"""γ as one vector z in a box, which is all that an optimiser sees.
+
+A covariance's parameters mean the same on every data set. The coordinates z are fitted to the data
+at hand, so that one box and one step size suit any units.
+"""
 
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..numerics.arrays import Coordinates, Scalar
-from ..numerics.trees import detach
-from .axes import Axis, Survey
-from .base import Covariance
-from .parameters import Leaf, leaves
+from ..clusters import Cluster, Clusters
+from ..numerics.arrays import Coordinates, Scalar, detach
+from .parameters import Leaf, Parametrised, leaves
 
 MOST_NEWTON_PARAMETERS = 100
 _DEFAULT_REACH = 10.0
+
+
+class Survey:
+    """The data at the unweighted fit, from which a covariance takes the scale of its axes.
+
+    Attributes:
+        largest: the number of rows in the largest cluster.
+
+    >>> class Intercept(sj.Covariance):
+    ...     log_ratio: float
+    ...     def matrix(self, cluster):
+    ...         return jnp.eye(len(cluster.time)) + jnp.exp(self.log_ratio)
+    ...     def search_axes(self, survey):
+    ...         return {"log_ratio": sj.Axis(-7 - jnp.log(survey.largest), 7.0)}
+    """
+
+    def __init__(self, clusters: Clusters, moments: Callable[[Cluster], Cluster]) -> None:
+        """`moments` gives a cluster its fitted mean and variance."""
+        self._buckets, self._fitted = clusters.buckets, moments
+        self.largest = clusters.slot_sizes.max().astype(clusters.dtype)
+
+    def rows(self, function: Callable[[Cluster], Array]) -> tuple[Array, Float[Array, " rows"]]:
+        """A function's value on every row, and weights that sum to one over the real rows."""
+        values = [b.map(lambda _, cluster: function(self._fitted(cluster))) for b in self._buckets]
+        weights = jnp.concatenate([bucket.row_weights.ravel() for bucket in self._buckets])
+        pooled = jnp.concatenate([a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for a in values])
+        return pooled, weights / weights.sum()
+
+
+class Axis(eqx.Module):
+    """Coordinates z in a box, with the field equal to `unit` · z. A subclass may bend the map.
+
+    The default box suits a logit: it stays 0.09% of the range away from each end.
+
+    Args:
+        lower, upper: the ends of the box.
+        unit: the value of the field at z = 1.
+        origin: the z of independence, or of the nearest thing to it.
+        spread: how far from the origin a scan in several dimensions looks.
+        stiffness: multipliers, below and above the origin, of the adaptive method's ridge, which is
+            (2(z − origin) / spread)².
+        moves_with_start: whether the box and the origin are measured from the starting value.
+        mirror: signs by which z can be multiplied, with those of the covariance's other fields,
+            and leave every P as it was.
+
+    >>> float(sj.Axis(lower=-3.0, upper=3.0, unit=10.0).decode(jnp.array(0.5)))
+    5.0
+    """
+
+    lower: ArrayLike = -7.0
+    upper: ArrayLike = 7.0
+    origin: ArrayLike = 0.0
+    spread: ArrayLike = 4.0
+    unit: ArrayLike = 1.0
+    moves_with_start: bool = eqx.field(static=True, default=False)
+    mirror: ArrayLike | None = None
+    stiffness: tuple[float, float] = eqx.field(static=True, kw_only=True, default=(1.0, 1.0))
+
+    @classmethod
+    def between(cls, lower: ArrayLike, upper: ArrayLike) -> "Axis":
+        """The plain coordinates of an interval."""
+        lower, upper = jnp.asarray(lower) * 1.0, jnp.asarray(upper) * 1.0
+        return cls(lower, upper, (lower + upper) / 2, (upper - lower) / 2)
+
+    def decode(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The field's value."""
+        return z * jnp.broadcast_to(self.unit, z.shape)
+
+    def encode(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The inverse of `decode`."""
+        return value / jnp.broadcast_to(self.unit, value.shape)
+
+    def degenerate(self, z: Float[Array, "*shape"]) -> Bool[Array, ""]:
+        """Whether z is inside the box but on the edge of the model, like a zero variance."""
+        return jnp.array(False)
+
+    def favours_means(self, z: Float[Array, "*shape"]) -> Bool[Array, ""] | bool:
+        """Whether z is a negative correlation that weights a cluster's mean far above its rows."""
+        return False
 
 
 class Space(eqx.Module):
@@ -30,7 +112,7 @@ class Space(eqx.Module):
         mirrors: changes of sign that these data cannot tell apart.
     """
 
-    template: Covariance
+    template: Any
     axes: tuple[Axis | None, ...]
     start: Coordinates
     origin: Coordinates
@@ -40,7 +122,7 @@ class Space(eqx.Module):
     mirrors: list[Coordinates]
 
     @classmethod
-    def of(cls, covariance: Covariance, survey: Survey, dtype: np.dtype) -> "Space":
+    def of(cls, covariance: Parametrised, survey: Survey, dtype: np.dtype) -> "Space":
         """Fit the coordinates to the data. The box always contains the starting value."""
         found = leaves(covariance)
         every = detach(list(_axes(found, survey)))
@@ -63,14 +145,14 @@ class Space(eqx.Module):
     def size(self) -> int:
         return len(self.lower)
 
-    def covariance(self, z: Coordinates) -> Covariance:
+    def covariance(self, z: Coordinates) -> Any:
         """The covariance at z."""
         values, structure = jax.tree.flatten(self.template)
         for index, axis, block in self._blocks(z):
             values[index] = axis.decode(block).astype(z.dtype)
         return jax.tree.unflatten(structure, values)
 
-    def locate(self, covariance: Covariance) -> Coordinates:
+    def locate(self, covariance: Parametrised) -> Coordinates:
         """The z of a covariance with the template's structure."""
         pairs = zip(jax.tree.leaves(covariance), self.axes, strict=True)
         blocks = [axis.encode(leaf).ravel() for leaf, axis in pairs if axis is not None]
@@ -78,8 +160,8 @@ class Space(eqx.Module):
 
     def ridge(self, z: Coordinates) -> Scalar:
         """How far z lies from the origin, as the adaptive method counts it."""
-        own = [np.tile(axis.stiffness, (block.size, 1)) for _, axis, block in self._blocks(z)]
-        below, above = np.concatenate([np.zeros((0, 2)), *own]).T.astype(z.dtype)
+        stiffness = [np.tile(axis.stiffness, (block.size, 1)) for _, axis, block in self._blocks(z)]
+        below, above = np.concatenate([np.zeros((0, 2)), *stiffness]).T.astype(z.dtype)
         distance = 2 * (z - self.origin) / jnp.where(self.spread > 0, self.spread, 1)
         return (jnp.where(distance < 0, below, above) * distance**2).sum()
 
@@ -122,7 +204,7 @@ class Space(eqx.Module):
                 first += leaf.size
 
 
-def count_parameters(covariance: Covariance) -> int:
+def count_parameters(covariance: Parametrised) -> int:
     """How many numbers are tuned, in a covariance whose parameters have their shapes."""
     return sum(np.size(leaf.value) for leaf in leaves(covariance) if leaf.tuned)
 
@@ -131,11 +213,7 @@ def _axes(found: list[Leaf], survey: Survey) -> Iterator[Axis | None]:
     """Each leaf's coordinates, whether or not it is tuned, if its covariance has any that are."""
     default = Axis(-_DEFAULT_REACH, _DEFAULT_REACH, spread=3.0, moves_with_start=True)
     owners = {id(leaf.owner): leaf.owner for leaf in found if leaf.tuned and leaf.value.size}
-    known = {
-        key: dict(owner.search_axes(survey))
-        | {name: _box(*ends) for name, ends in owner.bounds().items()}
-        for key, owner in owners.items()
-    }
+    known = {key: _box(owner, survey) for key, owner in owners.items()}
     for leaf in found:
         sized = id(leaf.owner) in known and np.size(leaf.value) > 0
         yield known[id(leaf.owner)].get(leaf.field, default) if sized else None
@@ -148,23 +226,24 @@ def _mirrors(found: list[Leaf], axes: list[Axis | None], dtype: np.dtype) -> lis
     for key in dict.fromkeys(id(leaf.owner) for leaf, axis in pairs if _has_mirror(leaf, axis)):
         signs, holds = [], jnp.array(True)
         for leaf, axis in pairs:
-            own = axis.mirror if id(leaf.owner) == key and axis.mirror is not None else 1
-            own = jnp.broadcast_to(jnp.asarray(own, dtype), np.shape(leaf.value))
+            flips = axis.mirror if id(leaf.owner) == key and axis.mirror is not None else 1
+            flips = jnp.broadcast_to(jnp.asarray(flips, dtype), np.shape(leaf.value))
             if leaf.tuned:
-                signs.append(own.ravel())
+                signs.append(flips.ravel())
             elif id(leaf.owner) == key and axis.mirror is not None:
-                holds &= (own * leaf.value == leaf.value).all()
+                holds &= (flips * leaf.value == leaf.value).all()
         mirrors.append(jnp.where(holds, jnp.concatenate(signs), 1))
     return mirrors
 
 
 def _has_mirror(leaf: Leaf, axis: Axis) -> bool:
     """A symmetry is not inherited by a subclass that redefines P."""
-    own = (vars(cls) for cls in type(leaf.owner).__mro__)
-    latest = next(names for names in own if "matrix" in names or "search_axes" in names)
+    bodies = (vars(cls) for cls in type(leaf.owner).__mro__)
+    latest = next(names for names in bodies if "matrix" in names or "search_axes" in names)
     return axis.mirror is not None and "search_axes" in latest
 
 
-def _box(lower: ArrayLike, upper: ArrayLike) -> Axis:
-    lower, upper = jnp.asarray(lower) * 1.0, jnp.asarray(upper) * 1.0
-    return Axis(lower, upper, (lower + upper) / 2, (upper - lower) / 2)
+def _box(covariance: Any, survey: Survey) -> dict[str, Axis]:
+    """A subclass's `bounds` hold even where it inherits `search_axes`."""
+    bounded = {name: Axis.between(*ends) for name, ends in covariance.bounds().items()}
+    return {**covariance.search_axes(survey), **bounded}

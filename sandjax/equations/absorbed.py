@@ -21,11 +21,10 @@ from ..clusters.bucket import Bucket
 from ..covariances import Covariance, Independence
 from ..covariances.dense import reads
 from ..covariances.hooks import evaluate
-from ..numerics.arrays import Scalar, Series, Square, Vector
+from ..numerics.arrays import Scalar, Series, Square, Vector, replace
 from ..numerics.linalg import beside, cross, epsilon, matvec, whiten
 from ..numerics.loops import while_loop
-from ..numerics.trees import replace
-from .wrapper import Arguments, Wrapper
+from .wrappers import Arguments, Wrapper
 
 ABSORBED, SWEPT = "(absorbed)", "(swept)"
 _MOST_ITERATIONS = 200
@@ -87,7 +86,7 @@ class Absorbed(Wrapper):
         return psi, -jacobian
 
     def rank(self, count: int | Array, clusters: Clusters) -> Array | int:
-        each = clusters.map_slots(lambda _, own: _identified(own).sum())
+        each = clusters.map_slots(lambda _, cluster: _identified(cluster).sum())
         return self.inner.rank(count, clusters) + clusters.slot_weights @ each
 
     def information_logdet(self, total: SweptGram) -> Scalar:  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -96,16 +95,16 @@ class Absorbed(Wrapper):
     def effects(self, beta: Vector, covariance: Covariance, clusters: Clusters) -> Effects:
         """The α that solves QᵀP⁻¹(r − Qα) = 0 in each cluster, at this β."""
 
-        def least_squares(y: Series, cluster: Cluster, weight: Scalar, own: Array) -> Array:
+        def least_squares(y: Series, cluster: Cluster, weight: Scalar, effects: Array) -> Array:
             """The change in one cluster's effects, under the P that they now give."""
-            cluster, count = _with_effects(cluster, own), len(own)
+            cluster, count = _with_effects(cluster, effects), len(effects)
             q = cluster.root_weights[:, None] * cluster.features[ABSORBED]
             b = beside(q, self.weighted_residuals(beta, y, cluster))
             gram = evaluate(covariance, self.fitted(beta, cluster), b)[0]
             right = beside(jnp.eye(count, dtype=gram.dtype), gram[:count, count])
             white = whiten(_leading(gram, count), right)[0]
             change = cross(white[:, :count], white[:, count:])[:, 0]
-            return jnp.where((weight > 0) & _identified(cluster), change, -own)
+            return jnp.where((weight > 0) & _identified(cluster), change, -effects)
 
         step = partial(clusters.map_slots, least_squares, clusters.slot_weights)
         shape = clusters.n_clusters, clusters.buckets[0].features[ABSORBED].shape[2]
@@ -121,7 +120,7 @@ class Swept(Wrapper):
     """The same under independence, where the effects only use up degrees of freedom."""
 
     def rank(self, count: int | Array, clusters: Clusters) -> Array | int:
-        each = clusters.map_slots(lambda _, own: own.features[SWEPT][0, 0])
+        each = clusters.map_slots(lambda _, cluster: cluster.features[SWEPT][0, 0])
         return self.inner.rank(count, clusters) + clusters.slot_weights @ each
 
 
@@ -135,8 +134,8 @@ def _identified(cluster: Cluster) -> Bool[Array, " a"]:
 
 
 def _with_effects(rows: T, effects: Array) -> T:
-    own = matvec(rows.features[ABSORBED], effects)
-    return replace(rows, offset=own if rows.offset is None else rows.offset + own)
+    shift = matvec(rows.features[ABSORBED], effects)
+    return replace(rows, offset=shift if rows.offset is None else rows.offset + shift)
 
 
 def _leading(gram: Float[Array, "k k"], count: int) -> Float[Array, "a a"]:

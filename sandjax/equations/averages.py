@@ -67,8 +67,8 @@ class Averaging(Target):
         weights, sums = self.clusters.slot_weights, self._sums(beta)
         total, share = weighted_sum(weights, sums), deleted_shares(weights)
         rest = jax.vmap(self._combine)(total[None] - share[:, None, None, None] * sums)
-        own = (self._combine(total)[None, :] - rest) / jnp.where(share > 0, share, 1)[:, None]
-        return own + changes @ self.contrasts(beta).T
+        direct = (self._combine(total)[None, :] - rest) / jnp.where(share > 0, share, 1)[:, None]
+        return direct + changes @ self.contrasts(beta).T
 
     def se(self, beta: Vector, vcov: Square, changes: Changes) -> Targets:
         """The jackknife's standard errors, since V̂ leaves out the sampling of the covariates."""
@@ -77,9 +77,9 @@ class Averaging(Target):
         return jnp.sqrt(weighted_sum(weights, changes**2) * (1 - 1 / weights.sum()))
 
     def _sums(self, beta: Vector) -> Float[Array, "clusters 5 arms means"]:
-        return self.clusters.map_slots(lambda y, cluster: self._own(beta, cluster))
+        return self.clusters.map_slots(lambda y, cluster: self._cluster_sums(beta, cluster))
 
-    def _own(self, beta: Vector, cluster: Cluster) -> Float[Array, "5 arms means"]:
+    def _cluster_sums(self, beta: Vector, cluster: Cluster) -> Float[Array, "5 arms means"]:
         """A cluster's Σum, Σu(y − m) if it is in the arm, whether it is, Σu, and 1."""
         offset, weight, y, arm = cluster.features[OBSERVED].T
         designs = cluster.features[ARMS].reshape(len(y), -1, cluster.x.shape[1])
@@ -91,7 +91,7 @@ class Averaging(Target):
             mean = jax.jvp(predict, (designs[:, 0],), (designs[:, 1],))[1][:, None]
         else:
             mean = jax.vmap(predict, 1, 1)(designs)
-        weight, y = (with_rank(own, 3) for own in (cluster.mask * weight, y))
+        weight, y = (with_rank(column, 3) for column in (cluster.mask * weight, y))
         inside = (arm[0] == jnp.arange(mean.shape[1])).astype(mean.dtype)[:, None]
         parts = (weight * mean).sum(0), inside * (weight * (y - mean)).sum(0), inside
         return jnp.stack(jnp.broadcast_arrays(*parts, weight.sum(0), jnp.ones_like(inside)))

@@ -46,21 +46,23 @@ class Dropout(Equation):
         return (*self.inner.features, self.seen, self.predictors)
 
     def residuals(self, beta: Vector, y: Series, cluster: Cluster) -> Series:
-        own, alpha = self._split(beta, cluster)
-        return self._weights(alpha, cluster) * self.inner.residuals(own, y, cluster)
+        inner_beta, alpha = self._split(beta, cluster)
+        return self._weights(alpha, cluster) * self.inner.residuals(inner_beta, y, cluster)
 
     def instruments(self, beta: Vector, cluster: Cluster) -> Design:
         return self.inner.instruments(self._split(beta, cluster)[0], cluster)
 
     def jacobian(self, beta: Vector, y: Series, cluster: Cluster) -> Design:
-        own, alpha = self._split(beta, cluster)
-        direct = self._weights(alpha, cluster)[:, None] * self.inner.jacobian(own, y, cluster)
-        r = self.inner.residuals(own, y, cluster)
+        inner_beta, alpha = self._split(beta, cluster)
+        direct = self._weights(alpha, cluster)[:, None] * self.inner.jacobian(
+            inner_beta, y, cluster
+        )
+        r = self.inner.residuals(inner_beta, y, cluster)
         return jnp.concatenate([direct, -r[:, None] * jax.jacfwd(self._weights)(alpha, cluster)], 1)
 
     def auxiliary(self, beta: Vector, y: Series, cluster: Cluster) -> Float[Array, "n a"]:
-        own, alpha = self._split(beta, cluster)
-        scores, others = self._scores(alpha, cluster), self.inner.auxiliary(own, y, cluster)
+        inner_beta, alpha = self._split(beta, cluster)
+        scores, others = self._scores(alpha, cluster), self.inner.auxiliary(inner_beta, y, cluster)
         if others is None:
             return scores
         return jnp.concatenate([self._weights(alpha, cluster)[:, None] * others, scores], 1)
@@ -69,14 +71,16 @@ class Dropout(Equation):
         """The logistic regression, by Newton's method."""
 
         def score(alpha: Vector) -> Vector:
-            return clusters.cross(lambda y, own: (self._scores(alpha, own), jnp.ones_like(y)))
+            return clusters.cross(
+                lambda y, cluster: (self._scores(alpha, cluster), jnp.ones_like(y))
+            )
 
         def improve(state: tuple[Vector, Array]) -> tuple[Vector, Array]:
             alpha, steps = state
             step = -jnp.linalg.solve(jax.jacfwd(score)(alpha), slope := score(alpha))
             return alpha + step, jnp.where(step @ slope > 1e-3, steps + 1, _MOST_STEPS)
 
-        zero = 0 * clusters.cross(lambda y, own: (own.features[self.predictors], y))
+        zero = 0 * clusters.cross(lambda y, cluster: (cluster.features[self.predictors], y))
         # Under `jax.shard_map` the count too must come from the data.
         state = zero, jnp.zeros_like(zero[0], jnp.int32)
         found = jax.lax.while_loop(lambda state: state[1] < _MOST_STEPS, improve, state)

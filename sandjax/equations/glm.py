@@ -8,7 +8,7 @@ from ..algorithms.equation import Design, Equation
 from ..clusters import Cluster, Clusters
 from ..covariances import Covariance
 from ..families import Family, Gaussian, as_family
-from ..families.base import with_slope
+from ..families.family import with_slope
 from ..families.links import Identity
 from ..numerics.arrays import Columns, Either, Series, Square, Vector
 from ..numerics.linalg import Inverter, beside, matvec
@@ -25,7 +25,7 @@ class GLM(Equation):
     """
 
     family: Family
-    symmetric, trusted = True, True
+    symmetric = True
 
     def __init__(self, family: Family | str = "gaussian") -> None:
         self.family = as_family(family)
@@ -91,8 +91,8 @@ class GLM(Equation):
                 self._moments(eta)[0],
                 with_slope(lambda a: self._moments(a)[1], eta),
             )
-            own, *others = map(_relative, (second, first, rise), (first, mean, variance))
-            relative = jnp.maximum(own, jnp.minimum(*others))
+            by_slope, *others = map(_relative, (second, first, rise), (first, mean, variance))
+            relative = jnp.maximum(by_slope, jnp.minimum(*others))
             return (beside((slope * relative)[:, None] * cluster.x, slope),) * 2
 
         gram = clusters.cross(gradients)

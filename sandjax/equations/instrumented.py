@@ -26,7 +26,6 @@ class Instrumented(Equation):
 
     feature: str = eqx.field(static=True)
     endogenous: tuple[int, ...] = eqx.field(static=True)
-    trusted = True
 
     def __init__(self, feature: str, endogenous: Sequence[int] = ()) -> None:
         self.feature, self.endogenous = feature, tuple(map(int, endogenous))
@@ -67,8 +66,12 @@ class Instrumented(Equation):
     def initial_nuisance(self, clusters: Clusters) -> Vector:
         if not self.endogenous:
             return super().initial_nuisance(clusters)
-        gram = clusters.cross(lambda _, own: (self._weighted(own), own.features[self.feature]))
-        right = clusters.cross(lambda _, own: (self._weighted(own), own.x[:, self.endogenous]))
+        gram = clusters.cross(
+            lambda _, cluster: (self._weighted(cluster), cluster.features[self.feature])
+        )
+        right = clusters.cross(
+            lambda _, cluster: (self._weighted(cluster), cluster.x[:, self.endogenous])
+        )
         return jnp.linalg.solve(gram, right).ravel()
 
     def _weighted(self, cluster: Cluster) -> Float[Array, "n k"]:

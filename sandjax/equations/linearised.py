@@ -8,7 +8,8 @@ from jaxtyping import PyTree
 from ..algorithms.equation import Equation, Gram, Terms
 from ..algorithms.root import Model
 from ..clusters import Cluster, Clusters
-from ..clusters.blocks import (
+from ..clusters.bucket import (
+    Bucket,
     Stream,
     block_size,
     blockwise,
@@ -18,13 +19,11 @@ from ..clusters.blocks import (
     lengthened,
     spare_slots,
 )
-from ..clusters.bucket import Bucket
 from ..covariances import Covariance
 from ..covariances.hooks import from_summary
-from ..numerics.arrays import Series, Vector
+from ..numerics.arrays import Series, Vector, replace
 from ..numerics.jaxprs import fingerprint, pruned, trace
-from ..numerics.trees import replace
-from .wrapper import Wrapper
+from .wrappers import Wrapper
 
 
 class Linearised(Wrapper):
@@ -75,8 +74,8 @@ def _linearise(
 
     def summary(y: Series, cluster: Cluster) -> PyTree:
         b = equation.columns(beta, y, cluster)
-        own = covariance.gram_summary(equation.fitted(beta, cluster), b)
-        return own, equation.auxiliary_gram(beta, y, cluster)
+        summarised = covariance.gram_summary(equation.fitted(beta, cluster), b)
+        return summarised, equation.auxiliary_gram(beta, y, cluster)
 
     def computation(bucket: Bucket, summaries: PyTree) -> Hashable:
         """What a cluster's terms are computed by. It differs between widths if a row is read."""
@@ -86,9 +85,9 @@ def _linearise(
             return jax.tree.map(lambda a: a[0], (views, from_blocks(summaries[0])))
 
         shapes = jax.eval_shape(first, bucket, summaries)
-        return fingerprint(pruned(trace(from_summary, covariance, *shapes))).key
+        return fingerprint(pruned(trace(from_summary, covariance, *shapes)))
 
-    parts = [blockwise(lambda own: by_blocks(own.map(summary), 1), b) for b in clusters.buckets]
+    parts = [blockwise(lambda block: by_blocks(block.map(summary), 1), b) for b in clusters.buckets]
     if len(parts) > 1 and len(set(map(computation, clusters.buckets, parts))) == 1:
         spare, bucket = spare_slots(clusters.n_clusters), _merged(clusters)
         whole = jax.tree.map(lambda a: lengthened(a, spare), join(map(from_blocks, parts)))

@@ -44,7 +44,7 @@ class Nonlinear(Equation):
     start: np.ndarray
     family: Family
     shapes: tuple[tuple[str, tuple[int, ...]], ...] | None = eqx.field(static=True)
-    symmetric, trusted = True, True
+    symmetric = True
 
     def __init__(
         self,
@@ -58,7 +58,9 @@ class Nonlinear(Equation):
         self.mean, self.family = mean, GLM(family).family
         self.start = np.concatenate([np.ravel(np.asarray(part, float)) for part in parts])
         named = isinstance(start, Mapping)
-        self.shapes = tuple((name, np.shape(own)) for name, own in start.items()) if named else None
+        self.shapes = (
+            tuple((name, np.shape(value)) for name, value in start.items()) if named else None
+        )
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -117,8 +119,8 @@ class Nonlinear(Equation):
             def rows(y: Series, cluster: Cluster) -> tuple[Design, Series]:
                 mean = self.moments(beta, cluster)[0]
                 valid = jnp.isfinite(self._precision(mean))
-                own = jnp.where(valid, self.family.quasi_loglik(y, mean), jnp.nan)
-                return cluster.root_weights[:, None] ** 2, own
+                terms = jnp.where(valid, self.family.quasi_loglik(y, mean), jnp.nan)
+                return cluster.root_weights[:, None] ** 2, terms
 
             return clusters.cross(rows)[0]
 
@@ -175,7 +177,7 @@ class _Limiting:
             return _with_limits(options["jaxpr"], *inputs)
         value = self.operation.bind(*jax.lax.stop_gradient(inputs), **options)
         limit = jnp.isinf(value) | ((inputs[0] == 0) & (self.name in _ROOTS))
-        for own in inputs:
-            limit |= jnp.isinf(own)
-        safe = (jnp.where(limit, jnp.ones_like(own), own) for own in inputs)
+        for operand in inputs:
+            limit |= jnp.isinf(operand)
+        safe = (jnp.where(limit, jnp.ones_like(operand), operand) for operand in inputs)
         return jnp.where(limit, value, self.operation.bind(*safe, **options))

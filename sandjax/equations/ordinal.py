@@ -36,7 +36,6 @@ class Ordinal(Equation):
 
     link: Link
     categories: int = eqx.field(static=True)
-    trusted = True
 
     def __init__(self, link: str | Link = "logit", categories: int | None = None) -> None:
         self.link, self.categories = Binomial(link).link, int(categories or 0)

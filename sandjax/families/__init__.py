@@ -1,9 +1,9 @@
 """Mean and variance functions."""
 
-from .base import Family
-from .builtin import (
+from .family import (
     FAMILIES,
     Binomial,
+    Family,
     Gamma,
     Gaussian,
     InverseGaussian,

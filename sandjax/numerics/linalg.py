@@ -14,12 +14,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .arrays import Either
-from .elementwise import materialised
 from .loops import fori_loop, varying_like
 
 _UNROLLED_PIVOTS = 2
 # In a fused product XLA computes each factor's entries again for every column of the other.
 _FUSED_ROWS = 6
+Entries = Float[Array, "*shape"]
 
 
 def epsilon(like: Either, power: float = 1.0) -> float:
@@ -175,3 +175,36 @@ def whiten(
         logdet += jnp.log(pivot)
         a, b = a[1:, 1:] - outer(ratios, a[0, 1:]), b[1:] - outer(ratios, b[0])
     return jnp.stack(rows), logdet
+
+
+def materialised(a: Entries) -> Entries:
+    """The array, whose entries and their derivatives are computed once and not at each use."""
+    return jax.lax.optimization_barrier(a)
+
+
+@jax.custom_jvp
+def reciprocal(a: Entries) -> Entries:
+    """1/a, whose derivatives of every order divide no more.
+
+    XLA gives each division a kernel, which takes some 15 ms to compile, and JAX's rules for
+    derivatives divide freely.
+    """
+    return 1 / a
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = reciprocal(*primals)
+    return value, -value * (value * tangents[0])
+
+
+@jax.custom_jvp
+def inverse_root(a: Entries) -> Entries:
+    """1/√a, likewise."""
+    return jax.lax.rsqrt(a)
+
+
+@inverse_root.defjvp
+def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = inverse_root(*primals)
+    return value, -0.5 * value * (value * (value * tangents[0]))

@@ -19,9 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .arrays import Either
+from .arrays import Either, namespace
 from .jaxprs import largest_array
-from .trees import namespace
 
 S = TypeVar("S")
 
@@ -54,7 +53,7 @@ def batch_width(function: Callable[..., PyTree], items: Either) -> int:
     """How many items to take at once, in batches of about equal size that fit the memory."""
     if not (room := batch_bytes()):
         return 1
-    most = max(room // largest_array(jax.make_jaxpr(function)(items[0]).jaxpr), 1)
+    most = max(room // largest_array(jax.make_jaxpr(function)(items[0])), 1)
     return -(-len(items) // -(-len(items) // most))
 
 

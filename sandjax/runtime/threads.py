@@ -1,4 +1,4 @@
-"""Running many calls of one compiled program on all of a CPU's cores.
+"""Running many calls of one compiled program on all of a CPU's cores, and showing their progress.
 
 Our programs are loops over small arrays, which XLA runs on a single core. JAX releases the
 interpreter lock while one runs, so threads are enough to run several at once.
@@ -7,34 +7,48 @@ interpreter lock while one runs, so threads are enough to run several at once.
 import contextlib
 import functools
 import math
-import operator
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
-import numpy as np
 import scipy.linalg  # noqa: F401 (it loads the BLAS that jaxlib calls)
-from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
-
-from ..numerics.arrays import Either
-from ..numerics.loops import batch_width, map_in_batches
-from ..numerics.trees import select
-from .jax_internals import applied, are_available, current_settings, is_eager
+from tqdm import tqdm
 
 T = TypeVar("T")
 R = TypeVar("R")
 Progress = Callable[[int, int], None] | None
+Settings = tuple[tuple[str, Hashable], ...]
 
 _MOST_THREADS = 8
 _QUOTA = Path("/sys/fs/cgroup/cpu.max")
+_PROGRESS_DELAY = 2.0
+# JAX's settings that belong to a thread, and that can change what a program computes or allows.
+_SETTINGS = ["enable_x64", "default_device", "default_matmul_precision", "debug_nans", "debug_infs"]
+_SETTINGS += ["numpy_rank_promotion", "numpy_dtype_promotion", "disable_jit"]
+_SETTINGS += ["threefry_partitionable", "default_prng_impl"]
+
 _local = threading.local()
 _blas_lock, _blas_limit, _blas_users = threading.Lock(), contextlib.ExitStack(), set()
+
+
+def current_settings() -> Settings:
+    """Those of this thread."""
+    return tuple((name, getattr(jax.config, f"jax_{name}")) for name in _SETTINGS)
+
+
+@contextlib.contextmanager
+def applied(settings: Settings) -> Iterator[None]:
+    """Give this thread another's settings."""
+    with contextlib.ExitStack() as stack:
+        for name, value in set(settings) - set(current_settings()):
+            stack.enter_context(getattr(jax, name)(value))
+        yield
 
 
 @contextlib.contextmanager
@@ -64,7 +78,7 @@ def _blas() -> ThreadpoolController:
 
 def count_threads() -> int:
     """SANDJAX_THREADS if it is set, or else the cores that this process may use, up to 8."""
-    if getattr(_local, "busy", False) or jax.default_backend() != "cpu" or not are_available():
+    if getattr(_local, "busy", False) or jax.default_backend() != "cpu":
         return 1
     if given := os.environ.get("SANDJAX_THREADS"):
         if not given.isdigit() or int(given) < 1:
@@ -80,43 +94,6 @@ def count_cores() -> int:
         quota, period = map(int, _QUOTA.read_text("ascii").split())
         return min(cores or 1, math.ceil(quota / period))
     return cores or 1
-
-
-def for_each(
-    function: Callable[..., PyTree],
-    items: Either,
-    wanted: Either | None = None,
-    filler: PyTree = None,
-    progress: Progress = None,
-) -> PyTree:
-    """Stack a function's results over some items. Those that are not `wanted` get `filler`.
-
-    Eagerly this is a loop over compiled programs, which can report progress and be interrupted.
-    """
-    if not is_eager():
-        results = map_in_batches(function, items, wanted)
-        return (
-            results if wanted is None else jax.vmap(select, (0, 0, None))(wanted, results, filler)
-        )
-    items, wanted, filler = jax.device_get((items, wanted, filler))
-    chosen = np.arange(len(items)) if wanted is None else np.flatnonzero(wanted)
-    results = [filler] * len(items)
-    for done, result in enumerate(_each(function, items[chosen], batch_width(function, items)), 1):
-        results[chosen[done - 1]] = result
-        if progress is not None:
-            progress(done, len(chosen))
-    return jax.tree.map(lambda *rows: np.stack(rows), *results)
-
-
-def _each(function: Callable[..., PyTree], items: Either, width: int) -> Iterator[PyTree]:
-    if width == 1:
-        # Programs that span several devices would deadlock if two started at once.
-        yield from (threaded_map if jax.device_count() == 1 else map)(function, list(items))
-        return
-    for start in range(0, len(items), width):
-        batch = items[start : start + width]
-        found = jax.device_get(jax.vmap(function)(np.resize(batch, (width, *batch.shape[1:]))))
-        yield from (jax.tree.map(operator.itemgetter(j), found) for j in range(len(batch)))
 
 
 def threaded_map(function: Callable[[T], R], items: Sequence[T]) -> Generator[R, None, None]:
@@ -143,3 +120,26 @@ def threaded_map(function: Callable[[T], R], items: Sequence[T]) -> Generator[R,
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+class Meter(tqdm):
+    """tqdm's bar would leave a thread running, and fix multiprocessing's start method."""
+
+    monitor_interval, _lock = 0, threading.RLock()
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, enabled: bool) -> Iterator[Progress]:
+    """A callback for (done, total), which shows a bar for each pass that proves to be long."""
+    with contextlib.ExitStack() as bars:
+        bar: Any = None
+
+        def report(done: int, total: int) -> None:
+            nonlocal bar
+            if done == 1:  # by when the pass has compiled
+                bars.close()
+                look = {"desc": label, "total": total, "leave": False, "delay": _PROGRESS_DELAY}
+                bar = bars.enter_context(Meter(**look))
+            bar.update(done - bar.n)
+
+        yield report if enabled else None

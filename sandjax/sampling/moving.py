@@ -30,8 +30,8 @@ def move_binary(
     key: PRNGKeyArray, y: Padded, kept: Padded, added: Padded, shared: Padded
 ) -> Padded:
     """Each row is an event if a uniform coin falls below its expectation."""
-    own, common, choice = jax.random.uniform(key, (3, *y.shape), y.dtype)
-    return (jnp.where(choice < shared, common[:, :1], own) < kept * y + added).astype(y.dtype)
+    separate, common, choice = jax.random.uniform(key, (3, *y.shape), y.dtype)
+    return (jnp.where(choice < shared, common[:, :1], separate) < kept * y + added).astype(y.dtype)
 
 
 def move_proportion(

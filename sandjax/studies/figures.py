@@ -55,11 +55,13 @@ def parameters_figure(fits: pd.DataFrame, estimators: Sequence[str], shown: bool
     colours = dict(zip(estimators, itertools.cycle(_COLOURS), strict=False))
     (figure, panels), legend = _panels(names, shown), {}
     for panel, name in zip(panels, names, strict=True):
-        own = list((known := fits[name].dropna()).index.unique(1))
-        look = {"widths": 0.6 / len(own), "whis": (5, 95), "showfliers": False}
+        present = list((known := fits[name].dropna()).index.unique(1))
+        look = {"widths": 0.6 / len(present), "whis": (5, 95), "showfliers": False}
         look |= {"patch_artist": True, "medianprops": {"c": "k"}}
         for (cell, estimator), values in known.groupby(level=[0, 1], sort=False):  # pyright: ignore
-            place = cells.index(cell) + 0.8 * ((own.index(estimator) + 0.5) / len(own) - 0.5)
+            place = cells.index(cell) + 0.8 * (
+                (present.index(estimator) + 0.5) / len(present) - 0.5
+            )
             legend[estimator] = panel.boxplot(values, positions=[place], **look)["boxes"][0]
             legend[estimator].set_facecolor(colours[estimator])
         labels = [str(cell).replace(",", "\n") for cell in cells]
@@ -111,12 +113,12 @@ def _draw(
     place = dict(zip(ticks, numbers if ordered else range(len(ticks)), strict=True))
     lines = {}
     for number, (name, (colour, marker)) in enumerate(styles.items()):
-        own = rows.loc[rows["estimator"] == name]
-        own = own.assign(_x=own[axis].map(place)).sort_values("_x")
+        line = rows.loc[rows["estimator"] == name]
+        line = line.assign(_x=line[axis].map(place)).sort_values("_x")
         shift = 0 if ordered else 0.6 * ((number + 0.5) / len(styles) - 0.5)
         look = {"color": colour, "marker": marker, "markersize": 4, "linewidth": 1.2}
-        if len(own):
-            values = own["_x"] + shift, own[measure], 2 * own[f"{measure}_mcse"]
+        if len(line):
+            values = line["_x"] + shift, line[measure], 2 * line[f"{measure}_mcse"]
             lines[name] = panel.errorbar(*values, linestyle="-" if ordered else "", **look)
     if ordered and 0 < 8 * numbers.min() <= numbers.max():
         panel.set_xscale("log")

@@ -13,26 +13,18 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from ..covariances import Covariance
-from ..estimation.faults import find_fault
-from ..runtime.meter import Meter
-from ..runtime.threads import threaded_map
+from ..estimators.faults import find_fault
+from ..runtime.threads import Meter, threaded_map
 from ..status import Status
 from .chunks import Chunk, Outcomes, check_targets, merge, missing, split
 from .errors import StudyError, require_integer
-from .remote.workers import Made, Scheduler, run_remotely
-from .running.hosted import program_for
-from .running.program import BatchSize, Program
-from .running.task import Fitter, Generator, Task
-from .storage.identity import (
-    Identity,
-    check_identity,
-    guarded_otherwise,
-    identity_of,
-    refuse,
-    versions,
-)
-from .storage.store import Results, Store, make_header, paired
+from .hosted import program_for
+from .identity import Identity, check_identity, guarded_otherwise, identity_of, refuse, versions
+from .program import Program
+from .store import Results, Store, make_header, paired
 from .study import Study
+from .task import Fitter, Generator, Task
+from .workers import Made, Scheduler, run_remotely
 
 _REPLAYED = 32
 
@@ -53,7 +45,7 @@ def simulate(
     *,
     out: str | Path | None = None,
     chunk_size: int | None = None,
-    batch_size: BatchSize = None,
+    batch_size: int | None = None,
     dtype: DTypeLike = "float64",
     devices: Sequence[Any] | None = None,
     client: Scheduler = None,
@@ -77,8 +69,7 @@ def simulate(
             and one with more `replicates` or more `estimators` computes only what is new.
         chunk_size: Replicates in each stored file, or Dask task. By default 32 batches a device.
         batch_size: Replicates fitted at once on a device, which bounds the memory used. By default
-            it follows from the size of a data set on a CPU. On other devices, or with "trial", a
-            few sizes are timed.
+            it follows from the size of a data set and the kind of device.
         dtype: "float64", whatever JAX's global setting, or "float32".
         devices: The JAX devices that share each chunk. By default, the one that
             `jax.default_device` names, or else every local one.
@@ -117,7 +108,7 @@ def run_study(
     store, results = None if out is None else Store(out), []
     groups = verify(store, program, client) if store else [Group(program)]
     with store.locked() if store else contextlib.nullcontext():
-        if store and any(own and not stored and own.sample() for _, own, stored in groups):
+        if store and any(place and not stored and place.sample() for _, place, stored in groups):
             groups = verify(store, program, client)  # another run has finished since
         for group in groups:
             results.append(_complete(group, replicates, chunk_size, client, progress, config))
@@ -134,22 +125,22 @@ def verify(store: Store, program: Program, client: Scheduler) -> list[Group]:
         task = dataclasses.replace(program.task, estimators={n: estimators[n] for n in names})
         return program_for(task, program.requested_batch_size, program.devices)
 
-    def replay(own: Program, chunk: Chunk) -> tuple[Chunk, Chunk]:
+    def replay(subset: Program, chunk: Chunk) -> tuple[Chunk, Chunk]:
         span = range(chunk.replicate[0], chunk.replicate[-1] + 1)[:_REPLAYED]
-        ((again, _),) = _run(own, [span], client)
+        ((again, _),) = _run(subset, [span], client)
         return merge([chunk], span.stop), again
 
-    samples = [(own, own.sample()) for own in store.with_additions()]
-    for own, (stored, chunk) in ((own, sample) for own, sample in samples if sample):
-        if own is not store and not new.keys() & set(stored["names"]):
+    samples = [(part, part.sample()) for part in store.with_additions()]
+    for part, (stored, chunk) in ((part, sample) for part, sample in samples if sample):
+        if part is not store and not new.keys() & set(stored["names"]):
             continue  # an addition that was only tried, and that stays as it is
         if lost := [name for name in stored["names"] if new.pop(name, None) is None]:
             removed = " and ".join(f"estimators.{name} was removed" for name in lost)
             advice = "though a call that adds an estimator must pass the stored ones too"
-            refuse(own.directory, [f"{removed}, {advice}"])
-        groups.append(Group(theirs := only(stored["names"]), own, stored))
-        check_identity(stored, identity_of(theirs), partial(replay, theirs, chunk), own.directory)
-    empty = next(own for own, sample in samples if sample is None)
+            refuse(part.directory, [f"{removed}, {advice}"])
+        groups.append(Group(theirs := only(stored["names"]), part, stored))
+        check_identity(stored, identity_of(theirs), partial(replay, theirs, chunk), part.directory)
+    empty = next(part for part, sample in samples if sample is None)
     return [*groups, Group(only(list(new)), empty)] if new else groups
 
 
@@ -178,8 +169,7 @@ def _complete(
     header = make_header(stored or identity_of(program), replicates, config)
     chunks = store.resume(header) if store else []
     left = sum(map(len, todo := missing(chunks, replicates)))
-    if left and client is None:
-        program.settle_batch_size(left)
+
     spans, names = split(todo, chunk_size or program.capacity), list(program.task.estimators)
     targets, explained = {}, set()
 

@@ -1,4 +1,4 @@
-"""A study's results, as tables."""
+"""A study's results as tables, with the Monte Carlo error of each measure."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -6,17 +6,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from numpy.typing import ArrayLike
+from scipy import special
 
 from ..status import Status
 from .chunks import Chunk, Outcomes, missing
 from .errors import StudyError, require_known
 from .figures import measure_figure, parameters_figure
-from .performance import MEASURES, performance, rejection
-from .storage.store import Header, Store, paired
+from .store import Header, Store, paired
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+MEASURES = ("bias", "mse", "relative_mse", "coverage", "width", "variance_ratio")
+
+Replicates = Float[np.ndarray, " replicates"]
 
 
 class Study:
@@ -181,8 +185,8 @@ def parameters_of(studies: Sequence[tuple[str, Study]]) -> pd.DataFrame:
     frames = []
     for _, study in studies:
         fits = study.to_frame(extras=True).query("target == 0 and not failed")
-        own = fits.iloc[:, list(fits).index("message") + 1 :].set_index(fits["estimator"])
-        frames.append(own.drop(columns="loss", errors="ignore"))
+        values = fits.iloc[:, list(fits).index("message") + 1 :].set_index(fits["estimator"])
+        frames.append(values.drop(columns="loss", errors="ignore"))
     return pd.concat(frames, keys=[label for label, _ in studies]).dropna(axis=1, how="all")
 
 
@@ -210,7 +214,7 @@ def load_study(directory: str | Path, *, partial: bool = False) -> Study:
     wanted = max(header["replicates"] for _, header in groups)
     study = Study(*paired(groups, wanted))
     if study.replicates < wanted and not partial:
-        late = [name for own in groups if missing(own.chunks, wanted) for name in own.names]
+        late = [name for group in groups if missing(group.chunks, wanted) for name in group.names]
         whose = f" of {', '.join(map(repr, late))}" if len(groups) > 1 else ""
         undo = " To give up an added estimator, delete its directory added-N." * bool(whose)
         raise StudyError(
@@ -218,3 +222,59 @@ def load_study(directory: str | Path, *, partial: bool = False) -> Study:
             f"Run the study again to resume it, or pass partial=True.{undo}"
         )
     return study
+
+
+def performance(
+    error: Replicates, se: Replicates, df: Replicates, baseline_error: Replicates, level: float
+) -> dict[str, float]:
+    """Each of `MEASURES` and its `_mcse`, over the replicates whose `error` is not NaN.
+
+    Every measure is a mean or a ratio of two, so one delta-method formula gives all the errors.
+    """
+    ok = ~np.isnan(error)
+    paired = ok & ~np.isnan(baseline_error)
+    measures = {
+        "bias": _ratio_of_means(error[ok]),
+        "mse": _ratio_of_means(error[ok] ** 2),
+        "relative_mse": _ratio_of_means(error[paired] ** 2, baseline_error[paired] ** 2),
+    }
+    if ok.any() and not np.isnan(se[ok]).any():
+        measures |= _intervals(error[ok], se[ok].astype(float), df[ok].astype(float), level)
+    columns: dict[str, float] = {"replicates": len(error), "failures": int((~ok).sum())}
+    for name in MEASURES:
+        columns[name], columns[f"{name}_mcse"] = measures.get(name, (np.nan, np.nan))
+    return columns
+
+
+def rejection(gap: Replicates, se: Replicates, df: Replicates, level: float) -> dict[str, float]:
+    """How often the interval leaves out a value, from which the estimates differ by `gap`."""
+    ok, missed, error = ~np.isnan(gap), np.nan, np.nan
+    if ok.any() and not np.isnan(se[ok]).any():
+        covered, error = _intervals(gap[ok], se[ok], df[ok].astype(float), level)["coverage"]
+        missed = 1 - covered
+    return {"rejection": missed, "rejection_mcse": error}
+
+
+def _intervals(
+    error: Replicates, se: Replicates, df: Replicates, level: float
+) -> dict[str, tuple[float, float]]:
+    distinct, where = np.unique(df, return_inverse=True)
+    half_width = special.stdtrit(distinct, (1 + level) / 2)[where] * se
+    spread = (error - error.mean()) ** 2 * len(error) / max(len(error) - 1, 1)
+    return {
+        "coverage": _ratio_of_means((np.abs(error) <= half_width).astype(float)),
+        "width": _ratio_of_means(2 * half_width),
+        "variance_ratio": _ratio_of_means(se**2, spread),
+    }
+
+
+def _ratio_of_means(top: Replicates, bottom: Replicates | None = None) -> tuple[float, float]:
+    """mean(top) / mean(bottom) and its standard error; without `bottom`, the plain mean."""
+    bottom = np.ones_like(top) if bottom is None else bottom
+    if not bottom.any():
+        return np.nan, np.nan
+    ratio = top.mean() / bottom.mean()
+    if len(top) < 2:
+        return ratio, np.nan
+    influence = (top - ratio * bottom) / bottom.mean()
+    return ratio, influence.std(ddof=1) / np.sqrt(len(top))

@@ -1,6 +1,5 @@
 """Tuning with an optax optimiser, which needs no Hessian."""
 
-import functools
 import inspect
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, cast, runtime_checkable
@@ -10,10 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..algorithms.problem import Optimum, Problem
-from ..numerics.arrays import Coordinates, Scalar, Vector
+from ..numerics.arrays import Coordinates, Scalar, Vector, all_finite, select
 from ..numerics.linalg import epsilon
 from ..numerics.loops import while_loop
-from ..numerics.trees import all_finite, select
 from ..status import Status, first_of
 from .newton import RUNNING
 
@@ -35,14 +33,6 @@ class _Progress(NamedTuple):
     best: Optimum
     steps: Int[Array, ""]
     history: Float[Array, " steps"]
-
-
-@functools.cache
-def default_optimizer() -> Optimizer:
-    """L-BFGS, always the same object so that it is compiled once."""
-    import optax
-
-    return optax.lbfgs()
 
 
 def follow(
@@ -156,11 +146,11 @@ def _adapt(
 
 def _name(update: Callable[..., PyTree]) -> str:
     """The optax functions that made an update function, such as "chain(lookahead)"."""
-    own = getattr(update, "__qualname__", type(update).__name__).partition(".")[0]
+    outer = getattr(update, "__qualname__", type(update).__name__).partition(".")[0]
     held = inspect.getclosurevars(update).nonlocals if inspect.isfunction(update) else {}
     inner = [*held.get("update_fns", ()), *(a.update for a in held.values() if hasattr(a, "init"))]
     parts = ", ".join(map(_name, inner))
-    return parts if own == "with_extra_args_support" else f"{own}({parts})" if parts else own
+    return parts if outer == "with_extra_args_support" else f"{outer}({parts})" if parts else outer
 
 
 def unreached(z: Coordinates, beta: Vector, status: int) -> Optimum:

@@ -8,8 +8,6 @@ from ..algorithms.loss import Objective, Sandwich, WorkingFit, deletion_changes,
 from ..algorithms.problem import Problem
 from ..algorithms.root import Model
 from ..clusters import Cluster
-from ..covariances import Covariance
-from ..covariances.parameters import descendants
 from ..covariances.space import Space, count_parameters
 from ..names import choose, instance, snake_case
 from ..numerics.arrays import Scalar
@@ -140,17 +138,8 @@ METHODS: dict[str, type[Objective]] = {
 }
 
 
-class DefaultMethod(str):
-    """A name that the caller did not give, and that yields to a covariance's `default_method`."""
-
-
-DEFAULT_METHOD: str = DefaultMethod("sandwich")
-
-
-def as_objective(method: str | Objective, covariance: Covariance) -> Objective | None:
-    """An objective from itself or its name, or the covariance's default. "fixed" has none."""
-    if isinstance(method, DefaultMethod):
-        method = next(filter(None, (p.default_method for p in descendants(covariance))), method)
+def as_objective(method: str | Objective) -> Objective | None:
+    """An objective from itself or its name. "fixed" has none."""
     if isinstance(method, str) and choose(method, [*METHODS, "fixed"], "method") == "fixed":
         return None
     return instance(method, Objective, METHODS, "method")

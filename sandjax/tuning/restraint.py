@@ -23,9 +23,8 @@ from ..algorithms.targets import Changes, Target
 from ..clusters import Cluster
 from ..covariances import Independence
 from ..covariances.space import Space
-from ..numerics.arrays import Scalar, Series, Square, Vector
+from ..numerics.arrays import Scalar, Series, Square, Vector, replace
 from ..numerics.linalg import Inverter, matvec, weighted_sum
-from ..numerics.trees import replace
 
 # The root mean square change in the logarithms of the slopes, and the weight of its square. On real
 # responses, fits that kept the mean of the data stayed under this, and those that lost it did not.

@@ -6,22 +6,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..algorithms.problem import Optimum, Problem
-from ..clusters.blocks import thinned
+from ..clusters.bucket import thinned
 from ..covariances.space import Space
 from ..equations.linearised import linearised, without_summaries
-from ..equations.restricted import Estimable
-from ..numerics.arrays import Coordinates, Scalar, Vector
+from ..equations.wrappers import Estimable
+from ..numerics.arrays import Coordinates, Either, Scalar, Vector, replace, select
 from ..numerics.linalg import epsilon
 from ..numerics.loops import map_in_batches, scan
-from ..numerics.trees import replace, select
 from .newton import descend
 from .objectives import EQML, Adaptive, Likelihood, Stabilized, problem_of
 
 # Scores this close are a tie, which independence wins.
 TIE = 1e-9
+NO_SEARCH = -1
 # How far a linearised value may lie above the true one.
 _LINEARISATION_ERROR = 0.02
 _SAMPLING_ERROR = 0.01
@@ -38,7 +38,8 @@ class Starts(NamedTuple):
     """Starting points in order of promise, each with guesses at β and at the curvature.
 
     A start is used only if the `lower_bound` on its basin is below the best value found so far.
-    `varies` says that a scan has shown the objective not to be constant.
+    `varies` says that a scan has shown the objective not to be constant. `earlier` is the status of
+    the search that this one repeats. After a failure, Newton's method takes no step.
     """
 
     z: Float[Array, "k q"]
@@ -46,6 +47,7 @@ class Starts(NamedTuple):
     curvature: Float[Array, "k q q"]
     lower_bound: Scores
     varies: Bool[Array, ""]
+    earlier: Int[Either, ""] = np.asarray(NO_SEARCH, np.int32)
 
     def only(self, optimum: Optimum) -> "Starts":
         """One start in arrays of the same shapes, so that a compiled search can be reused."""
@@ -105,7 +107,7 @@ def _scan_line(problem: Problem, error: float, fine: int) -> Starts:
     named, reach = slice(count, count + 3), 0.6 * (grid[1] - grid[0])
 
     def after_grid(scores: list[Scores]) -> Scores:
-        centre, likeliest = (_lowest_vertex(grid, own) for own in scores)
+        centre, likeliest = (_lowest_vertex(grid, score) for score in scores)
         centre = jnp.clip(centre, grid[0] + reach, grid[-1] - reach)
         near = centre + reach * jnp.linspace(-1, 1, fine, dtype=grid.dtype)
         z = jnp.concatenate([space.origin, given_start(space), likeliest[None], near])

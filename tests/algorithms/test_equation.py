@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 
 import sandjax as sj
 from sandjax.algorithms.loss import Sandwich
-from sandjax.estimation.preparation import set_up
-from sandjax.estimation.runs import prepare
+from sandjax.estimators.runs import set_up
 from sandjax.studies.designs import BinomialExchangeable
 
 C = np.array([0.0, 1.0, -0.5])
@@ -125,7 +124,7 @@ def test_the_tuners_expansion_is_exact(probit):
     data, clusters = probit
     covariance = sj.ARMA(2, 1, ar=[0.3, 0.1], ma=[0.2])
     setup = set_up(sj.GLM(data.family), covariance, clusters, C)
-    problem, _ = setup.run(prepare, setup.model, setup.covariance, Sandwich(), False)
+    problem, _ = setup.run(pose, setup.model, setup.covariance, Sandwich(), TrustRegion(None))
     z = problem.space.start
     point = jax.jit(lambda z: problem.expand(z, setup.model.unweighted.beta))(z)
 

@@ -13,8 +13,8 @@ from statsmodels.tsa import arima_process
 import sandjax as sj
 from sandjax.covariances import COVARIANCES, as_covariance
 from sandjax.covariances.parameters import descendants, with_dtype
-from sandjax.numerics.trees import replace
-from sandjax.runtime.compilation import cached_jit
+from sandjax.numerics.arrays import replace
+from sandjax.runtime.programs import compiled as compiled_program
 
 BUILT_IN = {
     "auto": sj.Auto(),
@@ -56,7 +56,7 @@ def example(shared, padding="compact"):
     )
 
 
-@cached_jit
+@compiled_program
 def paths(covariance, clusters):
     """For each cluster: P, and every fast path with two derivatives beside the dense one."""
     gamma, rebuild = ravel_pytree(covariance)
@@ -89,7 +89,7 @@ def paths(covariance, clusters):
     return bucket.map(one)
 
 
-@cached_jit
+@compiled_program
 def matrices(covariance, clusters):
     def matrix(y, cluster):
         return covariance.matrix(cluster.with_moments(y, y**1.5))

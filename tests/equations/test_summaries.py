@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import sandjax as sj
 from sandjax.equations.linearised import linearised
-from sandjax.estimation.preparation import set_up
+from sandjax.estimators.runs import set_up
 
 
 class Counting(sj.Exchangeable):

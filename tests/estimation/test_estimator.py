@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 
 import sandjax as sj
 from experiments.methods.designs import Panel
-from sandjax.estimation.estimator import _plan
 from sandjax.tuning.objectives import GEE
 
 C = np.array([0.0, 1.0, 0.0])
@@ -428,13 +427,13 @@ def test_a_search_that_stopped_early_gets_the_exact_jackknife():
 
 def test_an_explicit_search_is_obeyed_or_refused():
     def search(**options):
-        return _plan(sj.Estimator(covariance="auto", **options), 5, LINEAR.clusters())[0].search
+        return sj.Estimator(covariance="auto", **options).search.settled(5, quadratic=True).scans
 
-    assert (search(), search(search="global")) == ("local", "global")
+    assert (search(), search(search="global")) == (False, True)
     with pytest.raises(ValueError, match='Leave out search="global"'):
         sj.Estimator(search="global", optimizer=optax.adam(0.1))
     with pytest.raises(ValueError, match="With 101 parameters"):
-        _plan(sj.Estimator(search="global", variance="CR3"), 101, LINEAR.clusters())
+        sj.Estimator(search="global", variance="CR3").search.settled(101, quadratic=False)
 
 
 @pytest.mark.slow
@@ -457,4 +456,4 @@ def test_padding_does_not_choose_the_jackknife(count, covariance):
     )
     exact = count <= (30 if covariance == "auto" else 300)
     wanted = "jackknife-exact" if exact else "jackknife-linear"
-    assert [_plan(estimator, 1, own)[1] for own in padded] == [wanted] * 2
+    assert [estimator.variance_for(own.size_class).name for own in padded] == [wanted] * 2

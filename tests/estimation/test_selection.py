@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sandjax as sj
-from sandjax.covariances.nesting import embed
+from sandjax.covariances.builtin import embed
 from sandjax.covariances.parameters import with_dtype
 
 C = np.array([0.0, 1.0, 0.0])

@@ -10,9 +10,8 @@ from numpy.testing import assert_allclose
 
 import sandjax as sj
 from sandjax.covariances.structures import exchangeable
-from sandjax.estimation.preparation import bind
-from sandjax.estimation.user_code import covariance_hash
-from sandjax.runtime import programs
+from sandjax.estimators.runs import bind
+from sandjax.estimators.user_code import code_in, covariance_methods
 
 DATA = dense.simulate(sj.Gaussian())
 NOW = {}
@@ -58,10 +57,10 @@ def as_written():
 @pytest.mark.parametrize("part", PARTS)
 def test_every_method_bound_and_derivative_rule_is_in_the_hash(part):
     bound = bind(Intercept(0.0), DATA.clusters())
-    before = covariance_hash(*bound)
-    assert covariance_hash(*bound) == before
+    before = code_in(bound[0], covariance_methods, bound[1])
+    assert code_in(bound[0], covariance_methods, bound[1]) == before
     NOW[part] = 0.5
-    assert covariance_hash(*bound) != before
+    assert code_in(bound[0], covariance_methods, bound[1]) != before
 
 
 @pytest.mark.slow
@@ -108,7 +107,7 @@ def test_one_call_empties_the_programs_in_memory(monkeypatch):
             np.zeros(3), sj.Exchangeable(0.5), DATA.clusters(), "gaussian"
         )
 
-    monkeypatch.setattr(programs, "_programs", programs.OrderedDict())
+    monkeypatch.setenv("SANDJAX_CACHE", "off")
     score()
     monkeypatch.setattr(exchangeable, "from_raw", lambda raw: 0 * raw + 0.1)
     sj.clear_caches()

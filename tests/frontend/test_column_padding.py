@@ -1,13 +1,15 @@
 """Small models share a program, and the padding that allows it changes nothing."""
 
+from types import SimpleNamespace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import sandjax as sj
-from sandjax.clusters import classes
-from sandjax.frontend import column_padding
+from sandjax.clusters import layout as classes
+from sandjax.fitting import column_padding
 
 
 def test_another_formula_or_target_compiles_nothing(run, panel, compiled):
@@ -37,11 +39,12 @@ def test_a_class_of_size_holds_the_same_rows(seed):
     sizes[: seed % 9] *= 2
     ids = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
     y, x, time, z = rng.normal(size=(4, len(ids)))
-    clusters = sj.Clusters.from_long(
-        y, x[:, None], ids, time=time if seed % 2 else None, features={"z": z}, padding="reusable"
+    given = {"time": time if seed % 2 else None, "features": {"z": z}}
+    clusters, moved = (
+        sj.Clusters.from_long(y, x[:, None], ids, padding=kind, **given)
+        for kind in ("none", "coarse")
     )
-    moved = classes.in_class(clusters)
-    assert tuple(bucket.y.shape for bucket in moved.buckets) in classes.CLASSES
+    assert [bucket.y.shape for bucket in moved.buckets] in classes._COARSE
     np.testing.assert_equal(moved.to_long(), clusters.to_long())
 
 
@@ -89,7 +92,9 @@ def test_a_costly_fit_is_not_padded():
             padding="reusable",
         )
         estimator = sj.Estimator("poisson", covariance, variance=variance)
-        return column_padding._affordable([estimator], clusters, 9)
+        return column_padding._affordable(
+            [estimator], SimpleNamespace(packed=lambda _: clusters), clusters, 9
+        )
 
     assert suits(40, "jackknife-exact") and suits(300, "CR3")
     assert not suits(300, "jackknife-exact")

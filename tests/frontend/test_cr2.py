@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sandjax as sj
-from sandjax.estimation.cr2 import cr2
+from sandjax.estimates.cr2 import cr2
 
 
 @pytest.fixture(scope="module")

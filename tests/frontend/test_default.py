@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import sandjax as sj
-from sandjax.frontend import limits
 
 
 def bare(data, formula="y ~ x + g", **options):
@@ -161,7 +160,7 @@ def test_the_degrees_of_freedom_are_satterthwaites_where_they_can_be(panel, monk
     assert bare(data, "y ~ arm + x").df["arm"] < 1.5
     for options in ({"df": "clusters"}, {"variance": "CR0"}, {"variance": "CR2", "df": "clusters"}):
         assert (bare(panel, **options).df == 23).all()
-    monkeypatch.setattr(limits, "MAX_SATTERTHWAITE_ENTRIES", 10)
+    monkeypatch.setattr(sj.fitting.options, "MOST_SATTERTHWAITE", 10)
     assert (bare(panel).df == 23).all() and (bare(panel, df="satterthwaite").df < 23).all()
 
 

@@ -5,9 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sandjax as sj
-from sandjax.frontend.inputs.basis import orthonormalise
-from sandjax.frontend.inputs.identification import identify
-from sandjax.frontend.inputs.separation import separating_columns
+from sandjax.data.basis import identify, orthonormalise
+from sandjax.fitting.diagnosis import separating_columns
 
 
 def test_complete_separation(logistic, panel):

@@ -49,7 +49,7 @@ def test_satterthwaite_agrees_with_clubsandwich():
     fit = sj.fit(formula, pigs, cluster="Pig", method="fixed", **PLAIN)
     assert_allclose(fit.df, R["df"], rtol=1e-8)
     assert_allclose(np.array(fit.wald_test("Cu"))[[0, 2]], R["joint"], rtol=1e-8)
-    assert_allclose(fit._outcome.estimate.df, R["df"], rtol=1e-8)
+    assert_allclose(fit._result.estimate.df, R["df"], rtol=1e-8)
 
 
 @pytest.mark.slow

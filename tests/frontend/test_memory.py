@@ -8,7 +8,7 @@ import jax
 import pytest
 
 import sandjax as sj
-from sandjax.numerics.trees import replace
+from sandjax.numerics.arrays import replace
 
 
 @pytest.mark.slow

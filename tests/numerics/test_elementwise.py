@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sandjax.numerics.elementwise import inverse_root, materialised, reciprocal
+from sandjax.numerics.linalg import inverse_root, materialised, reciprocal
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,9 @@ from released import programs
 
 import sandjax as sj
 from sandjax import pickles
-from sandjax.pickles.plain import CLASSES, from_plain, to_plain
+from sandjax.pickles import state
 
+STORED = Path(programs.__file__).parent
 FORMULA = "Reaction ~ bs(Days, df=4) + center(scale(`dose (mg)`)) + arm + C(half.str.upper())"
 WITHOUT_PYARROW = """
 import pickle, sys
@@ -69,7 +70,9 @@ def test_the_state_names_one_function_and_loads_without_pyarrow(tmp_path):
 )
 def test_labels_keep_their_type(index):
     frame = pd.DataFrame({"a": index.to_flat_index(), 1: [True, False, True]}, index)
-    pd.testing.assert_frame_equal(from_plain(pickle.loads(pickle.dumps(to_plain(frame)))), frame)
+    pd.testing.assert_frame_equal(
+        state.from_plain(pickle.loads(pickle.dumps(state.to_plain(frame)))), frame
+    )
 
 
 def test_copies_and_a_users_attributes():
@@ -87,21 +90,25 @@ def test_a_newer_format_is_refused():
         pickles.load_fit(pickles.VERSION + 1, None)
 
 
-def stored_fields():
-    return {
-        name: list(getattr(cls, "_fields", None) or [f.name for f in dataclasses.fields(cls)])
-        for name, cls in CLASSES.items()
-    }
-
-
-def test_changing_a_stored_class_takes_a_new_version():
-    path = Path(programs.__file__).with_name(f"fit-format-{pickles.VERSION}.json")
-    promised, now = json.loads(path.read_text()), stored_fields()
-    assert {name: now.get(name) for name in promised} == promised
-
-
 @pytest.mark.parametrize("release", ["0.1", "54be0a4"])
 def test_an_older_fits_unweighted_variance_is_still_called_cr3(release):
     path = Path(programs.__file__).parent / release / "mixed.pickle.gz"
     fit = pickle.loads(gzip.decompress(path.read_bytes()))
     assert "CR3 se" in pickle.loads(pickle.dumps(fit)).summary()
+
+
+def test_changing_what_is_stored_takes_a_new_version():
+    path = Path(programs.__file__).with_name(f"fit-format-{pickles.VERSION}.json")
+    promised = json.loads(path.read_text())
+    assert set(map(frozenset, promised["records"])) == set(state.RECORDS)
+    now = {name: [f.name for f in dataclasses.fields(cls)] for name, cls in state.NAMED.items()}
+    assert {name: now.get(name) for name in promised["named"]} == promised["named"]
+
+
+def test_the_state_names_no_record_and_only_an_old_fit_loads_the_old_reader():
+    fit = pickle.loads(gzip.decompress((STORED / "1fab567" / "factors.pickle.gz").read_bytes()))
+    texts = {arg for _, arg, _ in pickletools.genops(pickle.dumps(fit)) if isinstance(arg, str)}
+    assert not texts & {cls.__name__ for cls in state.RECORDS.values()}
+    program = "import pickle, sys; pickle.load(sys.stdin.buffer); print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", program], input=pickle.dumps(fit))
+    assert b"sandjax.pickles.state" in modules and b"old_formats" not in modules

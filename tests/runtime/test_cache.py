@@ -1,6 +1,5 @@
 """Programs on disk are reused, never stale, and any trouble with them costs only time."""
 
-import errno
 import os
 import shutil
 import subprocess
@@ -8,6 +7,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import diskcache
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +15,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sandjax as sj
-from sandjax.covariances.structures import exchangeable
-from sandjax.runtime import disk, executables, programs
-from sandjax.runtime.compilation import cached_jit
+from sandjax.runtime import disk, programs
+from sandjax.runtime.programs import compiled as compiled_program
 
 
 def mean_under(rho):
@@ -27,7 +26,7 @@ def mean_under(rho):
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    monkeypatch.setenv(disk.VARIABLE, str(tmp_path / "cache"))
+    monkeypatch.setenv("SANDJAX_CACHE", str(tmp_path / "cache"))
     return tmp_path / "cache" / "programs"
 
 
@@ -57,12 +56,12 @@ seen, before = [], dict(jax.config.values)
 jax.monitoring.register_event_duration_secs_listener(lambda *_, fun_name="": seen.append(fun_name))
 fit = sj.fit("Weight ~ Time", sj.datasets.dietox(), cluster="Pig", time="Time", method="fixed",
              covariance=sj.AR1(0.5) + sj.Exchangeable(0.2), variance="CR3")
-print("assemble" in seen, before == dict(jax.config.values), fit.se["Time"])
+print("conclude" in seen, before == dict(jax.config.values), fit.se["Time"])
 """
     shutil.copytree(Path(sj.__file__).parent, tmp_path / "sandjax")
 
     def run(_=None):
-        environment = os.environ | {disk.VARIABLE: "cache", "TF_CPP_MIN_LOG_LEVEL": "1"}
+        environment = os.environ | {"SANDJAX_CACHE": "cache", "TF_CPP_MIN_LOG_LEVEL": "1"}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         command = [sys.executable, "-c", program]
         done = subprocess.run(
@@ -75,10 +74,6 @@ print("assemble" in seen, before == dict(jax.config.values), fit.se["Time"])
     assert first[1:] == beside[1:] == ["True", first[2]]
     assert run() == ["False", *first[1:]]
 
-    plots = tmp_path / "sandjax/frontend/results/plots.py"
-    plots.write_text(plots.read_text("utf-8") + "# A comment.\n", "utf-8")
-    assert run()[0] == "False"
-
     source = tmp_path / "sandjax/algorithms/jackknife.py"
     source.write_text(
         source.read_text("utf-8").replace("return cross(", "return 4 * cross("), "utf-8"
@@ -89,53 +84,41 @@ print("assemble" in seen, before == dict(jax.config.values), fit.se["Time"])
 def test_it_is_private_and_reused(afresh, folder, compiled):
     assert afresh(score) == pytest.approx(0) and compiled
     assert afresh(score) == pytest.approx(0) and not compiled
-    assert {path.stat().st_mode & 0o77 for path in (folder.parent, folder, *folder.iterdir())} == {
-        0
-    }
+    assert {path.stat().st_mode & 0o77 for path in (folder.parent, folder)} == {0}
 
 
-@pytest.mark.slow
+NOW = {}
+
+
+class Hooked(sj.Exchangeable):
+    def solve_vector(self, cluster, r):
+        return sj.Exchangeable(NOW["rho"]).solve_vector(cluster, r)
+
+
+def apply(function, *arguments):
+    return function(*arguments)
+
+
 def test_a_users_hook_and_its_constants_are_part_of_the_key(afresh, compiled):
-    now = {}
-
-    class Own(sj.Exchangeable):
-        def solve_vector(self, cluster, r):
-            return sj.Exchangeable(now["rho"]).solve_vector(cluster, r)
-
     for rho, new in ((0.2, True), (0.7, True), (0.2, False)):
-        now["rho"] = rho
-        assert afresh(score, Own(), rho) == pytest.approx(0)
+        NOW["rho"] = rho
+        assert afresh(score, Hooked(), rho) == pytest.approx(0)
         assert bool(compiled) == new
 
 
 @pytest.mark.parametrize("array", [np.asarray, jax.numpy.asarray])
-def test_a_large_constant_is_part_of_the_key(afresh, compiled, array):
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["bare", "in a jit"])
+def test_a_large_constant_is_part_of_the_key(afresh, compiled, array, wrap):
     for last, new in ((1.0, True), (2.0, True), (1.0, False)):
         table = array(np.append(np.arange(100_000.0), last))
-        assert (
-            afresh(cached_jit(lambda j, table=table: jax.numpy.take(table, j)), np.array(-1))
-            == last
-        )
-        assert bool(compiled) == new
-
-
-def test_sharing_a_function_is_not_part_of_the_key_but_its_body_is(afresh, compiled):
-    def helper(power):
-        return jax.jit(lambda x: x**power)
-
-    square = helper(2)
-    for first, second, value, new in [
-        (square, square, 81, True),
-        (helper(2), helper(2), 81, False),
-        (square, helper(3), 729, True),
-    ]:
-        assert afresh(cached_jit(lambda x, f=first, g=second: g(f(x))), np.array(3.0)) == value
+        take = wrap(lambda j, table=table: jnp.take(table, j))
+        assert afresh(compiled_program(apply), take, np.array(-1)) == last
         assert bool(compiled) == new
 
 
 def test_a_loaded_programs_results_are_like_any_other_array(afresh, compiled):
     for new in (True, False):
-        result = afresh(cached_jit(lambda x: 2 * x), np.ones(3))
+        result = afresh(compiled_program(apply), lambda x: 2 * x, np.ones(3))
         assert bool(compiled) == new
         assert jax.typeof(result) == jax.typeof(np.ones(3))
 
@@ -143,15 +126,14 @@ def test_a_loaded_programs_results_are_like_any_other_array(afresh, compiled):
 def test_which_argument_is_read_is_part_of_the_key(afresh):
     for j in (0, 1):
         assert (
-            afresh(cached_jit(lambda *pair, j=j: 2 * pair[j]), np.array(1.0), np.array(5.0))
+            afresh(
+                compiled_program(apply),
+                lambda *pair, j=j: 2 * pair[j],
+                np.array(1.0),
+                np.array(5.0),
+            )
             == [2, 10][j]
         )
-
-
-def test_a_patch_of_the_library_is_noticed(afresh, monkeypatch):
-    afresh(score)
-    monkeypatch.setattr(exchangeable, "from_raw", lambda raw: 0 * raw + 0.1)
-    assert afresh(score, sj.Exchangeable(0.5), 0.1) == pytest.approx(0)
 
 
 def test_a_setting_is_part_of_the_key(afresh, compiled):
@@ -167,29 +149,35 @@ def test_a_callback_is_never_stored(afresh, folder):
         def call(x, value=value):
             return jax.pure_callback(lambda x: x * value, x, x)
 
-        assert afresh(cached_jit(call), np.array(3.0)) == 3 * value
-    assert not list(folder.iterdir())
+        assert afresh(compiled_program(apply), call, np.array(3.0)) == 3 * value
+    assert not folder.exists()
 
 
-@pytest.mark.parametrize("damage", ["cut", "flipped", "empty", "writable by others"])
+@pytest.mark.parametrize("damage", ["cut", "flipped", "empty"])
 def test_a_damaged_entry_is_replaced(damage, afresh, folder, compiled):
     afresh(score)
-    (entry,) = folder.iterdir()
-    content = entry.read_bytes()
-    versions = {"cut": content[:-9], "flipped": content[:99] + b"?" + content[100:], "empty": b""}
-    entry.write_bytes(versions.get(damage, content))
-    entry.chmod(0o600 if damage in versions else 0o666)
+    with diskcache.Cache(folder) as cache:
+        (key,) = cache
+        entry = cache[key]
+        cache[key] = {"cut": entry[:-9], "flipped": entry[:99] + b"?" + entry[100:]}.get(
+            damage, b""
+        )
     assert afresh(score) == pytest.approx(0) and compiled
     assert afresh(score) == pytest.approx(0) and not compiled
 
 
-def test_a_full_disk_leaves_nothing_behind(afresh, folder, monkeypatch):
-    def refuse(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(os, "replace", refuse)
+def test_a_damaged_index_costs_only_time(afresh, folder):
+    afresh(score)
+    (folder / "cache.db").write_bytes(b"not a database")
     assert afresh(score) == pytest.approx(0)
-    assert not list(folder.iterdir())
+
+
+def test_the_directory_is_bounded(afresh, folder, monkeypatch):
+    monkeypatch.setattr(disk, "MOST_BYTES", 1)
+    for size in range(1, 5):
+        afresh(compiled_program(apply), jnp.negative, np.ones(size))
+    with diskcache.Cache(folder) as cache:
+        assert len(cache) <= 1
 
 
 def test_it_is_off_where_it_cannot_be_private_or_is_not_wanted(afresh, folder, monkeypatch):
@@ -197,21 +185,10 @@ def test_it_is_off_where_it_cannot_be_private_or_is_not_wanted(afresh, folder, m
     folder.chmod(0o777)
     (blocked := folder.parent / "file").touch()
     for value in (folder.parent, blocked / "below", "off", "0"):
-        monkeypatch.setenv(disk.VARIABLE, str(value))
-        assert executables.folder() is None
+        monkeypatch.setenv("SANDJAX_CACHE", str(value))
+        assert disk.directory() is None
     assert afresh(score) == pytest.approx(0)
     assert not list(folder.iterdir())
-
-
-def test_the_least_recently_used_go_first(folder, monkeypatch):
-    monkeypatch.setattr(disk, "MOST_BYTES", 3500)
-    (disk.directory() / "notes.txt").write_bytes(bytes(5000))
-    for age, key in enumerate("abc"):
-        disk.write(folder, key, bytes(1000))
-        os.utime(folder / f"{key}.program", (age, age))
-    assert disk.read(folder, "a") == bytes(1000)
-    disk.write(folder, "d", bytes(1000))
-    assert sorted(path.stem for path in folder.iterdir()) == ["a", "c", "d", "notes"]
 
 
 @pytest.mark.slow

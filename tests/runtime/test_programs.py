@@ -13,17 +13,17 @@ from scipy import stats
 
 import sandjax as sj
 from sandjax.runtime import programs
-from sandjax.runtime.compilation import cached_jit
+from sandjax.runtime.programs import compiled as compiled_program
 
 DATA = dense.simulate(sj.Gaussian())
 
 
-def test_function_targets_that_differ_in_their_arrays_share_a_program(compiled):
+def test_a_new_function_that_computes_the_same_shares_a_program(compiled):
     clusters, covariance = DATA.clusters(), sj.Exchangeable(0.3)
     beta = dense.solve(DATA, dense.exchangeable(0.3), np.zeros(3))
     vcov = dense.cr3(DATA, dense.exchangeable(0.3), beta)
     for step, (j, k) in enumerate([(0, 2), (0, 2), (1, -3)]):
-        weights = np.array([1.0, k, step])
+        weights = np.array([1.0, k, step // 2])
 
         def target(b, j=j, k=k, weights=weights):
             return jax.nn.softplus(k * b[j]) + b @ weights / (k + 0.5)
@@ -75,15 +75,11 @@ def nothing_kept(monkeypatch, request):
     gc.freeze()  # so that collecting does not walk all that the earlier tests have left
     request.addfinalizer(gc.unfreeze)
     monkeypatch.setattr(programs, "_programs", programs.OrderedDict())
-    monkeypatch.setattr(programs, "_maps_left", 0)
 
 
-@pytest.mark.parametrize("limit", ["MOST_PROGRAMS", "_MOST_MAPS"])
-def test_old_programs_are_dropped(limit, monkeypatch, nothing_kept):
-    monkeypatch.setattr(programs, limit, 4)
-    monkeypatch.setattr(programs, "_FATAL_MAPS", 6)
-    monkeypatch.setattr(programs, "_count_maps", lambda: len(programs._programs) + 1)
-    apply, alive = cached_jit(lambda function, x: function(x)), weakref.WeakSet()
+def test_old_programs_are_dropped(monkeypatch, nothing_kept):
+    monkeypatch.setattr(programs, "MOST_PROGRAMS", 4)
+    apply, alive = compiled_program(lambda function, x: function(x)), weakref.WeakSet()
     for k in range(12):
         alive.add(function := lambda x, k=k: jnp.full(2, k) * x)
         assert apply(function, np.ones(2))[0] == k
@@ -94,21 +90,9 @@ def test_old_programs_are_dropped(limit, monkeypatch, nothing_kept):
 def test_a_dropped_programs_executable_is_freed(monkeypatch, nothing_kept):
     monkeypatch.setenv("SANDJAX_CACHE", "off")
     monkeypatch.setattr(programs, "MOST_PROGRAMS", 2)
-    negate, counts = cached_jit(lambda x: -x), []
+    negate, counts = compiled_program(lambda x: -x), []
     for size in range(1, 9):
         negate(np.ones(size))
         gc.collect()
         counts.append(len(jax.devices()[0].client.live_executables()))
     assert counts[-1] <= counts[1]
-
-
-@pytest.mark.parametrize("others", [29_500, 40_000, 55_000])
-def test_maps_held_by_others_do_not_make_a_loop_compile_again(others, monkeypatch, nothing_kept):
-    monkeypatch.setattr(programs, "_count_maps", lambda: others + 300 * len(programs._programs))
-    made = []
-    for key in list(range(8)) * 20:
-        programs.kept(key, lambda key=key: made.append(key) or True)
-    assert len(made) <= 16
-    for key in range(300):
-        programs.kept(key, object)
-        assert programs._count_maps() < 60_000

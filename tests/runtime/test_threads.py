@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 
-from sandjax.runtime.compilation import cached_jit
+from sandjax.runtime.programs import compiled as compiled_program
 from sandjax.runtime.threads import count_threads, threaded_map
 
 
@@ -47,7 +47,7 @@ def test_blas_has_one_thread_while_a_program_runs_and_its_own_number_after():
     def threads(_=None):
         return np.float32(max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()))
 
-    @cached_jit
+    @compiled_program
     def program(x):
         return jax.pure_callback(threads, x, x)
 

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sandjax as sj
-from sandjax.sampling.latent import expansion, latent_correlation
 from sandjax.sampling.margins import margin_of
+from sandjax.sampling.responses import expansion, latent_correlation
 
 pytestmark = pytest.mark.filterwarnings("ignore:Samples of")
 

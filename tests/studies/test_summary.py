@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 from studies import toys
 
-from sandjax.studies.performance import MEASURES, performance
+from sandjax.studies.study import MEASURES, performance
 
 
 def test_the_summary_follows_the_definitions():

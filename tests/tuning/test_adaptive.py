@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
 import sandjax as sj
-from sandjax.runtime.compilation import cached_jit
+from sandjax.runtime.programs import compiled as compiled_program
 from sandjax.studies import designs
 
 C = np.array([0.0, 1.0, 0.0])
@@ -71,7 +71,7 @@ def test_the_derivative_in_the_data_passes_through_the_linearisation():
         moved = dataclasses.replace(data, y=data.y + step * direction)
         return sj.tune(sj.AR1(), moved.clusters(), data.family, C, sj.Adaptive(0.2)).target[0]
 
-    slope = cached_jit(lambda step: jax.jvp(target, (step,), (1.0,))[1])(np.array(0.0))
+    slope = compiled_program(lambda step: jax.jvp(target, (step,), (1.0,))[1])(np.array(0.0))
     assert float(slope) == pytest.approx(float(target(1e-4) - target(-1e-4)) / 2e-4, rel=1e-5)
 
 
@@ -183,7 +183,7 @@ def test_auto_reads_traced_data_as_it_does_concrete_data():
     clusters = sj.Clusters.from_long(x[:, 5], x, np.arange(64) // 5, padding="reusable")
     contrast = np.eye(11)[[2]]
     eager = sj.Auto().for_targets(clusters, contrast)
-    traced = cached_jit(lambda clusters, contrast: sj.Auto().for_targets(clusters, contrast))(
+    traced = compiled_program(lambda clusters, contrast: sj.Auto().for_targets(clusters, contrast))(
         clusters, contrast
     )
     assert (eager.serial, traced.serial) == (False, False)

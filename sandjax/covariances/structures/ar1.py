@@ -16,19 +16,32 @@ from ...numerics.arrays import (
     Parameter,
     Scalar,
     Series,
+    as_float,
     is_set,
+    namespace,
+    replace,
     unset,
 )
-from ...numerics.batches import batched, number
 from ...numerics.linalg import cross, outer
-from ...numerics.transforms import checked, from_raw, to_log, to_raw
-from ...numerics.trees import as_float, namespace, replace
-from ..axes import Axis, Survey
+from ...numerics.scales import batched, checked, from_raw, number, to_log, to_raw
 from ..base import Covariance
-from .decay import row_gaps
+from ..space import Axis, Survey
+from .coordinates import row_gaps
 from .exchangeable import RARELY_NEGATIVE
-from .lags import UNKNOWN_SPAN, at_lags, lag_matrix, lag_signs, short_powers, span_of, whole_power
-from .whitening import kalman_gram, markov_gram, markov_solve, markov_sums, previous
+from .series import (
+    UNKNOWN_SPAN,
+    at_lags,
+    kalman_gram,
+    lag_matrix,
+    lag_signs,
+    markov_gram,
+    markov_solve,
+    markov_sums,
+    previous,
+    short_powers,
+    span_of,
+    whole_power,
+)
 
 _SHORT_SPAN = 64
 
@@ -46,7 +59,7 @@ class AR1(Covariance):
     raw_rho: Parameter
     _span: int = eqx.field(static=True, repr=False)
     _gapless: bool = eqx.field(static=True, repr=False)
-    time_rule, trusted = "integer", True
+    time_rule = "integer"
 
     def __init__(self, rho: ArrayLike = 0.0) -> None:
         self.raw_rho, self._span, self._gapless = to_raw(rho), UNKNOWN_SPAN, False
@@ -123,7 +136,6 @@ class ContinuousAR1(Covariance):
 
     raw_range: Parameter
     raw_nugget: Parameter
-    trusted = True
 
     def __init__(self, range: ArrayLike | None = None, *, nugget: ArrayLike = False) -> None:
         self.raw_range = unset() if range is None else to_log(range, "range")

@@ -8,16 +8,23 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...clusters import Cluster, Clusters
-from ...numerics.arrays import Columns, Dispersion, Given, Gram, Labels, Parameter, Scalar
-from ...numerics.batches import batched
+from ...numerics.arrays import (
+    Columns,
+    Dispersion,
+    Given,
+    Gram,
+    Labels,
+    Parameter,
+    Scalar,
+    is_traced,
+    replace,
+)
 from ...numerics.linalg import outer
-from ...numerics.transforms import from_raw, to_raw
-from ...numerics.trees import is_traced, replace
-from ..axes import Axis, Survey
+from ...numerics.scales import batched, from_raw, to_raw
 from ..base import Covariance
-from . import pacf
-from .lags import UNKNOWN_SPAN, apply_powers, at_lags, lag_matrix, lag_signs, span_of
-from .whitening import kalman_gram
+from ..space import Axis, Survey
+from . import series as pacf
+from .series import UNKNOWN_SPAN, apply_powers, at_lags, kalman_gram, lag_matrix, lag_signs, span_of
 
 # Up to this length, one dense factor for a shared grid beats the Kalman filter.
 _SHORT_SERIES = 128
@@ -45,7 +52,7 @@ class ARMA(Covariance):
     raw_ar: Parameter
     raw_ma: Parameter
     _span: int = eqx.field(static=True, repr=False)
-    time_rule, trusted = "integer", True
+    time_rule = "integer"
 
     def __init__(
         self, p: int = 1, q: int = 1, *, ar: Given | None = None, ma: Given | None = None

@@ -8,13 +8,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ...clusters import Cluster, Clusters
 from ...numerics.arrays import Columns, Dispersion, Gram, Labels, Parameter, Scalar
-from ...numerics.batches import number
-from ...numerics.elementwise import reciprocal
-from ...numerics.linalg import cross, outer
-from ...numerics.transforms import checked, from_raw, to_raw
-from ..axes import Axis, Survey
+from ...numerics.linalg import cross, outer, reciprocal
+from ...numerics.scales import checked, from_raw, number, to_raw
 from ..base import Covariance
 from ..hooks import Fault
+from ..space import Axis, Survey
 from .rows import first_fault
 
 # The stiffness of a correlation that needs much more evidence to be negative than to be positive.
@@ -28,7 +26,7 @@ class Independence(Covariance):
     {}
     """
 
-    time_rule, trusted = None, True
+    time_rule = None
 
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
         return jnp.eye(len(cluster.time), dtype=cluster.time.dtype)
@@ -63,7 +61,7 @@ class Exchangeable(Covariance):
 
     raw_rho: Parameter
     max_size: int = eqx.field(static=True)
-    time_rule, trusted = None, True
+    time_rule = None
 
     def __init__(self, rho: ArrayLike = 0.0, *, max_size: int = 2) -> None:
         self.max_size = max(int(max_size), 2)
@@ -116,13 +114,15 @@ class Exchangeable(Covariance):
         origin = -jnp.log(size - 1)
         # Beside a very large cluster, a logit of −7 is already a positive correlation.
         lower = jnp.minimum(-7.0, origin - 1)
-        sizes, weights = survey.rows(lambda own: own.size * jnp.ones_like(own.time))
-        known = {"size": size, "typical_size": weights @ sizes, "own_size": self.max_size}
+        sizes, weights = survey.rows(lambda cluster: cluster.size * jnp.ones_like(cluster.time))
+        known = {"size": size, "typical_size": weights @ sizes, "given_size": self.max_size}
         return {"raw_rho": _RangeAxis(lower, origin=origin, stiffness=RARELY_NEGATIVE, **known)}
 
     def find_faults(self, clusters: Clusters) -> Iterator[Fault]:
         if (rho := float(self.rho)) < 0:
-            least = _least_rho(max(2, *(int(own.real.sum(1).max()) for own in clusters.stacks())))
+            least = _least_rho(
+                max(2, *(int(stack.real.sum(1).max()) for stack in clusters.stacks()))
+            )
             yield from first_fault(
                 clusters,
                 lambda stack: 1 + (stack.real.sum(1) - 1) * rho <= 0,
@@ -136,15 +136,15 @@ class _RangeAxis(Axis):
 
     size: ArrayLike = 2.0
     typical_size: ArrayLike = 2.0
-    own_size: int = eqx.field(static=True, default=2)
+    given_size: int = eqx.field(static=True, default=2)
 
     def decode(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         # The odds (1 + (n − 1)ρ)/(1 − ρ) are linear in one another for any two sizes n.
         ratio = ((self.size - 1) * jnp.exp(z) - 1) / self.size
-        return jnp.log((1 + self.own_size * ratio) / (self.own_size - 1))
+        return jnp.log((1 + self.given_size * ratio) / (self.given_size - 1))
 
     def encode(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        ratio = ((self.own_size - 1) * jnp.exp(value) - 1) / self.own_size
+        ratio = ((self.given_size - 1) * jnp.exp(value) - 1) / self.given_size
         return jnp.log((1 + self.size * ratio) / (self.size - 1))
 
     def favours_means(self, z: Float[Array, "*shape"]) -> Bool[Array, ""]:

@@ -9,16 +9,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ...clusters import Cluster
-from ...numerics.arrays import Dispersion, Given, Labels, Parameter
-from ...numerics.batches import batched
-from ...numerics.transforms import to_log
-from ...numerics.trees import merged
-from ..axes import Axis, Survey
+from ...numerics.arrays import Dispersion, Given, Labels, Parameter, merged
+from ...numerics.scales import batched, to_log
 from ..base import Covariance
+from ..space import Axis, Survey
 from ..variance_model import VarianceModel
 from .arma import ARMA
-from .decay import DecayAxis, from_logit, row_gaps, to_logit
-from .lags import apply_powers, at_lags, lag_matrix
+from .coordinates import DecayAxis, from_logit, row_gaps, to_logit
+from .series import apply_powers, at_lags, lag_matrix
 from .variance import or_independence
 
 
@@ -38,7 +36,6 @@ class GARCH(VarianceModel):
 
     raw_persistence: Parameter
     raw_initial: Parameter
-    trusted = True
 
     def __init__(
         self,
@@ -77,7 +74,6 @@ class ARMAGARCH(ARMA):
 
     raw_persistence: Parameter
     raw_initial: Parameter
-    trusted = True
 
     def __init__(
         self,

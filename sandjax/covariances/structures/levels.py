@@ -9,13 +9,22 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...clusters import Cluster, Clusters, Stack
-from ...numerics.arrays import Dispersion, Given, Labels, Parameter, is_set, unset
-from ...numerics.batches import batched
-from ...numerics.trees import is_traced, namespace, replace
-from ..axes import Axis, Survey
+from ...numerics.arrays import (
+    Dispersion,
+    Given,
+    Labels,
+    Parameter,
+    is_set,
+    is_traced,
+    namespace,
+    replace,
+    unset,
+)
+from ...numerics.scales import batched
 from ..base import Covariance
 from ..hooks import Fault
-from . import free
+from ..space import Axis, Survey
+from . import coordinates as free
 from .rows import feature_width, first_fault, has_repeats
 
 _MOST_LEVELS = 64
@@ -44,7 +53,7 @@ class Levels(Covariance):
     equal: bool = eqx.field(static=True)
     raw_rho: Parameter
     raw_variance: Parameter
-    time_rule, trusted = None, True
+    time_rule = None
 
     def __init__(
         self,

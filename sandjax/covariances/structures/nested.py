@@ -10,13 +10,11 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ...clusters import Cluster, Clusters
 from ...numerics.arrays import Columns, Dispersion, Given, Gram, Labels, Parameter, Scalar, Series
-from ...numerics.batches import batched
-from ...numerics.elementwise import reciprocal
-from ...numerics.linalg import cross, outer
-from ...numerics.transforms import to_root
-from ..axes import Axis, Survey
+from ...numerics.linalg import cross, outer, reciprocal
+from ...numerics.scales import batched, to_root
 from ..base import Covariance
-from .deviations import DeviationAxis
+from ..space import Axis, Survey
+from .coordinates import DeviationAxis
 from .rows import feature_width
 
 Leaders = Int[Array, " n"]
@@ -40,7 +38,7 @@ class Nested(Covariance):
 
     groups: tuple[str, ...] = eqx.field(static=True)
     raw_sigma: Parameter
-    time_rule, trusted = None, True
+    time_rule = None
 
     def __init__(self, *groups: str, sigma: Given | None = None) -> None:
         self.groups = groups

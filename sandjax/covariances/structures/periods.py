@@ -26,17 +26,16 @@ from ...numerics.arrays import (
     Scalar,
     Series,
     is_set,
+    namespace,
+    replace,
     unset,
 )
-from ...numerics.batches import number
 from ...numerics.linalg import cross, whiten
-from ...numerics.transforms import checked, to_root
-from ...numerics.trees import namespace, replace
-from ..axes import Axis, Survey
+from ...numerics.scales import checked, number, to_root
 from ..base import Covariance
 from ..hooks import Fault
-from .decay import DecayAxis, from_logit, to_logit
-from .deviations import DeviationAxis
+from ..space import Axis, Survey
+from .coordinates import DecayAxis, DeviationAxis, from_logit, to_logit
 from .nested import group_sums, leaders_of
 from .rows import feature_width, first_fault
 
@@ -140,8 +139,8 @@ class _Periods(Covariance):
             logdet += jnp.log1p(tau * counts).sum()
         core = cross(factor, cross(gram[:count, :count], factor))
         core += jnp.eye(len(core), dtype=core.dtype)
-        explained, own = whiten(core, cross(factor, gram[:count, count:]))
-        return (gram[count:, count:] - cross(explained, explained)) / variance, logdet + own
+        explained, remainder = whiten(core, cross(factor, gram[:count, count:]))
+        return (gram[count:, count:] - cross(explained, explained)) / variance, logdet + remainder
 
     def gee_moments(self, cluster: Cluster, r: Series) -> tuple[Scalar, Scalar, Scalar]:
         (variance, tau, factor), size = self._parts(r.dtype), cluster.size.astype(r.dtype)
@@ -201,8 +200,6 @@ class NestedExchangeable(_Periods):
     0.05
     """
 
-    trusted = True
-
     def period_factor(self, cac: Scalar, periods: Float[Array, " T"]) -> Float[Array, "T _"]:
         # The symmetric root of (1 − cac)I + cac · 11ᵀ.
         count, within = len(periods), jnp.sqrt(1 - cac)
@@ -222,8 +219,6 @@ class ExponentialDecay(_Periods):
     >>> round(sj.ExponentialDecay(0.1, 0.5, person="id", iac=0.5).dispersion()["within_person"], 12)
     0.5
     """
-
-    trusted = True
 
     def period_factor(self, cac: Scalar, periods: Float[Array, " T"]) -> Float[Array, "T _"]:
         shocks = jnp.sqrt(-jnp.expm1(2 * jnp.diff(periods) * jnp.log(cac)))

@@ -18,16 +18,17 @@ from ...numerics.arrays import (
     Labels,
     Parameter,
     Scalar,
+    as_float,
     is_set,
+    namespace,
+    replace,
     unset,
 )
-from ...numerics.batches import batched, number
 from ...numerics.linalg import cross, epsilon, whiten
-from ...numerics.transforms import to_root
-from ...numerics.trees import as_float, namespace, replace
-from ..axes import Axis, Survey
+from ...numerics.scales import batched, number, to_root
 from ..base import Covariance
-from .deviations import DeviationAxis
+from ..space import Axis, Survey
+from .coordinates import DeviationAxis
 from .rows import column_labels, feature_width, row_mean
 
 _START_SD = 0.5
@@ -80,7 +81,7 @@ class RandomEffects(_LowRank):
     formula: str = eqx.field(static=True)
     correlated: bool = eqx.field(static=True)
     raw_sigma: Parameter
-    time_rule, trusted = None, True
+    time_rule = None
 
     def __init__(
         self, formula: str = "1", *, correlated: bool = True, sigma: Given | None = None
@@ -165,7 +166,7 @@ class MultiplicativeEffect(_LowRank):
     """
 
     raw_tau: Parameter
-    time_rule, trusted = None, True
+    time_rule = None
 
     def __init__(self, tau: Given = _START_SD**2) -> None:
         self.raw_tau = to_root(tau, "tau")

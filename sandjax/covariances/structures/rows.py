@@ -26,7 +26,9 @@ def first_fault(
     tie: bool = False,
 ) -> Iterator[Fault]:
     """A fault for the first cluster that is flagged, if any is."""
-    ids = np.concatenate([own.ids[flags(own) & own.real[:, 0]] for own in clusters.stacks()])
+    ids = np.concatenate(
+        [stack.ids[flags(stack) & stack.real[:, 0]] for stack in clusters.stacks()]
+    )
     if len(ids):
         yield Fault(int(ids.min()), message, tie)
 

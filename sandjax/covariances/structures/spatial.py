@@ -11,14 +11,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ...clusters import Cluster, Clusters
-from ...numerics.arrays import Dispersion, Labels, Parameter, Series, is_set, unset
-from ...numerics.batches import batched
+from ...numerics.arrays import (
+    Dispersion,
+    Labels,
+    Parameter,
+    Series,
+    as_float,
+    is_set,
+    namespace,
+    replace,
+    unset,
+)
 from ...numerics.loops import scan
-from ...numerics.transforms import checked, from_raw, to_log, to_raw
-from ...numerics.trees import as_float, namespace, replace
-from ..axes import Axis, Survey
+from ...numerics.scales import batched, checked, from_raw, to_log, to_raw
 from ..base import Covariance
 from ..hooks import Fault
+from ..space import Axis, Survey
 from .rows import feature_width, first_fault, has_repeats
 
 _SMOOTHNESS = (0.25, 20)
@@ -44,7 +52,7 @@ class Matern(Covariance):
     smoothness: float = eqx.field(static=True)
     raw_range: Parameter
     raw_nugget: Parameter
-    time_rule, trusted = None, True
+    time_rule = None
 
     def __init__(
         self,
@@ -140,8 +148,6 @@ class Exponential(Matern):
     >>> sj.Exponential("east + north", 1.0).dispersion()
     {'range': 1.0}
     """
-
-    trusted = True
 
     def __init__(
         self, coordinates: str, range: ArrayLike | None = None, *, nugget: ArrayLike = False

@@ -8,11 +8,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ...clusters import Cluster, Clusters
-from ...numerics.arrays import Dispersion, Given, Labels, Parameter, Series, is_set, unset
-from ...numerics.batches import batched
-from ...numerics.trees import as_float, merged, replace
-from ..axes import Axis, Survey
+from ...numerics.arrays import (
+    Dispersion,
+    Given,
+    Labels,
+    Parameter,
+    Series,
+    as_float,
+    is_set,
+    merged,
+    replace,
+    unset,
+)
+from ...numerics.scales import batched
 from ..base import Covariance
+from ..space import Axis, Survey
 from ..variance_model import VarianceModel
 from .exchangeable import Independence
 from .rows import column_labels, feature_width, row_mean
@@ -34,7 +44,7 @@ class LogLinearVariance(VarianceModel):
     coef: Parameter
     _centre: Parameter = eqx.field(repr=False)
     untuned = ("_centre",)
-    time_rule, trusted = None, True
+    time_rule = None
 
     def __init__(
         self, formula: str, correlation: Covariance | None = None, *, coef: Given | None = None
@@ -51,8 +61,8 @@ class LogLinearVariance(VarianceModel):
     def dispersion(self, labels: Labels = None) -> Dispersion:
         coef = [] if not is_set(self.coef) else np.asarray(self.coef).tolist()
         names = [f"log_variance[{name}]" for name in column_labels(labels, self.formula, len(coef))]
-        own = dict(zip(names, coef, strict=True))
-        return merged(own, {"correlation": self.correlation.dispersion(labels)})
+        by_name = dict(zip(names, coef, strict=True))
+        return merged(by_name, {"correlation": self.correlation.dispersion(labels)})
 
     def _centred(self, cluster: Cluster) -> Float[Array, "n k"]:
         """Centring changes only the scale of P, and keeps a calendar year from overflowing it."""
@@ -90,7 +100,7 @@ class PowerVariance(VarianceModel):
     """
 
     power: Parameter
-    time_rule, trusted = None, True
+    time_rule = None
 
     def __init__(self, correlation: Covariance | None = None, *, power: ArrayLike = 0.0) -> None:
         self.correlation, self.power = or_independence(correlation), as_float(power)

@@ -10,16 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...clusters import Cluster, Clusters
-from ...numerics.arrays import Dispersion, Given, Labels, Parameter, is_set, unset
-from ...numerics.batches import batched
-from ...numerics.transforms import from_raw, to_raw
-from ...numerics.trees import replace
-from ..axes import Axis, Survey
+from ...numerics.arrays import Dispersion, Given, Labels, Parameter, is_set, replace, unset
+from ...numerics.scales import batched, from_raw, to_raw
 from ..base import Covariance
 from ..hooks import Fault
-from . import free, pacf
-from .lags import at_lags, lag_matrix, lag_signs
+from ..space import Axis, Survey
+from . import coordinates as free
+from . import series as pacf
 from .rows import first_fault
+from .series import at_lags, lag_matrix, lag_signs
 
 _MOST_VISITS = 64
 _MOST_LAGS = 4096
@@ -39,7 +38,7 @@ class Toeplitz(Covariance):
 
     raw_rho: Parameter
     _reach: int = eqx.field(static=True, repr=False)
-    time_rule, trusted = "integer", True
+    time_rule = "integer"
 
     def __init__(self, lags: int | None = None, *, rho: Given | None = None) -> None:
         if lags is not None and lags > _MOST_LAGS:
@@ -103,7 +102,7 @@ class Unstructured(Covariance):
     variances: bool = eqx.field(static=True)
     raw_rho: Parameter
     raw_variance: Parameter
-    time_rule, trusted = "distinct", True
+    time_rule = "distinct"
 
     def __init__(
         self, times: Given | None = None, *, variances: bool = False, sigma: Given | None = None

@@ -4,10 +4,8 @@ In each of the paper's, the one coefficient is β = 1. A design's real-valued ar
 so designs that differ only in those share a compiled program.
 """
 
-from .binomial import BinomialARMA, BinomialExchangeable
-from .divergent import Divergent
 from .general import Panel, SteppedWedge
-from .linear import Linear, Longitudinal
+from .paper import BinomialARMA, BinomialExchangeable, Divergent, Linear, Longitudinal
 
 __all__ = [
     "BinomialARMA",

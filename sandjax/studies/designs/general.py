@@ -116,7 +116,7 @@ class Panel(_Drawn):
         sizes, leaving, skipping, response, *keys = jax.random.split(key, 4 + len(self.covariates))
         shape = (self.n_clusters, self.size)
         x = jnp.stack(
-            [_covariate(*own, shape) for own in zip(self.covariates, keys, strict=True)], 2
+            [_covariate(*pair, shape) for pair in zip(self.covariates, keys, strict=True)], 2
         )
         features = {name: x[:, :, j] for j, name in enumerate(self.covariates)}
         features["1 + time"] = jnp.stack([_covariate(n, key, shape) for n in _COVARIATES[:2]], 2)

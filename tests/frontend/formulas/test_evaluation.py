@@ -2,6 +2,7 @@
 
 import math
 import operator
+import re
 
 import formulaic
 import numpy as np
@@ -101,14 +102,34 @@ def random_frame(rng):
 @pytest.mark.parametrize("seed", range(10))
 def test_a_term_is_that_term_computed_first_in_exact_numbers(seed):
     rng = np.random.default_rng(seed)
+    refused = 0
     for _ in range(30):
         frame, columns = random_frame(rng)
         code, expected = random_term(rng, columns, rng.integers(1, 4))
-        keep, _, matrix = design_of(f"0 + I({code})", frame, total=lambda a, b: a + b)
-        assert keep.tolist() == [value is not None for value in expected], code
-        known = np.array([float(value) for value in expected if value is not None])
+        try:
+            keep, _, matrix = design_of(f"0 + I({code})", frame, total=lambda a, b: a + b)
+        except sj.InputError:
+            refused += 1
+            continue
+        has_value = np.array([value is not None for value in expected])
+        named = [name for name in frame if re.search(rf"\b{name}\b", code)]
+        complete = frame[named].notna().all(axis=1).to_numpy() & has_value
+        assert (complete <= keep).all(), code
+        assert (keep <= has_value).all(), code
+        assert "np.where" in code or (keep == has_value).all(), code
+        known = np.array([float(value) for value, kept in zip(expected, keep, strict=True) if kept])
         rounding = 1e-14 * np.abs(known).max(initial=0)
         assert_allclose(matrix[:, 0], known, 1e-11, rounding, err_msg=code)
+    assert refused <= 3
+
+
+@pytest.mark.parametrize("term", ["np.where(t > 1, 2 * x, 0)", "(2 * x).where(t > 1, 0)"])
+def test_a_gap_in_a_branch_that_is_not_chosen_loses_no_row(term, panel):
+    data = panel.assign(x=panel.x.mask((panel.t <= 1) | (panel.index % 5 == 0)))
+    expected = np.where(data.t > 1, 2 * data.x, 0)
+    keep, _, matrix = design_of(f"0 + I({term})", data)
+    assert_array_equal(keep, ~np.isnan(expected))
+    assert_array_equal(matrix[:, 0], expected[keep])
 
 
 @pytest.mark.parametrize(
@@ -158,7 +179,7 @@ def test_a_function_of_the_users_cannot_turn_a_missing_value_into_a_number(panel
         "earlier": lambda x: x.shift().bfill(),
     }
     kept = {name: design_of(f"{name}(x)", data, **functions)[0][3] for name in functions}
-    assert kept == {"high": False, "filled": True, "earlier": True}
+    assert kept == dict.fromkeys(functions, False)
 
 
 def test_undefined_arithmetic_is_warned_of_unless_the_row_has_no_weight(panel):

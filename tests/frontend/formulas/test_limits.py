@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import sandjax as sj
-from sandjax.frontend.formulas.design import Draft
-from sandjax.frontend.formulas.syntax import parse_terms
+from sandjax.data.design import Draft
+from sandjax.data.syntax import parse_terms
 
 WIDE = "+".join(f"x{j}" for j in range(30))
 

@@ -1,26 +1,17 @@
 """Code that tests a missing value drops the row, and code that fills it keeps the row."""
 
-import math
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from reading import design_of
 
-
-def impute(x):
-    return x.fillna(0)
+import sandjax as sj
 
 
 def checked_test(x):
     assert not x.isna().all()
     return x > 0
-
-
-def checked_fill(x):
-    assert not (x < -99).any()
-    return impute(x)
 
 
 def assigned(x):
@@ -58,37 +49,48 @@ TESTS = {
     "vectorize": np.vectorize(lambda v: float(v > 0)),
     "failing": lambda x: x.astype(int),
 }
-FILLS = {
-    "fillna": impute,
-    "a wrapper": lambda x: impute(x),
-    "beside an assertion that tests": checked_fill,
-    "then tested": lambda x: np.where(impute(x) > 0, 1, 0),
-    "with the mean": lambda x: x.fillna(x.mean()),
-    "isna": lambda x: x.isna(),
-    "isnan": lambda x: np.where(np.isnan(x), 0, x),
-    "isnan of an array": lambda x: np.where(np.isnan(np.asarray(x)), 0, x),
-    "tested where it is known": lambda x: np.where(x.isna(), 2, np.where(x > 0, 1, 0)),
-    "nan_to_num": np.nan_to_num,
-    "fmax": lambda x: np.fmax(x, 0),
-    "replace": lambda x: x.replace(np.nan, 0),
-    "map": lambda x: x.map(lambda v: 0 if pd.isna(v) else v),
-    "math.isnan": lambda x: x.apply(lambda v: 2 if math.isnan(v) else float(v > 0)),
-    "unequal to itself": lambda x: x.map(lambda v: 0 if v != v else v),
-    "forward": lambda x: x.ffill(),
-    "interpolation": lambda x: x.interpolate(),
-}
+
+
+@pytest.mark.parametrize("function", TESTS.values(), ids=TESTS)
+def test_a_function_cannot_test_a_missing_value(function, panel):
+    data = panel.assign(x=panel.x.mask(gaps := panel.index % 9 == 3))
+    keep, _, matrix = design_of("0 + f(x)", data, f=function)
+    assert keep.tolist() == (~gaps).tolist()
+    assert_allclose(matrix[:, 0], np.asarray(function(data.x[keep]), float))
 
 
 @pytest.mark.parametrize(
-    ("function", "kept"),
-    [pytest.param(f, False, id=f"test: {name}") for name, f in TESTS.items()]
-    + [pytest.param(f, True, id=f"fill: {name}") for name, f in FILLS.items()],
+    "code",
+    [
+        "x.fillna(0)",
+        "x.fillna(x.mean()) > 0",
+        "x.isna()",
+        "np.nan_to_num(x)",
+        "np.where(x.notna(), x > 0, 2)",
+        "np.where(np.isnan(x), 0, x)",
+        "x.ffill()",
+        "x.interpolate()",
+        "f(x.fillna(1))",
+    ],
 )
-def test_a_function_is_judged_by_its_values(function, kept, panel):
+def test_a_term_that_spells_its_filling_keeps_the_row(code, panel):
+    data, calls = panel.assign(x=panel.x.mask(panel.index % 9 == 3)), []
+    keep, _, matrix = design_of(f"0 + I({code})", data, f=lambda x: calls.append(x) or x**2)
+    assert keep.all() and len(calls) == code.startswith("f(")
+    assert_allclose(matrix[:, 0], np.asarray(eval(code, {"np": np, "f": np.square, **data}), float))
+
+
+def test_a_filled_column_excuses_no_other_and_no_test_of_a_missing_value_is_passed_on(panel):
     data = panel.assign(x=panel.x.mask(gaps := panel.index % 9 == 3))
-    keep, _, matrix = design_of("0 + f(x)", data, f=function)
-    assert keep.tolist() == (kept | ~gaps).tolist()
-    assert_allclose(matrix[:, 0], np.asarray(function(data.x[keep]), float))
+    assert design_of("I((x > 0) * y.fillna(0))", data)[0].tolist() == (~gaps).tolist()
+    earlier = data.x.groupby(data.id).shift()
+    for term in ("I(x.groupby(id).shift() > 0)", "I((x > 0).groupby(id).shift())"):
+        keep, _, matrix = design_of(f"0 + {term}", data)
+        assert keep.tolist() == earlier.notna().tolist()
+        assert_allclose(matrix[:, 0], earlier[keep] > 0)
+    assert_allclose(design_of("0 + I((x > 0).fillna(True))", data)[2][:, 0], ~(data.x <= 0))
+    with pytest.raises(sj.InputError, match="pass the answer on"):
+        design_of("I((1 * (x > 0)).shift())", data)
 
 
 @pytest.mark.parametrize("dtype", [str, object, "category", "string"])
@@ -102,8 +104,7 @@ def test_a_function_is_judged_by_its_values(function, kept, panel):
         ("g.astype('object').map(lambda v: v in ('a', 'b'))", False),
         ("g.astype('category').cat.codes", False),
         ("g.isna()", True),
-        ("g.isin(['a', None])", True),
-        ("g.str.contains('b', na=False)", True),
+        ("g.str.contains('b', na=False)", False),
         ("g.fillna('a') == 'b'", True),
     ],
 )
@@ -112,17 +113,17 @@ def test_text(code, kept, dtype, panel):
     terms = [f"I({code})"] + ["f(g)"] * ("codes" not in code)
     for term in terms:
         keep = design_of(term, data, f=eval(f"lambda g: {code}"))[0]
-        assert keep.tolist() == (kept | ~gaps).tolist(), term
+        assert keep.tolist() == ((kept and term != "f(g)") | ~gaps).tolist(), term
 
 
-def test_only_the_rows_that_read_a_missing_value_are_dropped(panel):
+def test_a_row_is_dropped_if_a_column_that_is_named_is_missing(panel):
     data = panel.assign(x=panel.x.mask(panel.index % 3 == 0), day=pd.to_datetime(panel.t, unit="D"))
     data["day"] = data.day.mask(panel.index % 5 == 0)
     gaps = data.x.isna()
     for term, lost in {
-        "np.where(b == 1, x, 0)": gaps & (data.b == 1),
-        "I(t.where(x > 0, 0))": gaps & (data.t != 0),
-        "I((x > 0) | (b == 1))": gaps & (data.b == 0),
+        "np.where(b == 1, x, 0)": gaps,
+        "I(t.where(x > 0, 0))": gaps,
+        "I((x > 0) | (b == 1))": gaps,
         "I(day > '1970-01-02')": data.day.isna(),
         "np.logical_not(x > 0)": gaps,
         "I(x.shift())": data.x.shift().isna(),

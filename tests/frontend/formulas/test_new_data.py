@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from reading import design_of
 
 import sandjax as sj
-from sandjax.frontend.frames.table import Table
+from sandjax.data.table import Table
 
 PLAIN = {"cluster": "id", "covariance": "independence", "method": "fixed", "variance": "CR0"}
 
@@ -47,18 +47,21 @@ def test_a_prediction_is_the_fitted_value_or_is_refused(term, panel):
     rng = np.random.default_rng(0)
     for rows in (panel.index, [7], [3, 3], rng.permutation(132)[:9], panel.index[panel.x > 1]):
         table = Table(panel.loc[rows])
-        if term in DEPENDENT and len(rows) < len(panel):
-            with pytest.raises(sj.InputError, match=r"depends on the other rows.*as a column|eval"):
-                design.read(table)
+        try:
+            values = design.read(table)
+        except sj.InputError as error:
+            assert term in DEPENDENT and len(rows) < len(panel)
+            assert "depends on the other rows" in str(error)
         else:
             keep = table.index.isin(full.index)
-            found = design.matrix(design.read(table), keep, table.index)
+            found = design.matrix(values, keep, table.index)
             assert_allclose(found, full.loc[table.index[keep]], atol=1e-13)
 
 
-def test_predict_notices_dependence_that_only_new_rows_or_a_changed_global_show(panel):
-    fit = sj.fit("y ~ I(x.fillna(x.mean()))", panel, **PLAIN)
-    assert_allclose(fit.predict(panel[:2]).estimate, fit.fitted[:2])
+def test_predict_notices_dependence_on_other_rows_and_a_changed_global(panel):
+    gapped = panel.assign(x=panel.x.mask(panel.index == 9))
+    fit = sj.fit("y ~ I(x.fillna(x.mean()))", gapped, **PLAIN)
+    assert_allclose(fit.predict(gapped).estimate, fit.fitted)
     with pytest.raises(sj.InputError, match=r"'I\(x.fillna\(x.mean\(\)\)\)' depends"):
         fit.predict({"x": [1, np.nan, 2]})
     knots = [0.0]

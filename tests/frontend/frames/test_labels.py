@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from reading import design_of, read
 
 import sandjax as sj
-from sandjax.frontend.frames.table import Table
+from sandjax.data.table import Table
 
 
 def arrow(column):

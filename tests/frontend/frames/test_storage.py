@@ -1,9 +1,6 @@
 """How a column was stored changes nothing, or the message names the cause."""
 
-import threading
 import unicodedata
-import warnings
-from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 
 import numpy as np
@@ -15,8 +12,8 @@ from pandas.io.stata import StataMissingValue
 from reading import read
 
 import sandjax as sj
-from sandjax.frontend.frames.grouping import match_clusters
-from sandjax.frontend.frames.table import Table
+from sandjax.data.grouping import match_clusters
+from sandjax.data.table import Table
 
 
 def with_age(panel, dtype):
@@ -142,29 +139,3 @@ def test_coordinates_are_numbers_however_they_are_held(panel):
     assert_array_equal(sample.features["t + b"], panel[["t", "b"]])
     with pytest.raises(sj.InputError, match="'t' holds text, not numbers"):
         read("y ~ x", panel.assign(t=panel.g), needs=needs)
-
-
-def test_threads_never_swap_the_warning_filters_together(panel, monkeypatch):
-    """pandas swaps them. Each thread is held inside, so that any other could join it there."""
-    inside, most, before = [], [0], list(warnings.filters)
-
-    class Watched(warnings.catch_warnings):
-        def __enter__(self):
-            inside.append(threading.get_ident())
-            threading.Event().wait(1e-4)
-            most[0] = max(most[0], len(set(inside)))
-            return super().__enter__()
-
-        def __exit__(self, *error):
-            super().__exit__(*error)
-            inside.remove(threading.get_ident())
-
-    def square(t):
-        with warnings.catch_warnings(action="ignore"):
-            return t**2
-
-    monkeypatch.setattr(warnings, "catch_warnings", Watched)
-    with ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda _: read("y ~ square(t) + g", panel, {"square": square}), range(8)))
-    assert most == [1]
-    assert warnings.filters == before

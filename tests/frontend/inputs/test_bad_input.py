@@ -152,11 +152,11 @@ def test_sizes_past_the_limits():
     data = pd.DataFrame(
         {"y": rng.normal(size=9000), "id": rows % 3, "a": rows % 40, "b": rows // 200}
     )
-    with pytest.raises(sj.InputError, match="9,000 levels"):
+    with pytest.raises(sj.InputError, match="9,000 coefficients"):
         sj.fit("y ~ C(row)", data.assign(row=rows), cluster="id")
-    with pytest.raises(sj.InputError, match=r"1,500 levels.*y ~ x \| county"):
+    with pytest.raises(sj.InputError, match=r"1,500 coefficients.*y ~ x \| county"):
         sj.fit("y ~ a + C(county)", data.assign(county=rows // 6), cluster="b")
-    with pytest.raises(sj.InputError, match="1,800 levels"):
+    with pytest.raises(sj.InputError, match="1,800 coefficients"):
         sj.fit("y ~ C(a):C(b)", data, cluster="id")
     with pytest.raises(sj.InputError, match="clusters × coefficients²"):
         sj.fit("y ~ C(c)", data.assign(c=rows % 300))

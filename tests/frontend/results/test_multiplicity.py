@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sandjax.frontend.results import multiplicity
+from sandjax.results import multiplicity
 
 
 @pytest.mark.parametrize("means", [2, 3, 10, 200])

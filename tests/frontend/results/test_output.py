@@ -14,9 +14,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sandjax as sj
-from sandjax.frontend import progress
-from sandjax.frontend.results import plots
-from sandjax.frontend.results.profile import profile
+from sandjax.results import plots
+from sandjax.results.working import profile
+from sandjax.runtime import threads as progress
 
 
 @pytest.fixture
@@ -88,7 +88,7 @@ def test_pickle_leaves_a_lambda_behind_and_says_so(panel):
 def test_only_long_jackknives_show_progress(run, panel, capsys, monkeypatch):
     run(panel, variance="jackknife")
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(progress, "_DELAY", 0)
+    monkeypatch.setattr(progress, "_PROGRESS_DELAY", 0)
     run(panel, variance="jackknife", progress=False)
     assert capsys.readouterr().err == ""
     run(panel, variance="jackknife")
@@ -180,7 +180,7 @@ def test_the_summary_gives_the_interval_of_a_target_that_is_no_coefficient(run, 
 
 def test_no_figure_reads_a_name_as_mathtext(clean):
     bad = "_$\\oops$"
-    curve = profile(clean._outcome, (), 0)
+    curve = profile(clean._result, (), 0)
     curve = curve._replace(name=bad, choices={bad: curve.choices["sandwich"]})
     band, row = curve.band(0, 23, 0.95, False), clean.shift().iloc[0].rename(bad)
     lags = pd.DataFrame({"lag": [1], "pairs": [9], "empirical": [0.1], "working": [0.1]})

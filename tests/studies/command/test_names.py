@@ -6,9 +6,8 @@ import json
 import pandas as pd
 import pytest
 
-from sandjax.studies.cli import main
-from sandjax.studies.command import runner
-from sandjax.studies.command.runner import plan
+from sandjax.studies import cli as runner
+from sandjax.studies.cli import main, plan
 
 NAMES = ["cost_$5_vs_$10", "=1+1", "_hidden", "@a", "-2+3", " +1"]
 CODE = """

@@ -8,9 +8,8 @@ import pandas as pd
 import pytest
 
 import sandjax as sj
-from sandjax.studies.cli import main
-from sandjax.studies.command.runner import plan
-from sandjax.studies.storage.identity import identity_of
+from sandjax.studies.cli import main, plan
+from sandjax.studies.identity import identity_of
 
 CONFIGS = sorted((Path(__file__).parents[3] / "configs").glob("*.toml"))
 
@@ -185,7 +184,7 @@ SMOKED = [path for path in CONFIGS if path.stem not in ("figure2", "proposition1
 @pytest.mark.slow
 @pytest.mark.parametrize("path", SMOKED, ids=lambda path: path.name)
 def test_the_shipped_configs_run(path, capsys, tmp_path, monkeypatch):
-    monkeypatch.setattr("sandjax.studies.running.program.usual_batch_size", lambda *_: 1)
+    monkeypatch.setattr("sandjax.studies.program.usual_batch_size", lambda *_: 1)
     if path.stem == "criteria":  # whose six candidates take minutes to compile
         text = path.read_text().replace('"../', f'"{path.parents[1].as_posix()}/')
         path = tmp_path / path.name

@@ -13,8 +13,8 @@ import pytest
 from studies import toys
 
 import sandjax as sj
+from sandjax.studies import identity
 from sandjax.studies.cli import main
-from sandjax.studies.storage import identity
 
 
 @pytest.fixture(scope="module")

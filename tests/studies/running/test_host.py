@@ -14,8 +14,8 @@ from studies import toys
 import sandjax as sj
 from sandjax.studies import designs
 from sandjax.studies.cli import main
-from sandjax.studies.running.batches import fastest_batch_size, usual_batch_size
-from sandjax.studies.running.task import Task
+from sandjax.studies.program import usual_batch_size
+from sandjax.studies.task import Task
 
 
 def simulate(generate, estimators, replicates=10, **options):
@@ -228,32 +228,11 @@ def test_only_linear_equations_run_in_wide_batches_on_a_cpu(family, expected):
         assert usual_batch_size(task, 1000, "cpu") == expected
 
 
-def test_the_trial_stops_at_the_size_that_gains_little_or_does_not_fit():
-    def trial(memory):
-        now = [0.0]
-
-        def run(size):
-            if size > memory:
-                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
-            now[0] += 0.01 * max(size / 1024, 1)
-
-        return fastest_batch_size(run, 1024, 10**6, lambda: now[0])
-
-    assert (trial(10**6), trial(300)) == (1024, 256)
-
-
-def test_a_trial_changes_no_result_and_the_device_is_shown(capsys):
+def test_the_batch_size_changes_no_result_and_the_device_is_shown(capsys):
     with jax.default_device(jax.devices()[0]):
-        tried = toys.run(7, batch_size="trial", progress=True)
+        tried = toys.run(7, batch_size=2, progress=True)
     assert "cpu:0" in capsys.readouterr().err
     toys.assert_same(tried, toys.run(7))
-
-
-def test_a_trial_beside_a_competitor_keeps_the_studys_precision():
-    estimators = {"ols": toys.OLS, "by hand": by_hand}
-    with jax.enable_x64(False):
-        frame = simulate(toys.generate, estimators, 3, batch_size="trial").to_frame()
-    assert_allclose(frame.estimate, toys.least_squares(0, 3)[0].repeat(2), rtol=1e-10)
 
 
 @pytest.mark.slow

@@ -10,12 +10,11 @@ import pytest
 from studies import toys
 
 import sandjax as sj
-from sandjax.estimation import cr2
-from sandjax.studies import designs
+from sandjax.estimates import cr2
+from sandjax.studies import designs, identity
 from sandjax.studies.cli import main
 from sandjax.studies.errors import StudyError
-from sandjax.studies.running.program import Program
-from sandjax.studies.storage import identity
+from sandjax.studies.program import Program
 
 FIRST = {"ols": toys.OLS}
 
@@ -109,7 +108,7 @@ def test_the_first_call_still_runs_and_leaves_an_addition_alone(tmp_path):
 def test_an_addition_from_another_design_is_refused(tmp_path, monkeypatch, libraries):
     run(FIRST, 8, designs.Linear(10, 0.0), out=tmp_path / "ours")
     if libraries == "others":
-        monkeypatch.setattr(identity, "_own_code", lambda: "another release")
+        monkeypatch.setattr(identity, "machine", lambda: "another release")
     for estimators in (FIRST, toys.ESTIMATORS):
         run(estimators, 8, designs.Linear(10, 3.0), out=tmp_path / "theirs")
     shutil.copytree(tmp_path / "theirs/added-1", tmp_path / "ours/added-1")

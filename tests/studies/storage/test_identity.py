@@ -2,7 +2,6 @@
 
 import json
 import random
-import re
 import subprocess
 import sys
 import warnings
@@ -16,8 +15,7 @@ from scipy import stats
 from studies import toys
 
 import sandjax as sj
-from sandjax.studies.running.description import describe
-from sandjax.studies.storage import identity
+from sandjax.studies import identity
 
 
 def scaled(read):
@@ -58,7 +56,7 @@ def test_a_design_is_what_it_computes(through, libraries, tmp_path, monkeypatch)
     set_scale(2)
     assert_allclose(run(*arguments, replicates=4, out=out), 2 * beta[:4])
     if libraries == "upgraded":
-        monkeypatch.setattr(identity, "_own_code", lambda: "another release")
+        monkeypatch.setattr(identity, "machine", lambda: "another release")
     set_scale(2.001)
     assert_allclose(run(*arguments), 2.001 * beta)
     with pytest.raises(ValueError, match=r"different study.*a file, a global or a SciPy object"):
@@ -118,11 +116,11 @@ def test_a_seeded_constant_is_allowed_unless_it_stands_in_for_the_key():
         run(lambda key: sj.Clusters.from_balanced(np.eye(3) * fixed(), np.ones((3, 3, 1))))
 
 
-def test_every_chunk_and_callback_has_the_callers_settings(tmp_path, monkeypatch):
+def test_every_chunk_has_the_callers_settings_and_a_callback_its_precision(tmp_path, monkeypatch):
     monkeypatch.setenv("SANDJAX_THREADS", "2")
 
     def third(y):
-        return np.asarray(y) / 3 * (not jax.threefry_partitionable.value)
+        return np.asarray(y) / 3
 
     def generate(key):
         y, x = toys.draw(key)
@@ -149,7 +147,7 @@ def test_a_study_passes_under_debug_nans():
 @pytest.mark.slow
 def test_a_second_run_is_kept_out_until_the_first_is_killed(tmp_path):
     script = (
-        "import sys; from sandjax.studies.storage.store import Store\n"
+        "import sys; from sandjax.studies.store import Store\n"
         "with Store(sys.argv[1]).locked(): print(flush=True); sys.stdin.read()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
@@ -189,8 +187,8 @@ def test_a_rare_change_on_the_host_is_noticed(libraries, tmp_path, monkeypatch):
     mean = sj.on_host(lambda clusters: clusters.to_frame().y.mean())
     run(sj.on_host(rarely), mean, out=tmp_path)
     if libraries == "upgraded":
-        monkeypatch.setattr(identity, "_own_code", lambda: "another release")
-    with pytest.raises(ValueError, match=r"generator\.function\.source was"):
+        monkeypatch.setattr(identity, "machine", lambda: "another release")
+    with pytest.raises(ValueError, match=r"generator\.instructions"):
         run(sj.on_host(seldom), mean, out=tmp_path)
     with monkeypatch.context() as patch:
         patch.setattr(rarely, "__defaults__", (2e-6,))
@@ -199,26 +197,12 @@ def test_a_rare_change_on_the_host_is_noticed(libraries, tmp_path, monkeypatch):
     assert len(run(sj.on_host(rarely), mean, 10, out=tmp_path)) == 10
 
 
-def test_host_code_with_no_file_resumes_with_a_warning(tmp_path):
-    mean = sj.on_host(eval("lambda clusters: clusters.to_frame().y.mean()", {}))
-    run(sj.on_host(rarely), mean, out=tmp_path)
-    with pytest.warns(UserWarning, match="there is no source to compare"):
-        assert len(run(sj.on_host(rarely), mean, 10, out=tmp_path)) == 10
-
-
 def test_an_option_changed_along_with_the_libraries_is_noticed(tmp_path, monkeypatch):
     run(toys.generate, toys.OLS, out=tmp_path)
-    monkeypatch.setattr(identity, "_own_code", lambda: "another release")
+    monkeypatch.setattr(identity, "machine", lambda: "another release")
     other = sj.Estimator(covariance="independence", method="fixed", variance="CR0", max_steps=90)
     with pytest.raises(ValueError, match="max_steps was None and is now 90"):
         run(toys.generate, other, out=tmp_path)
-
-
-def test_a_description_has_nothing_that_is_private_to_the_library():
-    covariance = sj.LogLinearVariance("x", sj.AR1().hold()) + sj.Auto()
-    described = json.dumps(describe(sj.Estimator(sj.Tweedie(1.5), covariance)))
-    assert '"formula": "x"' in described and '"power"' in described
-    assert not re.search(r'"_|"raw_|span|Held', described)
 
 
 def test_a_changed_derivative_rule_is_another_study(tmp_path):

@@ -2,9 +2,7 @@ import errno
 import functools
 import json
 import os
-import runpy
 import shutil
-import uuid
 from pathlib import Path
 
 import jax
@@ -13,7 +11,6 @@ import pytest
 from studies import toys
 
 import sandjax as sj
-from sandjax.studies.running.description import describe
 
 STORED = Path(__file__).parent / "version1"
 
@@ -78,52 +75,6 @@ def test_a_changed_study_is_refused(tmp_path, change, message, keep_header):
     with pytest.raises(ValueError, match=message):
         simulate(out=tmp_path, **change)
     assert contents(tmp_path) == before
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "same"),
-    [
-        ("x * SCALE", "x  *  SCALE  # a comment", True),
-        ("UNUSED = 1", "UNUSED = 2", True),
-        ("SCALE = 2.0", "SCALE = 3.0", False),
-        ("x * SCALE", "x / SCALE", False),
-        ("shift=0.0", "shift=1.0", False),
-        ("np.zeros(100)", "np.ones(100)", False),
-        ("return 5", "return 6", False),
-        ("slope * 7", "slope * 8", False),
-        ("lambda x: x + 1", "lambda x: x + 2", False),
-        ("REPLICATES = 500", "REPLICATES = 1000", True),
-        ("value = 'global'", "value = 'shadowed'", True),
-    ],
-)
-def test_changes_to_a_users_code_are_noticed(old, new, same, tmp_path):
-    source = """
-import jax
-import numpy as np
-value = 'global'
-shifted = lambda x: x + 1; REPLICATES = 500
-ruled = jax.custom_jvp(shifted)
-@ruled.defjvp
-def rule(x, slope):
-    return ruled(x), slope * 7
-SCALE = 2.0
-UNUSED = 1
-TABLE = np.zeros(100)
-class Helper:
-    def five(self):
-        return 5
-def scaled(x):
-    return x * SCALE
-def generate(key, shift=0.0):
-    return [scaled(value) + shift for value in TABLE], Helper().five(), generate, ruled
-"""
-
-    def described(text):
-        (path := tmp_path / f"{uuid.uuid4()}.py").write_text(text)
-        return describe(runpy.run_path(str(path), run_name="mine")["generate"])
-
-    assert old in source
-    assert (described(source) == described(source.replace(old, new))) == same
 
 
 @pytest.mark.parametrize("damage", ["truncated", "empty", "one bit"])

@@ -1,0 +1,236 @@
+"""Sweeping each cluster's own effects out of the design and the response."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import sparse
+
+from .. import limits
+from ..equations.absorbed import ABSORBED, SWEPT
+from ..errors import DataWarning, InputError, listing, quote, warn
+from ..families import Family, Gaussian
+from .basis import COLLINEAR, partners_of, triangle_of
+from .design import Design
+from .factors import Columns, Factors, NestedEffects
+from .grouping import Codes
+
+Rows = Float[np.ndarray, " rows"]
+
+_UNIDENTIFIED = 1e-10
+
+
+@dataclass(frozen=True)
+class Absorption:
+    """The effects' design Z, and its basis Q = ZT, which is orthonormal within each cluster.
+
+    Where factors divide the clusters, their cells take the clusters' place here.
+
+    Attributes:
+        present: the columns of Q that a cluster's rows identify. For any other, the column of T
+            is a combination of Z that vanishes in those rows.
+        coordinates: those of the design's columns in Q, and last those of y less its offset.
+        level: the projection of y less its offset.
+        logdet: Σ log det ZᵀZ, which the restricted likelihood holds.
+    """
+
+    design: Design
+    transform: Float[np.ndarray, "clusters a a"]
+    present: Bool[np.ndarray, "clusters a"]
+    coordinates: Float[np.ndarray, "clusters a columns"]
+    level: Rows
+    logdet: float
+
+    def coefficients(
+        self, beta: Float[np.ndarray, " p"], extra: Float[np.ndarray, "clusters a"]
+    ) -> Float[np.ndarray, "clusters a"]:
+        """One solution for the effects, given how far they lie from least squares' along Q."""
+        along = (self.coordinates @ np.append(-beta, 1) + extra) * self.present
+        return np.einsum("ijk,ik->ij", self.transform, along)
+
+    def identifies(self, z: Columns, codes: Codes) -> Bool[np.ndarray, " rows"]:
+        """Whether each row's cluster determines that combination of its effects."""
+        lost = np.where(self.present[codes, None, :], 0, self.transform[codes]) * z[:, :, None]
+        return (np.abs(lost.sum(1)) <= 1e-8 * np.abs(lost).sum(1)).all(1)
+
+
+def check_request(absorb: object, factors: bool, family: Family, clustered: bool) -> None:
+    """Refuse what cannot be absorbed, by `absorb` or as `factors` after a bar."""
+    if absorb is not None and not isinstance(absorb, str):
+        raise InputError(
+            f'absorb= takes terms, not {absorb!r}: "1" for an intercept in each cluster, or '
+            '"1 + year" for a trend too.'
+        )
+    if absorb is not None and not clustered:
+        raise InputError("absorb= gives each cluster effects of its own, so it needs cluster=.")
+    if type(family) is not Gaussian or family.link.name != "identity":
+        raise InputError(
+            f"{'A formula with |' if factors else 'absorb='} is for the linear model, and this is "
+            f"the {family.name} family with the {family.link.name} link. There the effects do not "
+            "cancel from the equation, and estimating one from each cluster's few rows can bias "
+            "every coefficient. Write within(x) + between(x) in the formula instead"
+            f"{', and C(year) for a factor that crosses the clusters' * factors}."
+        )
+
+
+def warn_of_implicit_intercept(absorb: str) -> None:
+    """Such as absorb="year", which looks like year effects."""
+    if not re.search(r"(^|[-+])\s*[01]\s*($|[-+])", absorb):
+        warn(
+            f"absorb={absorb!r} gives each cluster its own intercept and its own coefficient on "
+            f"{absorb}. It does not add effects that the clusters share: for those, write "
+            f'"y ~ x | {absorb}". If each cluster\'s own are meant, write absorb="1 + {absorb}".',
+            DataWarning,
+        )
+
+
+def absorb(
+    effects: tuple[Design, Columns],
+    terms: tuple[Design, Columns],
+    y: Rows,
+    codes: Codes,
+    weights: Rows | None,
+    factors: Factors | None,
+    references: list[int],
+    least_squares: bool,
+) -> tuple[Absorption, dict[str, np.ndarray], Design, Columns, Columns]:
+    """The absorption and the core's features, and the design that is left, as it was and swept."""
+    (layout, z), (design, x), cells = effects, terms, factors and factors.cells
+    weights = np.ones(len(y)) if weights is None else weights
+    groups = cells.codes if cells else codes
+    q, transform, lengths = _basis(z, groups, weights)
+    if (idle := ~lengths.any(axis=0)).any():
+        raise InputError(
+            f"In absorb=, {listing(np.array(layout.names)[idle])} adds nothing within any cluster. "
+            'Give terms that vary there, or absorb="1" for an intercept in each.'
+        )
+    whole, features = np.column_stack([x, y]), {ABSORBED: q}
+    swept, coordinates = sweep(whole, q, groups, weights)
+    logdet = 2 * float(np.log(lengths[lengths > 0]).sum())
+    if cells:
+        nested = NestedEffects(cells.factors, codes, weights)
+        if len(cells.factors) > 1:
+            swept, logdet = nested.sweep(whole), nested.logdet
+            coordinates = sweep(whole - swept, q, groups, weights)[1]
+        if not least_squares:
+            limits.check_memory(
+                5 * max(len(y), len(nested.ranks) * nested.width) * nested.width,
+                f'A covariance or "CR2" with {nested.width:,} absorbed effects in a cluster',
+                'Use covariance="independence" with the jackknife or "CR3".',
+            )
+        features = (
+            {SWEPT: nested.ranks[codes] * 1.0} if least_squares else {ABSORBED: nested.basis()}
+        )
+    omitted = redundant(
+        swept[:, :-1], x, design, f"absorb={layout.parsed.text!r}", factors, references
+    )
+    kept = [j for j in range(x.shape[1]) if j not in omitted]
+    # A slice copies nothing, and serves when only the intercept goes.
+    left = slice(len(omitted), x.shape[1]) if kept[0] == len(omitted) else kept
+    absorption = Absorption(
+        design=layout,
+        transform=transform,
+        present=lengths > 0,
+        coordinates=coordinates[:, [*kept, -1]].reshape(*lengths.shape, -1),
+        level=y - swept[:, -1],
+        logdet=logdet,
+    )
+    return absorption, features, design.without(omitted), x[:, left], swept[:, left]
+
+
+def sweep(x: Columns, q: Columns, codes: Codes, weights: Rows) -> tuple[Columns, np.ndarray]:
+    """What Q leaves of some columns in each cluster, and their coordinates in it."""
+    width = q.shape[1]
+    places, starts = codes[:, None] * width + np.arange(width), np.arange(len(q) + 1) * width
+    shape = len(q), (codes.max() + 1) * width
+    spread = sparse.csr_array((q.ravel(), places.ravel(), starts), shape)
+    gather = sparse.csr_array(((weights[:, None] * q).ravel(), places.ravel(), starts), shape).T
+    swept = spread @ -(coordinates := gather @ x)
+    swept += x
+    swept -= spread @ (gather @ swept)  # so that a large mean leaves no rounding error behind
+    return swept, coordinates
+
+
+def _basis(z: Columns, codes: Codes, weights: Rows) -> tuple[Columns, np.ndarray, np.ndarray]:
+    """Gram-Schmidt in all the clusters at once: Q, T, and each column's length before scaling."""
+    q, count, size = np.array(z, order="F"), codes.max() + 1, z.shape[1]
+    transform, lengths = np.tile(np.eye(size), (count, 1, 1)), np.zeros((count, size))
+
+    def inner(j: int, k: int) -> Float[np.ndarray, " clusters"]:
+        return np.bincount(codes, weights * q[:, j] * q[:, k], count)
+
+    for j in range(size):
+        before = np.sqrt(inner(j, j))
+        for k in [*range(j)] * 2:
+            share = inner(j, k)
+            q[:, j] -= share[codes] * q[:, k]
+            transform[:, :, j] -= share[:, None] * transform[:, :, k]
+        length = np.sqrt(inner(j, j))
+        found = length > _UNIDENTIFIED * before
+        lengths[:, j], divisor = length * found, np.where(found, length, 1)
+        q[:, j] *= (found / divisor)[codes]
+        transform[:, :, j] /= divisor[:, None]
+    return q, transform, lengths
+
+
+def redundant(
+    swept: Columns,
+    x: Columns,
+    design: Design,
+    what: str,
+    factors: Factors | None,
+    references: list[int],
+) -> list[int]:
+    """The intercept, and levels that the effects make redundant. Any other is the user's error.
+
+    The columns of chosen `references` come last, so that they are the ones to go.
+    """
+    norms = np.sqrt(np.einsum("ij,ij->j", x, x))
+    triangle = triangle_of(swept) / np.where(norms > 0, norms, 1)
+    gone, hidden = np.linalg.norm(triangle, axis=0) < COLLINEAR, design.members.get("1", [])
+    remedy = (
+        "Remove each from the formula, or keep them by writing within(x) + between(x) for the "
+        "other terms in place of absorb=."
+    )
+    if factors is not None:
+        what, remedy = f"| {' + '.join(factors.names)}", "Remove each from the formula."
+        hidden = factors.hidden(design)
+    omitted = [j for j in hidden if gone[j]]
+    shown = sorted(set(range(len(gone))) - set(hidden), key=lambda j: (j in references, j))
+    if names := [design.names[j] for j in shown if gone[j] and norms[j] > 0]:
+        raise InputError(
+            f"{what} absorbs {listing(names, 8)}: within a cluster, nothing is left from which to "
+            f"estimate a coefficient. {remedy}"
+        )
+    if not shown and (factors or len(omitted) == len(gone)):
+        raise InputError(f"{what} takes the intercept, and the formula has no other term.")
+    while True:
+        kept = [j for j in (*hidden, *shown) if j not in omitted and norms[j] > 0]
+        rest = triangle_of(triangle[:, kept])
+        if not (dependent := np.abs(np.diag(rest)) < COLLINEAR).any():
+            return omitted
+        if (column := kept[first := int(dependent.argmax())]) in hidden:
+            omitted.append(column)
+            continue
+        partners = [kept[j] for j in partners_of(rest, first) if not factors or kept[j] in shown]
+        term = next(term for term, where in design.members.items() if column in where)
+        if not partners:
+            raise InputError(
+                f"{what} absorbs {design.names[column]!r}. Remove it from the formula."
+            )
+        if not set(partners) <= set(design.members[term]):
+            raise InputError(
+                f"The columns are collinear: {design.names[column]!r} is a linear combination of "
+                f"the absorbed effects and {listing((design.names[j] for j in partners), 8)}. "
+                "Remove one."
+            )
+        omitted.append(column)
+        if column in references:
+            continue
+        warn(
+            f"The absorbed effects span a combination of the columns of {quote(term)}, so "
+            f"{design.names[column]!r} was left out, as a further reference level. The other "
+            "terms' coefficients do not depend on that choice.",
+            DataWarning,
+        )

@@ -1,0 +1,153 @@
+"""The errors and warnings of `sj.fit`, and the phrases that they share."""
+
+import difflib
+import inspect
+import math
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NoReturn, TypeVar
+
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
+
+T = TypeVar("T")
+
+
+class InputError(ValueError):
+    """The data, formula or options cannot be used as they are. The message says what to change.
+
+    >>> try:
+    ...     sj.fit("Reaction ~ Days", sj.datasets.sleepstudy(), cluster="subject")
+    ... except sj.InputError as error:
+    ...     print("'Subject'" in str(error))
+    True
+    """
+
+
+class FitError(RuntimeError):
+    """The input is well formed, but no estimate could be found.
+
+    >>> issubclass(sj.FitError, RuntimeError), issubclass(sj.FitError, sj.InputError)
+    (True, False)
+    """
+
+
+class SandjaxWarning(UserWarning):
+    """The base of every warning from sandjax.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", sj.SandjaxWarning)  # fits in this block raise it
+    """
+
+
+class DataWarning(SandjaxWarning):
+    """The data were used as given, but look like a mistake.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", sj.DataWarning)  # fits in this block raise it
+    """
+
+
+class ConvergenceWarning(SandjaxWarning):
+    """The coefficients are valid, but tuning or the variance did not finish.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", sj.ConvergenceWarning)  # fits in this block raise it
+    """
+
+
+class InferenceWarning(SandjaxWarning):
+    """The clusters cannot support some of the standard errors.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", sj.InferenceWarning)  # fits in this block raise it
+    """
+
+
+def warn(message: str, category: type[SandjaxWarning]) -> None:
+    """Warn, from the first line on the stack that is the user's."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def quote(value: object) -> str:
+    """A name or label as the user would type it."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(quote, value))})"
+    return repr(str(value)) if isinstance(value, str) else str(value)
+
+
+def listing(values: Iterable[object], most: int = 5) -> str:
+    """The first few values, and how many more there are."""
+    values = list(values)
+    shown = ", ".join(map(quote, values[:most]))
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 row" or "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def unknown(kind: str, name: object, choices: Iterable[object], hint: str = "") -> InputError:
+    """The error for a name that is not among the choices, which suggests the nearest."""
+    choices = list(choices)
+    folded = {str(choice).casefold(): choice for choice in choices}
+    wanted = str(name).casefold()
+    near = [key for key in folded if key == wanted or key.startswith(f"{wanted}[")]
+    near = near or difflib.get_close_matches(wanted, folded, n=1, cutoff=0.5)
+    suggestion = f" Did you mean {listing(folded[key] for key in near)}?" if near else ""
+    return InputError(
+        f"Unknown {kind} {quote(name)}.{suggestion} The choices are {listing(choices, 12)}.{hint}"
+    )
+
+
+class LeftBehind:
+    """In a pickled fit, what stands for a lambda or a local class. Any use of it says so."""
+
+    def __init__(self, what: str) -> None:
+        self.what = what
+
+    def __call__(self, *_: object, **__: object) -> NoReturn:
+        raise InputError(
+            f"This needs {self.what}, which could not be pickled with the fit. Define its "
+            "functions and classes at the top level of a module, or fit again."
+        )
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise self()
+
+
+def available(value: T) -> T:
+    """The value, unless pickling left it behind."""
+    return value() if isinstance(value, LeftBehind) else value
+
+
+@contextmanager
+def as_input_error() -> Iterator[None]:
+    """Turn the core's objections to its arguments into those of `sj.fit`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(str(error)) from None
+
+
+def number(value: float, digits: int = 4) -> str:
+    """A number to some significant digits, or a dash where there is none."""
+    if math.isnan(value):
+        return "-"
+    if 10 ** (digits - 1) <= abs(value) < 1e7:
+        return f"{value:.0f}"
+    return f"{value:#.{digits}g}"

@@ -1,0 +1,1 @@
+"""From a tuned problem to an estimate and its variance, as plain functions and objects."""

@@ -1,1 +1,0 @@
-"""What is being estimated: average effects, and checks that the weights have not changed it."""

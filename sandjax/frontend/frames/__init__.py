@@ -1,1 +1,0 @@
-"""The columns of a data frame, in the types and with the meaning that their owner intended."""

@@ -1,1 +1,0 @@
-"""From a data frame and the arguments of a fit to checked arrays."""

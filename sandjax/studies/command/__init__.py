@@ -1,1 +1,0 @@
-"""What `sandjax run` does with a config: run its cells, and write tables and figures."""

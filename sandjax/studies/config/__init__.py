@@ -1,1 +1,0 @@
-"""Turn a TOML file into the cells of a study."""

@@ -1,1 +1,0 @@
-"""Trace a study's generator and estimators, compile them, and run replicates."""

@@ -1,1 +1,0 @@
-"""Keep results on disk, and tell whether they belong to the study that is about to run."""
