@@ -44,6 +44,7 @@ from .errors import (
     SandjaxWarning,
 )
 from .estimates.estimate import Estimate
+from .estimates.variances import Variance
 from .estimators.checking import CovarianceReport, check_covariance
 from .estimators.estimator import Estimator
 from .estimators.functions import (
@@ -55,6 +56,7 @@ from .estimators.functions import (
     sandwich_loss,
     solve_beta,
     tune,
+    working_fit,
     working_matrices,
 )
 from .estimators.selection import Selection, Selector
@@ -153,6 +155,7 @@ __all__ = [
     "Toeplitz",
     "Tweedie",
     "Unstructured",
+    "Variance",
     "VarianceModel",
     "WorkingFit",
     "check_covariance",
@@ -174,5 +177,6 @@ __all__ = [
     "solve_beta",
     "to_latex",
     "tune",
+    "working_fit",
     "working_matrices",
 ]

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     INVALID_DATA = 9
     SEES_PADDING = 10
     RAISED = 11
+    DEGENERATE = 12
 
     @property
     def ok(self) -> bool:
@@ -76,6 +77,11 @@ _MESSAGES = {
         'the arrays. Use cluster.size and cluster.mask, or build Clusters with padding="none".'
     ),
     Status.RAISED: "An estimator on the host raised an exception. The study keeps its message.",
+    Status.DEGENERATE: (
+        "Tuning has put nearly all of a target's weight on the rows of one or two clusters, whose "
+        "small residuals would give far too small a standard error. Use a covariance with fewer "
+        'parameters or narrower bounds(), method="adaptive", or folds=5.'
+    ),
 }
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..numerics.arrays import Coordinates, Scalar, Square, Vector, detach, replace
+from ..numerics.arrays import Coordinates, Scalar, Square, Vector, replace
 from ..numerics.linalg import cross, epsilon
 from ..status import Status
 from .loss import PerCluster
@@ -43,19 +43,18 @@ def newton_step(problem: Problem, optimum: Optimum, gradient: Coordinates) -> Op
 
     The `problem` is L₋ᵢ, and ∇L is the `gradient`.
     """
-    fixed, z, beta, gradient = detach((problem, optimum.z, optimum.beta, gradient))
-    point = fixed.expand(z, beta)
+    point = problem.expand(optimum.z, optimum.beta)
     step = -_solve_unless_flat(point.hessian, (point.gradient - gradient)[:, None])[:, 0]
-    z = fixed.space.clip(z + step)
-    moved = optimum._replace(z=z, beta=fixed.solve(z, point.beta), status=jnp.int32(0))
-    return problem.with_implicit_gradient(moved, jnp.ones(len(z), bool), False)
+    z = problem.space.clip(optimum.z + step)
+    return optimum._replace(z=z, beta=problem.solve(z, point.beta), status=jnp.int32(0))
 
 
 class FirstOrder(NamedTuple):
-    """β̂₋ᵢ − β̂, γ̂₋ᵢ − γ̂, and whether γ̂ is stationary, as the steps assume."""
+    """β̂₋ᵢ − β̂; γ̂₋ᵢ − γ̂, and that kept `inside` the box; and whether γ̂ is stationary."""
 
     changes: Changes
     steps: Float[Array, "clusters q"]
+    inside: Float[Array, "clusters q"]
     stationary: Bool[Array, ""]
 
 
@@ -66,7 +65,7 @@ def first_order(problem: Problem, optimum: Optimum, influence: Changes) -> First
     """
     model, space, z, beta = problem.model, problem.space, optimum.z, optimum.beta
     if not len(z):
-        return FirstOrder(-influence, influence[:, :0], jnp.array(True))
+        return FirstOrder(-influence, influence[:, :0], influence[:, :0], jnp.array(True))
 
     def gradient(z: Coordinates, weights: PerCluster) -> tuple[Coordinates, ...]:
         reweighted = replace(model, clusters=model.clusters.with_slot_weights(weights))
@@ -80,7 +79,7 @@ def first_order(problem: Problem, optimum: Optimum, influence: Changes) -> First
     steps = jnp.where(stationary, steps, 0)
     inside = jax.vmap(lambda step: space.clip(z + jnp.clip(step, -1, 1)) - z)(steps)
     along = jax.jacfwd(lambda z: problem.differentiable(z, beta))(z)
-    return FirstOrder(inside @ along.T - influence, steps, stationary)
+    return FirstOrder(inside @ along.T - influence, steps, inside, stationary)
 
 
 def changes_per_copy(shares: PerCluster, beta: Vector, without: Changes) -> Changes:

@@ -43,13 +43,18 @@ def target_variances(model: Model, beta: Vector, changes: Changes) -> Targets:
 
 
 class WorkingFit:
-    """The fit at one γ, as an `Objective` sees it. Each quantity is computed when first read.
+    """The fit at one γ, as an `Objective` or a `Variance` sees it.
 
     The per-cluster arrays are `information` (Mᵢ), `score` (uᵢ), `quadratic` (rᵀP⁻¹r), `logdet`
     (log det P) and `influence` (dᵢ). In a GLM, Mᵢ = DᵀWD and uᵢ = DᵀW(y − μ), where D = ∂μ/∂βᵀ and
     W is the inverse working covariance, and r is the Pearson residual. Sum them with `total`, which
     applies the cluster weights through which the jackknife leaves a cluster out. `ridge` is the
     squared distance of γ from independence that `Axis` defines.
+
+    A `Variance` also has `changes` (β̂₋ᵢ − β̂, which is −dᵢ unless it `retunes`) and
+    `n_informative`, the number of clusters with any leverage. It has the clusters in the order of
+    their ids, and the coefficients that the user named. An objective has them in any order, and in
+    `sj.fit` for an orthonormal design.
 
     >>> class TotalInfluence(sj.Objective):
     ...     def value(self, fit):
@@ -99,7 +104,7 @@ class WorkingFit:
         """The logarithm of the geometric mean over the targets."""
         return self.target.mean(jnp.log(variances))
 
-    @property
+    @cached_property
     def total_information(self) -> Square:
         """ΣM."""
         return self.terms.total.information
@@ -109,7 +114,7 @@ class WorkingFit:
         """Σ rᵀP⁻¹r."""
         return self.terms.total.quadratic
 
-    @property
+    @cached_property
     def leverage(self) -> PerCluster:
         """tr((ΣM)⁻¹Mᵢ)."""
         bread = self.bread.T[:, :, None]
@@ -120,7 +125,7 @@ class WorkingFit:
         """(ΣM)⁻¹."""
         return jax.vmap(self.solve, out_axes=1)(jnp.eye(len(self.beta), dtype=self.beta.dtype))
 
-    @property
+    @cached_property
     def beta(self) -> Vector:
         """The coefficients."""
         return self.terms.beta

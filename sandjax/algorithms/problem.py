@@ -1,7 +1,7 @@
 """The objective as a function of γ's coordinates z, with its exact gradient and Hessian."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..covariances import Independence
 from ..covariances.space import Space
 from ..numerics.arrays import Coordinates, Scalar, Vector, detach, nan_unless, replace, select
-from ..numerics.loops import varying_like
+from ..numerics.loops import checkpointed_loop, varying_like, while_loop
 from .loss import BetaRule, Objective, WorkingFit
 from .root import Model, implicit_root
 
@@ -21,6 +21,7 @@ _FORWARD_LIMIT = 2
 # while the Σr² of its fit stays within this multiple of the unweighted fit's.
 _MOST_MISFIT = 10.0
 
+S = TypeVar("S")
 # The objective and the β that it saw.
 Profile = Callable[[Coordinates], tuple[Scalar, Vector]]
 
@@ -47,12 +48,19 @@ class Optimum(NamedTuple):
 
 
 class Problem(eqx.Module):
-    """An objective on a model, over a space of covariances. `rule` says which β it sees."""
+    """An objective on a model, over a space of covariances.
+
+    Attributes:
+        rule: which β the objective sees.
+        unrolled: whether a search of it is to be differentiated step by step. Every β then has all
+            its derivatives, and the loops are of a kind that reverse mode can follow.
+    """
 
     model: Model
     space: Space
     objective: Objective
     rule: BetaRule = eqx.field(static=True)
+    unrolled: bool = eqx.field(static=True, default=False)
 
     @property
     def reads_unweighted(self) -> bool:
@@ -76,7 +84,8 @@ class Problem(eqx.Module):
         """β̃ at z."""
         if self.model.linear:
             return self.fit(z).beta
-        return self.model.root(self.space.covariance(z), guess).beta
+        beta = self.model.root(self.space.covariance(z), guess).beta
+        return self.differentiable(z, beta) if self.unrolled else beta
 
     def differentiable(self, z: Coordinates, beta: Vector) -> Vector:
         """β̃(z) with derivatives of every order, given its value."""
@@ -98,8 +107,10 @@ class Problem(eqx.Module):
             return self.held(centre, self.solve(centre, guess))
         if self.rule == "linearised" or model.linear:
             return self.value
-        root = model.root(self.space.covariance(centre), guess, rough=True)
+        root = model.root(self.space.covariance(centre), guess, rough=not self.unrolled)
         sound = nan_unless(root.squares <= _MOST_MISFIT * model.unweighted.squares)
+        if self.unrolled:
+            return lambda z: self.value(z, self.differentiable(z, sound * root.beta))
         path = model.root_near(self.space.covariance, centre, root._replace(beta=sound * root.beta))
         return lambda z: self.value(z, path(z))
 
@@ -119,32 +130,38 @@ class Problem(eqx.Module):
         """What tuning sets to zero, with derivatives of every order in z and the data."""
         problem, model = self, self.model
         if self.reads_unweighted:
-            unweighted = model.with_implicit_gradient(Independence(), model.unweighted.beta)
-            problem = replace(self, model=model.starting_from(unweighted))
+            problem = replace(self, model=model.starting_from(model.unweighted.beta))
         if self.rule == "alternating":
             return _with_gradient(self.held(z, self.differentiable(z, beta)))(z)[0]
         if self.reads_unweighted or model.linear:
             return _with_gradient(problem.profile(z, beta))(z)[0]
         return _with_gradient(lambda z: self.value(z, self.differentiable(z, beta)))(z)[0]
 
-    def with_implicit_gradient(
-        self, optimum: Optimum, free: Bool[Array, " q"], stationary: Bool[Array, ""] | bool
-    ) -> Optimum:
-        """γ̂ and β̂ with their derivatives in the data, which are NaN unless γ̂ is `stationary`.
+    def loop(
+        self, condition: Callable[[S], Array], step: Callable[[S], S], state: S, most: int
+    ) -> S:
+        """A search's `while_loop`, which takes at `most` so many steps."""
+        if self.unrolled:
+            return checkpointed_loop(condition, step, state, most)
+        return while_loop(condition, step, state)
 
-        Coordinates that are not `free` stay put.
+    def with_implicit_gradient(
+        self, optimum: Optimum, free: Bool[Array, " q"], sound: Bool[Array, ""]
+    ) -> Optimum:
+        """γ̂ and β̂ with their derivatives, which are NaN unless the optimum is `sound`.
+
+        The `free` coordinates keep the gradient at zero. The others keep the derivative they have.
         """
         z, beta = optimum.z, optimum.beta
         if len(z):
-            arguments = (self, beta, free, stationary)
-            z = implicit_root(arguments, detach(z), residual=_free_gradient, solve=_solve)
+            z = implicit_root(_free_gradient, z, (self, z, detach(beta), free, sound), _solve)
         beta = self.model.with_implicit_gradient(self.space.covariance(z), beta)
         return optimum._replace(z=z, beta=beta)
 
 
 def _free_gradient(z: Coordinates, arguments: tuple) -> Coordinates:
-    problem, beta, free, stationary = arguments
-    return select(free, problem.gradient(z, beta), z - detach(z)) * nan_unless(stationary)
+    problem, given, beta, free, sound = arguments
+    return select(free, problem.gradient(z, beta), z - given) * nan_unless(sound)
 
 
 def _solve(hessian: Float[Array, "q q"], vector: Coordinates, _: tuple) -> Coordinates:

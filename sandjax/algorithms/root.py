@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..clusters import Clusters
 from ..covariances import Covariance, Independence
 from ..numerics.arrays import Scalar, Square, Vector, detach, replace
+from ..numerics.derivatives import constant, explicit, push
 from ..numerics.linalg import epsilon, matvec, solve
 from ..numerics.loops import while_loop
 from .equation import Equation, Terms
@@ -38,11 +39,13 @@ class Model(eqx.Module):
     """An equation on some data, with a target.
 
     Attributes:
-        unweighted: the root under independence, on the data as they were first weighted.
+        unweighted: the root under independence, on the data as they were first weighted. Only its
+            β has a derivative.
         metric: G such that δᵀGδ is the sum of the squared changes in r, over its variance.
         shares: how much of its weight each cluster loses when it is left out.
         linear: whether the equation is linear and P is free of β.
         n_coefficients: the length of β, less any nuisance parameters at its end.
+        basis: T, if the coefficients that the user knows are Tβ.
     """
 
     equation: Equation
@@ -54,6 +57,7 @@ class Model(eqx.Module):
     status: Int[Array, ""]
     linear: bool = eqx.field(static=True)
     n_coefficients: int = eqx.field(static=True)
+    basis: Float[Array, "_ _"] | None = None
 
     @property
     def weights(self) -> Float[Array, " clusters"]:
@@ -74,7 +78,8 @@ class Model(eqx.Module):
         return self.starting_from(self.root(Independence(), self.unweighted.beta).beta)
 
     def starting_from(self, beta: Vector) -> Self:
-        """The model with this for its unweighted estimate."""
+        """The model with this for its unweighted estimate, which moves with the data."""
+        beta = self.with_implicit_gradient(Independence(), beta)
         return replace(self, unweighted=self.unweighted._replace(beta=beta))
 
     def held(self, beta: Vector, covariance: Covariance) -> Self:
@@ -118,11 +123,11 @@ class Model(eqx.Module):
             warm: whether the start is likely to be near enough for Newton's method.
             rough: stop one step sooner, because the caller will take another.
         """
-        return _find_root(*detach((self, covariance, start)), warm, rough)
+        return constant(_find_root, self, covariance, start, warm, rough)
 
     def with_implicit_gradient(self, covariance: Covariance, beta: Vector) -> Vector:
         """A solved β̃(γ), with dβ̃ = −(∂ψ/∂β)⁻¹ dψ for any change in γ or the data."""
-        return implicit_root((self, covariance), detach(beta), residual=_score, solve=_solve)
+        return implicit_root(_score, beta, (self, covariance), _solve)
 
     def root_near(
         self, covariance_at: Callable[[Array], Covariance], centre: Array, root: Root
@@ -156,31 +161,27 @@ def _solve(jacobian: Square, vector: Vector, arguments: tuple[Model, Covariance]
     return solve(jacobian, vector, inverter(jacobian, jacobian))
 
 
-@eqx.filter_custom_jvp
-def implicit_root(arguments: PyTree, root: Array, *, residual: Callable, solve: Callable) -> Array:
+def implicit_root(residual: Callable, root: Array, arguments: PyTree, solve: Callable) -> Array:
     """Return `root`, a known zero of `residual(root, arguments)`, with its true derivatives.
 
     `solve(jacobian, vector, arguments)` solves a linear system. The rule is written in terms of
-    this function itself, so it holds to every order, in forward and in reverse mode.
+    the function itself, so it holds to every order, in forward and in reverse mode.
     """
+    return _root((explicit(residual, root, arguments), arguments), detach(root), solve=solve)
+
+
+@eqx.filter_custom_jvp
+def _root(equation: tuple[Callable, PyTree], root: Array, *, solve: Callable) -> Array:
     return root
 
 
-@implicit_root.def_jvp
-def _implicit_root_jvp(
-    primals: PyTree, tangents: PyTree, *, residual: Callable, solve: Callable
-) -> tuple[Array, Array]:
-    arguments, root = primals[0], implicit_root(*primals, residual=residual, solve=solve)
+@_root.def_jvp
+def _root_jvp(primals: PyTree, tangents: PyTree, *, solve: Callable) -> tuple[Array, Array]:
+    (residual, arguments), root = primals[0], _root(*primals, solve=solve)
     if not jax.tree.leaves(tangents[0]):
         return root, jnp.zeros_like(root)
-    moving = jax.tree.map(lambda a, t: t is not None, arguments, tangents[0], is_leaf=_is_none)
-    varied, held = eqx.partition(arguments, moving, is_leaf=_is_none)
-    push = jax.jvp(lambda a: residual(root, eqx.combine(a, held)), (varied,), (tangents[0],))[1]
-    return root, -solve(jax.jacfwd(residual)(root, arguments), push, arguments)
-
-
-def _is_none(leaf: object) -> bool:
-    return leaf is None
+    change = push(lambda moved: moved[0](root, moved[1]), primals[0], tangents[0])[1]
+    return root, -solve(jax.jacfwd(lambda a: residual(a, arguments))(root), change, arguments)
 
 
 class _Iterate(NamedTuple):

@@ -28,6 +28,7 @@ class Bucket(eqx.Module):
     `size` is None when nothing is padded, and `time` when all clusters follow `grid`. Neither
     then varies under vmap, so whatever depends on them alone is computed once. `rows`
     has each row's position in the arrays that the user gave, unless they are the bucket's own.
+    `pair_columns` has each row's column in any feature that may turn out to be of pairs of rows.
     """
 
     y: Float[Array, "m n"]
@@ -41,6 +42,7 @@ class Bucket(eqx.Module):
     offset: Float[Array, "m n"] | None = None
     covariates: Float[Array, "m n _"] | None = None
     rows: Int[Array, "m n"] | None = None
+    pair_columns: dict[str, Int[Array, "m n"]] = eqx.field(default_factory=dict)
     sharded: bool = eqx.field(static=True, default=False)
 
     @property
@@ -73,27 +75,29 @@ class Bucket(eqx.Module):
     def map(self, function: Callable[..., T], *per_cluster: object, out_axes: int = 0) -> T:
         """Vmap `function(y, cluster, *per_cluster)`."""
 
-        def one(one_cluster: Bucket, rest: tuple) -> T:
-            time = jnp.asarray(
-                self.grid.time if one_cluster.time is None and self.grid else one_cluster.time
-            )
-            size = (
-                jnp.asarray(len(time), jnp.int32) if one_cluster.size is None else one_cluster.size
-            )
+        def visit(one: Bucket, rest: tuple) -> T:
+            time = jnp.asarray(self.grid.time if one.time is None and self.grid else one.time)
+            size = jnp.asarray(len(time), jnp.int32) if one.size is None else one.size
             unknown = jnp.full_like(time, jnp.nan)
-            known = (
-                one_cluster.features,
-                size,
-                self.grid,
-                one_cluster.weights,
-                one_cluster.offset,
-                one_cluster.covariates,
-            )
-            return function(
-                one_cluster.y, Cluster(one_cluster.x, time, unknown, unknown, *known), *rest
-            )
+            known = (one.features, size, self.grid, one.weights, one.offset, one.covariates)
+            return function(one.y, Cluster(one.x, time, unknown, unknown, *known), *rest)
 
-        return jax.vmap(one, out_axes=out_axes)(replace(self, grid=None), per_cluster)
+        return jax.vmap(visit, out_axes=out_axes)(replace(self, grid=None), per_cluster)
+
+    def paired(self, names: Iterable[str]) -> "Bucket":
+        """With these features square, and their columns sorted, masked and padded as the rows are."""
+        features, columns = dict(self.features), dict(self.pair_columns)
+        for name in filter(features.__contains__, names):
+            if (places := columns.pop(name, None)) is not None:
+                xp = namespace(features[name], places)
+                values, places = xp.asarray(features[name]), xp.asarray(places)
+                features[name] = xp.take_along_axis(values, places[:, None, :], axis=2)
+            elif (width := features[name].shape[2]) != self.y.shape[1]:
+                raise ValueError(
+                    f"The feature {name!r} is of pairs, but has {width} columns. Give it one for "
+                    "each row of the largest cluster, or in from_long one for each of all the rows."
+                )
+        return replace(self, features=features, pair_columns=columns)
 
     def resized(self, width: int) -> "Bucket":
         """Cut or filled to another number of rows, with its own sizes and times."""

@@ -1,9 +1,11 @@
 """The data set that every function of the core takes."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
@@ -53,6 +55,7 @@ class Clusters(Packed):
         covariates: ArrayLike | None = None,
         padding: str = "compact",
         cluster_weights: ArrayLike | None = None,
+        pair_columns: Mapping[str, ArrayLike] | None = None,
     ) -> Self:
         """Clusters of any sizes from rows in any order. All but `ids` and `time` may be traced.
 
@@ -64,14 +67,19 @@ class Clusters(Packed):
             weights: positive prior weights, so that the variance is proportional to v(μ)/w.
             offset: added to the linear predictor.
             features: the extra columns that a covariance names, each of shape (N,) or (N, k).
+                One of pairs is (N, N), or has a column for each of a cluster's rows as they come.
             covariates: what a covariance sees as `cluster.x`, if `x` has been rotated.
             padding: "compact" uses the fewest shapes that at most double the rows. "none" uses
                 one shape per cluster size. "reusable" rounds the shapes up to fixed classes, so
                 that similar data seldom compile anew; it appends clusters of weight zero.
             cluster_weights: for each row, the weight ω of its cluster, as for `reweight`.
+            pair_columns: for a feature of pairs that is laid out otherwise, each row's column.
         """
         optional = {"time": time, "weights": weights, "offset": offset, "covariates": covariates}
-        parts = pack(gather_columns(y, x, features, 1, **optional), ids, padding)
+        parts = pack(
+            gather_columns(y, x, features, 1, **optional), ids, padding, pair_columns or {}
+        )
+
         clusters = cls._of(parts)
         if padding in ROUNDED:
             count = sum(np.count_nonzero(bucket.cluster_weights) for bucket in parts[0])
@@ -97,7 +105,7 @@ class Clusters(Packed):
         """I clusters of n rows, from y of shape (I, n) and x of shape (I, n, p).
 
         Works under jit and vmap. `time` has shape (n,) or (I, n), and the other arguments are
-        those of `from_long` with (I, n) in place of (N,).
+        those of `from_long` with (I, n) in place of (N,). A feature of pairs is (I, n, n).
 
         `mask` is Boolean, of shape (I, n), and may be traced. A row where it is false does not
         exist: its values are never read, and it leaves a gap in time. A cluster without a row has
@@ -131,7 +139,9 @@ class Clusters(Packed):
     @classmethod
     def _of(cls, parts: Parts) -> Self:
         buckets, position, timing = parts
-        buckets, position = jax.device_put((buckets, position))
+        # JAX cannot always transpose a `device_put` of several arrays.
+        place = partial(jax.tree.map, jnp.asarray) if is_traced(buckets) else jax.device_put
+        buckets, position = place((buckets, position))
         return cls(buckets, position, timing)
 
     @property

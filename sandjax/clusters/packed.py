@@ -1,6 +1,6 @@
 """The library's own view of a data set: buckets, and the place of each cluster in them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
@@ -113,12 +113,16 @@ class Packed(eqx.Module):
         known = (widest.features, size, None, widest.weights, widest.offset, widest.covariates)
         return Cluster(widest.x, widest.y, widest.y, widest.y, *known)
 
+    def paired(self, names: Sequence[str]) -> Self:
+        """With these features as square matrices of pairs of rows."""
+        return self.with_buckets(lambda bucket: bucket.paired(names)) if names else self
+
     def stripped(self, keep_grid: bool) -> Self:
         """Without what a fit does not read, which would only cause recompilation."""
 
         def strip(bucket: Bucket) -> Bucket:
             spare = "time" if keep_grid else "grid"
             both = bucket.time is not None and bucket.grid is not None
-            return replace(bucket, rows=None, **({spare: None} if both else {}))
+            return replace(bucket, rows=None, pair_columns={}, **({spare: None} if both else {}))
 
         return replace(self.with_buckets(strip), timing=Timing(), most_real=None)

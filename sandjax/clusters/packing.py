@@ -49,7 +49,7 @@ def gather_columns(
     return {**columns, "features": features}
 
 
-def pack(columns: Fields, ids: object, padding: str) -> Parts:
+def pack(columns: Fields, ids: object, padding: str, pair_columns: Mapping[str, Any]) -> Parts:
     """Sort long data by cluster and time, and deal the clusters into padded buckets."""
     time = columns.get("time")
     if is_traced((ids, time)):
@@ -62,6 +62,9 @@ def pack(columns: Fields, ids: object, padding: str) -> Parts:
     sizes = np.bincount(codes)
     starts = np.cumsum(sizes) - sizes
     shapes = plan(sizes, padding)
+    widths = {name: a.shape[1] for name, a in columns["features"].items()}
+    known = {name: np.asarray(a, np.int32) for name, a in pair_columns.items()}
+    columns = columns | {"pair_columns": usual_pair_columns(codes, widths) | known}
 
     # Spare slots repeat the smallest cluster, which fits every bucket, at weight zero.
     ranked = np.argsort(-sizes, kind="stable")
@@ -85,6 +88,19 @@ def pack(columns: Fields, ids: object, padding: str) -> Parts:
         if padding in ROUNDED and len(time) <= _MANY_ROWS:
             timing = dataclasses.replace(timing, gapless=False)
     return tuple(buckets), position.astype(np.int32), timing
+
+
+def usual_pair_columns(codes: Int[np.ndarray, " rows"], widths: Mapping[str, int]) -> Fields:
+    """Each row's column in those features that are as wide as all the rows, or as a cluster."""
+    sizes, found = np.bincount(codes), {}
+    for name, width in widths.items():
+        if width in (len(codes), sizes.max()):
+            places = found[name] = np.arange(len(codes), dtype=np.int32)
+            if width < len(codes):
+                places[np.argsort(codes, kind="stable")] = places - (sizes.cumsum() - sizes).repeat(
+                    sizes
+                )
+    return found
 
 
 def per_cluster(weights: object, ids: object) -> Either:
@@ -147,6 +163,8 @@ def stack(columns: Fields, time: Any, mask: Bool[Either, "m n"] | None) -> Parts
     ordered = not is_traced(time) and (np.diff(time) >= 0).all()
     if mask is not None or not ordered:
         columns = columns | {"rows": np.arange(count * width, dtype=np.int32).reshape(count, width)}
+        square = (name for name, a in columns["features"].items() if a.shape[2] == width)
+        columns["pair_columns"] = dict.fromkeys(square, columns["rows"] % width)
     if not ordered:
         order = xp.broadcast_to(xp.argsort(time, axis=-1, stable=True), (count, width))
         rows = (np.arange(count)[:, None], order)

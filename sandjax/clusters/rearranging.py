@@ -13,12 +13,13 @@ from ..numerics.arrays import Either, is_traced, replace, select
 from ..numerics.linalg import with_rank
 from .bucket import Bucket, join
 from .packed import Packed
+from .packing import usual_pair_columns
 from .view import Stack
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_COLUMNS = ("y", "x", "weights", "offset", "covariates", "features")
+_COLUMNS = ("y", "x", "weights", "offset", "covariates", "features", "pair_columns")
 
 P = TypeVar("P", bound=Packed)
 
@@ -73,6 +74,14 @@ def unpack(clusters: Packed, stacks: list[Stack]) -> dict[str, Any]:
     rows = jax.tree.map(lambda a: a[order], rows)
     if (rows["cluster_weights"] == 1).all():
         del rows["cluster_weights"]
+    # Once they are sorted and some are gone, the rows need not be in the order of their columns.
+    in_turn = np.arange(len(order)) - np.searchsorted(rows["ids"], rows["ids"])
+    widths = {name: a.shape[1] for name, a in rows["features"].items()}
+    square = (name for name in widths if widths[name] == stacks[0].real.shape[1])
+    columns = dict.fromkeys(square, in_turn) | rows.pop("pair_columns")
+    usual = usual_pair_columns(rows["ids"], widths)
+    if unusual := {n: a for n, a in columns.items() if not np.array_equal(a, usual.get(n))}:
+        rows["pair_columns"] = unusual
     return rows
 
 

@@ -1,9 +1,11 @@
 """The data as a working covariance and an equation see them, and what is known of the times."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -35,7 +37,7 @@ class Cluster(eqx.Module):
         x: the covariates.
         time: the time of each row; 0, 1, 2, … if none was given.
         mean, variance: for a covariance, the fitted μ and v(μ)/w.
-        features: the extra columns that it names, each an (n, k) matrix.
+        features: the extra columns that it names, each an (n, k) matrix, or (n, n) for pairs.
         size: the number of real rows.
         grid: None, or the `time` and `mask` of rows that all the clusters in a vmapped batch
             follow until they end. Whatever is computed from it alone is computed once.
@@ -74,6 +76,11 @@ class Cluster(eqx.Module):
         """√w, and zero in the filler: the factor that turns a row into what a covariance takes."""
         root = jnp.ones_like(self.time) if self.weights is None else jnp.sqrt(self.weights)
         return jnp.where(self.mask, root, 0)
+
+    def rows(self, index: Array | slice, pairs: Sequence[str]) -> "Cluster":
+        """Some of the rows, and the same columns of the features of `pairs`. The size stays."""
+        cut = jax.tree.map(lambda a: a[index] if a.ndim else a, replace(self, grid=None))
+        return replace(cut, features=cut.features | {n: cut.features[n][:, index] for n in pairs})
 
     def with_moments(self, mean: Float[Array, " n"], variance: Float[Array, " n"]) -> "Cluster":
         """The cluster as a covariance sees it, given μ and the variance function v(μ)."""

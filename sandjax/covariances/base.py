@@ -28,7 +28,7 @@ from ..numerics.arrays import (
 )
 from ..numerics.scales import batched, flatten, members_of, to_log
 from .hooks import Hooks, from_summary
-from .parameters import dynamic_fields, frozen, is_covariance, members, names_in
+from .parameters import dynamic_fields, is_covariance, leaves, members, names_in
 from .space import Axis, Survey
 
 EVERYTHING = "*"
@@ -45,7 +45,8 @@ class Covariance(Hooks):
         features: the names of the extra columns that `matrix` reads from `cluster.features`.
         feature_kinds: how `sj.fit` builds a feature: by default as the "columns" of a formula; as
             "coordinates", which must be numbers; as a "design", which keeps its intercept; or as
-            integer codes of "groups".
+            integer codes of "groups". One of "pairs" is (n, n), and in the core too its columns
+            are sorted, masked and padded with its rows.
         time_rule: what `sj.fit` demands of a cluster's times: "integer" gaps, "distinct" times,
             or "any". None says that they are not used.
 
@@ -72,6 +73,10 @@ class Covariance(Hooks):
     def hold(self, *names: str) -> "Covariance":
         """The same covariance with the named parameters fixed, or with all if none is named."""
         return Held(self, names)
+
+    def is_tuned(self) -> PyTree:
+        """A Boolean in place of each leaf, for `eqx.partition`: whether it is part of γ."""
+        return jax.tree.unflatten(jax.tree.structure(self), [leaf.tuned for leaf in leaves(self)])
 
     def __add__(self, other: "Covariance") -> "Sum":
         return Sum(self, other)
@@ -187,19 +192,19 @@ class Held(Covariance):
         return self.inner.dispersion(labels)
 
     def matrix(self, cluster: Cluster) -> Float[Array, "n n"]:
-        return frozen(self).inner.matrix(cluster)
+        return self.inner.matrix(cluster)
 
     def gram_summary(self, cluster: Cluster, b: Columns) -> PyTree:
-        return frozen(self).inner.gram_summary(cluster, b)
+        return self.inner.gram_summary(cluster, b)
 
     def gram_and_logdet(self, cluster: Cluster, summary: PyTree) -> tuple[Gram, Scalar]:
-        return from_summary(frozen(self).inner, cluster, summary)
+        return from_summary(self.inner, cluster, summary)
 
     def solve_vector(self, cluster: Cluster, r: Series) -> Series:
-        return frozen(self).inner.solve_vector(cluster, r)
+        return self.inner.solve_vector(cluster, r)
 
     def gee_moments(self, cluster: Cluster, r: Series) -> tuple[Scalar, Scalar, Scalar]:
-        return frozen(self).inner.gee_moments(cluster, r)
+        return self.inner.gee_moments(cluster, r)
 
 
 def _fields(covariance: Covariance) -> list[tuple[str, str]]:

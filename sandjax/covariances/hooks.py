@@ -24,7 +24,7 @@ from .parameters import (
 from .space import Axis, Survey
 
 TIME_RULES = ("integer", "distinct", "any", None)
-FEATURE_KINDS = ("columns", "coordinates", "design", "groups")
+FEATURE_KINDS = ("columns", "coordinates", "design", "groups", "pairs")
 _FAST_PATHS = ("gram_summary", "gram_and_logdet", "solve_vector", "gee_moments")
 
 
@@ -168,3 +168,8 @@ def uses_grid(covariance: Hooks) -> bool:
 def feature_kinds(parts: Iterable[Any]) -> dict[str, str]:
     """The features of some covariances or equations, each with its kind."""
     return {n: p.feature_kinds.get(n, "columns") for p in parts for n in names_in(p.features)}
+
+
+def pairs_in(parts: Iterable[Any]) -> list[str]:
+    """Their features that have a column for each row."""
+    return [name for name, kind in feature_kinds(parts).items() if kind == "pairs"]

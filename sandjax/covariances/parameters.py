@@ -98,17 +98,6 @@ def names_in(names: str | tuple[str, ...]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
 
 
-def frozen(covariance: C) -> C:
-    """The covariance with no derivative through its untuned fields."""
-    values = [
-        jax.lax.stop_gradient(leaf.value)
-        if is_traced(leaf.value) and not leaf.tuned
-        else leaf.value
-        for leaf in leaves(covariance)
-    ]
-    return jax.tree.unflatten(jax.tree.structure(covariance), values)
-
-
 def with_dtype(covariance: C, dtype: np.dtype) -> C:
     """Make every Python number an array, which jit does not freeze, and cast it."""
 

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..clusters import Cluster, Clusters
-from ..numerics.arrays import Coordinates, Scalar, detach
+from ..numerics.arrays import Coordinates, Scalar
 from .parameters import Leaf, Parametrised, leaves
 
 MOST_NEWTON_PARAMETERS = 100
@@ -125,12 +125,12 @@ class Space(eqx.Module):
     def of(cls, covariance: Parametrised, survey: Survey, dtype: np.dtype) -> "Space":
         """Fit the coordinates to the data. The box always contains the starting value."""
         found = leaves(covariance)
-        every = detach(list(_axes(found, survey)))
+        every = list(_axes(found, survey))
         axes = tuple(axis if leaf.tuned else None for leaf, axis in zip(found, every, strict=True))
         columns = [jnp.zeros((5, 0), dtype)]
         for leaf, axis in zip(jax.tree.leaves(covariance), axes, strict=True):
             if axis is not None:
-                start = axis.encode(jax.lax.stop_gradient(leaf))
+                start = axis.encode(jnp.asarray(leaf))
                 shift = start if axis.moves_with_start else 0
                 origin, lower, upper = (a + shift for a in (axis.origin, axis.lower, axis.upper))
                 rows = jnp.broadcast_arrays(start, origin, lower, upper, axis.spread)
@@ -168,6 +168,12 @@ class Space(eqx.Module):
     def clip(self, z: Coordinates) -> Coordinates:
         """The nearest point of the box. On its faces the derivative is that of the inside."""
         return jnp.where(z < self.lower, self.lower, jnp.where(z > self.upper, self.upper, z))
+
+    def attached(self, z: Coordinates) -> Coordinates:
+        """The same point. Coordinates that are on a face, or at the start, move with it."""
+        for place in (self.start, self.origin, self.lower, self.upper):
+            z = jnp.where(z == place, place, z)
+        return z
 
     def canonical(self, z: Coordinates) -> Coordinates:
         """Of the points that give the same P, the one whose first ambiguous sign is positive."""

@@ -19,6 +19,7 @@ from ..equations import GLM, Dropout, Instrumented, Nonlinear
 from ..equations.wrappers import Rotated
 from ..errors import InputError, as_input_error, available
 from ..estimators.estimator import Estimator
+from ..estimators.user_code import is_users
 from ..families import Family
 from ..numerics.arrays import replace
 from ..runtime.programs import usual_rules
@@ -192,7 +193,10 @@ class Data:
         given |= {} if self.folds is None or not given.get("folds") else {"folds": self.folds}
         given |= {"equation": self.core_equation, "estimable_only": self.identification.fragile}
         with as_input_error():
-            return Estimator(target=target, **given)
+            estimator = Estimator(target=target, **given)
+        if estimator.variance is None or not is_users(estimator.variance):
+            return estimator
+        return replace(estimator, basis=self.transform.astype(self.dtype))
 
     @property
     def core_equation(self) -> Equation:

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -30,6 +30,7 @@ from .evaluation import calls_in
 from .factors import FactorColumns
 from .grouping import Codes, by_group, id_columns, positions, read_clusters, read_time, renumber
 from .instruments import INSTRUMENTS, instrument
+from .pairs import Pairs
 from .scope import Scope, inputs_of
 from .syntax import Factor, endogenous_terms, parse_model, split_factors, split_instruments
 from .table import ClusterIds, Column, Frame, Table, numbers, refuse_rows
@@ -46,6 +47,7 @@ class Roles(NamedTuple):
     absorb: str | None = None
     dropout: str | None = None
     folds: "Column | None" = None
+    pairs: Mapping[str, pd.DataFrame] | None = None
 
 
 def read_data(
@@ -111,6 +113,10 @@ class _Reader:
         )
         self.parts = [part for e in estimators for part in descendants(e.covariance)]
         needs = _features_needed([*self.parts, estimators[0].equation])
+        self.pairs = [Pairs(name, roles.pairs, table) for name in needs if needs[name] == "pairs"]
+        for name in (name for name in roles.pairs or () if needs.get(name) != "pairs"):
+            raise InputError(f'Nothing reads pairs[{name!r}]. It needs feature_kinds of "pairs".')
+        needs = {name: kind for name, kind in needs.items() if kind != "pairs"}
         self.features = [Feature(name, kind, table, scope, ids) for name, kind in needs.items()]
         self.effects = self._read_effects(absorbed)
         self.instruments = (
@@ -126,7 +132,7 @@ class _Reader:
         """Keep the complete rows, and refuse a model that is too large before it is formed."""
         table, visits = self.table, self.visits
         others = self.terms, self.weights, self.offset, *self.columns, self.time, self.folds
-        parts = [part for part in (*others, self.factors) if part]
+        parts = [part for part in (*others, *self.pairs, self.factors) if part]
         given = len(table) - (0 if visits is None else visits.n_added)
         first = self.response if visits is None else visits
         keep, self.missing, self.weightless = _complete(
@@ -165,6 +171,7 @@ class _Reader:
             dropout, history = self.visits.model(str(self.roles.dropout), self.scope, keep)
         design, x = self.terms.finish()
         arrays = {feature.name: feature.array() for feature in self.features}
+        arrays |= {pairs.name: (pairs.array(keep, self.codes), []) for pairs in self.pairs}
         return Data(
             formula=self.formula,
             response=self.response.design.parsed.text,
@@ -367,7 +374,7 @@ def _spread(values: np.ndarray | float, keep: Mask, filler: float) -> np.ndarray
 
 
 def _complete(
-    parts: Sequence[Draft | Argument | Visits | FactorColumns],
+    parts: Sequence[Draft | Argument | Visits | Pairs | FactorColumns],
     weights: Argument | None,
     index: pd.Index,
     given: int,

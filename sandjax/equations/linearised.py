@@ -97,5 +97,11 @@ def _linearise(
 
 def _merged(clusters: Clusters) -> Bucket:
     """One bucket of whole blocks, whose clusters keep their sizes but only their first rows."""
-    whole = join(bucket.resized(clusters.buckets[-1].y.shape[1]) for bucket in clusters.buckets)
+    last = clusters.buckets[-1]
+
+    def cut(bucket: Bucket) -> Bucket:
+        features = jax.tree.map(lambda a, b: a[..., : b.shape[2]], bucket.features, last.features)
+        return replace(bucket, features=features).resized(last.y.shape[1])
+
+    whole = join(map(cut, clusters.buckets))
     return jax.tree.map(lambda a: lengthened(a, spare_slots(clusters.n_clusters)), whole)

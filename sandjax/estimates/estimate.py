@@ -17,16 +17,19 @@ from ..algorithms.root import Model
 from ..algorithms.targets import Changes
 from ..clusters import Cluster
 from ..covariances import Covariance, Independence
-from ..covariances.hooks import is_dense
+from ..covariances.hooks import is_dense, pairs_in
+from ..covariances.parameters import descendants, leaves
 from ..equations.absorbed import Absorbed
 from ..equations.wrappers import Estimable, layers
 from ..numerics.arrays import (
+    Coordinates,
     Scalar,
     Series,
     Square,
     Vector,
     all_finite,
     is_traced,
+    namespace,
     nan_unless,
     replace,
 )
@@ -39,6 +42,9 @@ from .variances import Deletions, FinalFit, ModelBased, Variance
 
 # The rows of a cluster from which the mean of P's diagonal is taken, unless P is formed anyway.
 _DIAGONAL_ROWS = 64
+# A fit has collapsed if a target has under so many effective clusters, and under this share of the
+# unweighted fit's. experiments/methods/collapse.py shows how the intervals of such fits cover.
+_FEWEST_EFFECTIVE, _LEAST_KEPT = 3.0, 0.25
 
 
 class Estimate(eqx.Module):
@@ -56,6 +62,7 @@ class Estimate(eqx.Module):
         model_vcov: (ΣM)⁻¹ Σ rᵀP⁻¹r / (N − p), which is right only if the working covariance is.
         leverage: each cluster's tr((ΣM)⁻¹Mᵢ); they sum to p.
         leave_one_out: β̂ without each cluster, from the jackknife or else to first order.
+        leave_one_out_gamma: the tuned leaves of `leave_one_out_covariance`.
         loglik: the Gaussian log-likelihood, for "eqml" and "reml".
         history: the objective at each step of an optax optimiser, NaN after the last.
         baseline_beta, baseline_vcov, baseline_leave_one_out: on request or under the guard, the
@@ -108,6 +115,22 @@ class Estimate(eqx.Module):
     tuned_beta: Float[Array, "*batch p"] | None = None
     tuned_vcov: Float[Array, "*batch p p"] | None = None
     tuned_leave_one_out: Float[Array, "*batch clusters p"] | None = None
+    leave_one_out_gamma: list[Float[Array, "..."]] | None = None
+
+    @property
+    def leave_one_out_covariance(self) -> Covariance | None:
+        """γ̂ without each cluster, as a batch of covariances. None if it was not tuned again."""
+        if (tuned := self.leave_one_out_gamma) is None:
+            return None
+        batch, moving, xp = self.leverage.shape, iter(tuned), namespace(self.covariance)
+
+        def batched(leaf: Any, is_tuned: bool) -> Any:
+            if is_tuned or not eqx.is_array(leaf):
+                return next(moving) if is_tuned else leaf
+            leaf = xp.expand_dims(leaf, len(batch) - 1)
+            return xp.broadcast_to(leaf, batch + leaf.shape[len(batch) :])
+
+        return jax.tree.map(batched, self.covariance, self.covariance.is_tuned())
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -141,7 +164,9 @@ def conclude(
     fit = FinalFit(model, problem.space.covariance(optimum.z), beta, deletions)
     vcov, adjustment = (None, None) if variance is None else variance.with_adjustment(fit)
     enough = fit.n_informative >= 2 - epsilon(beta, 0.5)
-    status = _status(fit, optimum, deletions, vcov is None or all_finite(vcov) & enough)
+    collapsed = bool(problem.space.size) and _has_collapsed(fit)
+    status = _status(fit, optimum, deletions, collapsed, vcov is None or all_finite(vcov) & enough)
+    enough &= jnp.logical_not(collapsed)
 
     beta, kept, by_id = fit.beta, slice(count := model.n_coefficients), model.clusters.by_id
     estimable = jnp.atleast_2d(model.equation.estimable()).all(0)
@@ -157,15 +182,16 @@ def conclude(
         "loss": jnp.where(estimable.all(), jnp.exp(fit.log_loss), jnp.nan),
         "scale": fit.weighted_scale if isinstance(objective, Likelihood) else _pearson_scale(fit),
         "model_vcov": ModelBased().vcov(fit)[kept, kept],
-        "leverage": by_id(fit.leverages),
+        "leverage": by_id(fit.leverage),
         "leave_one_out": leave_one_out(model, beta, fit.changes),
         "influence": by_id(fit.influence)[:, kept],
         "loglik": log_likelihood(objective, fit) if isinstance(objective, Likelihood) else None,
         "absorbed": absorbed and by_id(absorbed.effects(beta, fit.covariance, model.clusters)),
         "n_informative": fit.n_informative,
         "n_effective": fit.n_effective,
+        "leave_one_out_gamma": _gamma(problem, deletions.coordinates(optimum.z)),
     }
-    spoilt = nan_unless(status <= Status.VARIANCE_FAILED)
+    spoilt = nan_unless((status <= Status.VARIANCE_FAILED) | (status == Status.DEGENERATE))
     estimate = Estimate(
         **jax.tree.map(lambda a: a * spoilt, numbers),
         covariance=fit.covariance,
@@ -175,6 +201,17 @@ def conclude(
         adjustment=adjustment,
     )
     return estimate, fit.contrasts[:, kept]
+
+
+def _gamma(problem: Problem, z: Float[Array, "clusters q"] | None) -> list[Array] | None:
+    """The leaves that are tuned, at each cluster's z. The constants can be too large to repeat."""
+
+    def tuned(z: Coordinates) -> list[Array]:
+        return [leaf.value for leaf in leaves(problem.space.covariance(z)) if leaf.tuned]
+
+    if z is None or not z.size:
+        return None
+    return jax.vmap(tuned)(problem.model.clusters.by_id(z))
 
 
 def with_df(estimate: Estimate, contrasts: Array, plain: Unweighted | None = None) -> Estimate:
@@ -197,11 +234,8 @@ def unweighted(
     model: Model, variance: Variance, deletions: Deletions, n_informative: Scalar
 ) -> Unweighted:
     """The fit under independence, beside one in which so many clusters carry information."""
-    beta = model.with_implicit_gradient(Independence(), model.unweighted.beta)
-    fit, kept = (
-        FinalFit(model, Independence(), beta, deletions),
-        slice(count := model.n_coefficients),
-    )
+    beta, kept = model.unweighted.beta, slice(count := model.n_coefficients)
+    fit = FinalFit(model, Independence(), beta, deletions)
     fit.n_informative = n_informative
     vcov, adjustment = variance.with_adjustment(fit)
     return Unweighted(
@@ -281,9 +315,9 @@ def _pearson_scale(fit: WorkingFit) -> Scalar:
 
     def sums(y: Series, cluster: Cluster) -> Array:
         r = model.equation.weighted_residuals(fit.beta, y, cluster)
-        first_rows = replace(model.equation.fitted(fit.beta, cluster), grid=None)
-        rows = None if is_dense(covariance) else _DIAGONAL_ROWS
-        first_rows = jax.tree.map(lambda a: a[:rows] if a.ndim else a, first_rows)
+        rows = slice(None if is_dense(covariance) else _DIAGONAL_ROWS)
+        fitted = model.equation.fitted(fit.beta, cluster)
+        first_rows = fitted.rows(rows, pairs_in(descendants(covariance)))
         real = first_rows.mask.astype(r.dtype)
         trace = (real * jnp.diagonal(covariance.matrix(first_rows))).sum().astype(r.dtype)
         return jnp.stack([(r**2).sum(), trace, real.sum()])
@@ -292,7 +326,25 @@ def _pearson_scale(fit: WorkingFit) -> Scalar:
     return squares / (fit.n_rows - fit.rank) * rows / trace
 
 
-def _status(fit: WorkingFit, optimum: Optimum, deletions: Deletions, has_variance: Any) -> Array:
+def _has_collapsed(fit: FinalFit) -> Bool[Array, ""]:
+    """Whether the weights leave a target far fewer effective clusters than its design gives it."""
+    model, few = fit.model, fit.n_effective < _FEWEST_EFFECTIVE
+    directions = fit.contrasts @ model.unweighted.inverse
+
+    def variances(y: Series, cluster: Cluster) -> Float[Array, " k"]:
+        z = model.equation.columns(model.unweighted.beta, y, cluster)[:, : len(fit.beta)]
+        return ((z @ directions.T) ** 2).sum(0)
+
+    def fewer() -> Bool[Array, ""]:
+        g = model.clusters.map_slots(variances)
+        return (few & (fit.n_effective < _LEAST_KEPT * fit.total(g) ** 2 / fit.total(g**2))).any()
+
+    return jax.lax.cond(few.any(), fewer, few.any)
+
+
+def _status(
+    fit: WorkingFit, optimum: Optimum, deletions: Deletions, collapsed: Any, has_variance: Any
+) -> Array:
     """The first thing that went wrong, or else how the search ended."""
     unsettled = deletions.unsettled
     if deletions.statuses is not None:
@@ -302,6 +354,7 @@ def _status(fit: WorkingFit, optimum: Optimum, deletions: Deletions, has_varianc
         (~all_finite(fit.terms.total.matrix), Status.INVALID_COVARIANCE),
         (~all_finite(fit.influence) & ~all_finite(optimum.value, fit.beta), Status.SINGULAR),
         (~all_finite(optimum.beta, fit.beta), Status.BETA_FAILED),
+        (collapsed, Status.DEGENERATE),
         (jnp.logical_not(has_variance), Status.VARIANCE_FAILED),
         (unsettled, Status.TUNING_FAILED),
         otherwise=optimum.status,

@@ -21,7 +21,8 @@ from ..equations.linearised import linearised
 from ..equations.wrappers import Estimable, layers, name_of
 from ..families import FAMILIES, Family
 from ..names import instance
-from ..numerics.arrays import Scalar, Square, Vector, all_finite, detach
+from ..numerics.arrays import Scalar, Square, Vector, all_finite
+from ..numerics.derivatives import constant
 from ..numerics.linalg import epsilon, matvec, weighted_sum
 from ..status import Status, first_of
 
@@ -68,15 +69,20 @@ def with_absorbed(equation: Equation, clusters: Clusters) -> Equation:
 
 def fit_unweighted(equation: Equation, clusters: Clusters, estimable_only: bool, i: Index) -> Model:
     """The model with its root under independence, less cluster i unless that is `NO_CLUSTER`."""
-    weights = clusters.slot_weights
-    left_out = jnp.where(jnp.arange(len(weights)) == i, deleted_shares(weights), 0)
-    fixed, data = detach((equation, clusters.with_slot_weights(weights - left_out)))
-    start = jnp.asarray(fixed.initial_beta(data), clusters.dtype)
+    shares = deleted_shares(weights := clusters.slot_weights)
+    data = clusters.with_slot_weights(weights - jnp.where(jnp.arange(len(weights)) == i, shares, 0))
+    model = constant(_solve_unweighted, equation, data, estimable_only)
+    equation = replace(model.equation, inner=equation) if estimable_only else equation
+    model = replace(model, equation=equation, clusters=data).starting_from(model.unweighted.beta)
+    return replace(model, clusters=clusters, shares=shares)
+
+
+def _solve_unweighted(equation: Equation, data: Clusters, estimable_only: bool) -> Model:
+    fixed, start = equation, jnp.asarray(equation.initial_beta(data), data.dtype)
     count, start = len(start), jnp.append(start, fixed.initial_nuisance(data)).astype(start.dtype)
     rank = fixed.rank(len(start), data)
     if estimable_only:
         fixed = Estimable.of(fixed, start, data)
-        equation = replace(fixed, inner=equation)
     products = data.cross(lambda *rows: (fixed.columns(start, *rows),) * 2)
     gram = Gram(products, jnp.zeros((), start.dtype), len(start))
     if (rest := data.map_slots(partial(fixed.auxiliary_gram, start))) is not None:
@@ -90,7 +96,7 @@ def fit_unweighted(equation: Equation, clusters: Clusters, estimable_only: bool,
         squares += 16 * epsilon(beta) * (beta @ matvec(curvature, beta))
         return curvature * rows / (squares + (squares == 0))
 
-    unknown, shares = Root(start, inverse, infinity), deleted_shares(weights)
+    unknown, shares = Root(start, inverse, infinity), deleted_shares(data.slot_weights)
     first = metric(start, gram.quadratic)
     model = Model(
         fixed, data, Target(), unknown, first, shares, jnp.int32(0), equation.linear, count
@@ -109,7 +115,7 @@ def fit_unweighted(equation: Equation, clusters: Clusters, estimable_only: bool,
     )
     known = {"metric": metric(root.beta, root.squares), "status": status}
     root = root._replace(squares=root.squares + epsilon(start, 0.5) * rows * (not equation.linear))
-    return replace(model, equation=equation, clusters=clusters, unweighted=root, **known)
+    return replace(model, unweighted=root, **known)
 
 
 def specialise(model: Model, covariance: Covariance) -> Model:

@@ -19,6 +19,7 @@ from ..covariances.hooks import (
     feature_kinds,
     from_summary,
     overrides,
+    pairs_in,
 )
 from ..covariances.parameters import descendants, leaves, names_in
 from ..covariances.space import Space, Survey
@@ -83,7 +84,7 @@ def check_covariance(
     It checks that P has the right shape, is symmetric and positive definite, has finite
     derivatives, agrees with each optional method, and ignores padding. It notes any redundant
     parameter. Without `clusters` it makes up ragged data with gaps in time, one column for each
-    feature, and as few columns of x as the covariance accepts, from two or else one up to 32.
+    feature or a correlation matrix for one of pairs, and as few columns of x as the covariance accepts, from two or else one up to 32.
 
     Args:
         covariance: the covariance to check.
@@ -112,7 +113,7 @@ def check_covariance(
         checks["search_axes"] = (
             f"`bounds` or `search_axes` names {unknown[0]!r}, which is no field."
         )
-    found = declared_faults(covariance, clusters)
+    found = declared_faults(covariance, clusters.paired(pairs_in(descendants(covariance))))
     faults = (message.replace("{cluster}", str(cluster)) for cluster, message, _ in found)
     checks |= padding | {"find_faults": next(faults, None)}
     return CovarianceReport(name, {"declarations": None, "shape": None} | checks)
@@ -268,6 +269,10 @@ def _made_up(covariance: Covariance, columns: int) -> Clusters:
         name: rng.integers(3, size=len(ids)) if kind == "groups" else rng.normal(size=len(ids))
         for name, kind in feature_kinds(descendants(covariance)).items()
     }
+    # A correlation matrix can stand for kinship, for distances or for a network.
+    loadings = rng.uniform(size=(len(ids), 8))
+    loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
+    features |= dict.fromkeys(pairs_in(descendants(covariance)), loadings @ loadings.T)
     y = 1 / (1 + np.exp(-x[:, 1] - rng.normal(size=len(ids)) / 2))
     return Clusters.from_long(
         y, x[:, -columns:], ids, time=np.concatenate(times), features=features

@@ -146,10 +146,15 @@ class Folds(eqx.Module):
         objective: Objective,
         folds: Assigned,
     ) -> CrossFitted:
-        """The tuner is given data in which the fold has weight zero."""
+        """The tuner is given data in which the fold has weight zero, and can change only γ."""
+
+        def with_constants(covariance: Covariance) -> Covariance:
+            if jax.tree.structure(covariance) != jax.tree.structure(start):
+                return covariance
+            return eqx.combine(eqx.filter(covariance, start.is_tuned()), start)
 
         def loss(covariance: Covariance, clusters: Clusters) -> Scalar:
-            setup = set_up(covariance, clusters)
+            setup = set_up(with_constants(covariance), clusters)
             return setup.run(_objective_at_root, objective, setup.model, setup.covariance)
 
         assert self.tuner is not None
@@ -160,7 +165,7 @@ class Folds(eqx.Module):
                 raise ValueError(
                     f"The tuner must return the covariance with new values, not {tuned!r}."
                 )
-            setup = set_up(tuned, training)
+            setup = set_up(with_constants(tuned), training)
             found.append(setup.covariance)
             scales.append(setup.run(_scale_at_root, setup.model, setup.covariance))
         stacked = jax.tree.map(lambda *a: jnp.stack(a) if eqx.is_array(a[0]) else a[0], *found)

@@ -1,13 +1,12 @@
 """The whole method as one function of the data."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Float
 
 from ..algorithms.equation import Equation
 from ..algorithms.loss import Objective, Sandwich
@@ -21,7 +20,8 @@ from ..estimates.estimate import Estimate
 from ..estimates.unweighted import as_equation, require_family
 from ..estimates.variances import CR2, CR3, Jackknife, ModelBased, Variance, as_variance
 from ..families import Family, Gaussian, as_family
-from ..numerics.arrays import as_float, is_same
+from ..numerics.arrays import as_float, is_same, replace
+from ..numerics.jaxprs import Code
 from ..runtime.programs import compiled, has_user_code, usual_rules, with_automatic_sharding
 from ..runtime.threads import Progress
 from ..tuning.gradient_descent import Optimizer, one_update
@@ -29,7 +29,7 @@ from ..tuning.objectives import Adaptive, Likelihood, as_objective
 from ..tuning.search import GradientDescent, Search, as_search
 from .crossfit import Folds, Tuner
 from .runs import Guarding, Run, Setup, set_up
-from .user_code import code_in, objective_value
+from .user_code import code_in, objective_value, variance_code
 
 _GAUSSIAN = Gaussian()
 
@@ -48,7 +48,8 @@ class Estimator(eqx.Module):
             or an `Objective`. By default it is "sandwich", or "adaptive" for `Auto`.
         variance: "jackknife" tunes γ again without each cluster, as "jackknife-exact" does up to
             300 clusters (30 for "auto") and "jackknife-linear" beyond. "refit" searches globally.
-            "CR0", "CR2", "CR3" and "model" hold γ fixed. None skips the variance.
+            "CR0", "CR2", "CR3" and "model" hold γ fixed. None skips the variance, and a
+            `Variance` is your own.
         steps: the jackknife's Newton steps; by default as many as convergence takes. One step is
             the paper's, with no safeguard but the box.
         optimizer: an optax optimiser to use, from the covariance's values, in place of Newton's
@@ -89,6 +90,7 @@ class Estimator(eqx.Module):
     folds: Folds | None
     guard: Guarding | None
     estimable_only: bool = eqx.field(static=True)
+    basis: Float[np.ndarray, "p p"] | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -96,7 +98,7 @@ class Estimator(eqx.Module):
         covariance: Covariance | str = Exchangeable(),  # noqa: B008
         target: TargetLike = None,
         method: Objective | str | None = None,
-        variance: str | None = "jackknife",
+        variance: Variance | str | None = "jackknife",
         *,
         steps: int | None = None,
         optimizer: Optimizer | None = None,
@@ -117,6 +119,7 @@ class Estimator(eqx.Module):
         self.search = as_search(search, optimizer, _count(max_steps, "max_steps", 1))
         self.variance = as_variance(variance, _count(steps, "steps", 1), df)
         self.folds, self.estimable_only = _read_folds(folds, tuner), estimable_only
+        self.basis = None  # `sj.fit` sets that of the `Model`
         if tuner is not None and (folds is None or optimizer is not None or not callable(tuner)):
             raise ValueError("tuner= is a function that needs folds=, and replaces optimizer=.")
         if tuner is not None and self.search.scans:
@@ -217,6 +220,7 @@ class Estimator(eqx.Module):
     def set_up(self, clusters: Clusters) -> Setup:
         """The unweighted fit, and what all the user's code in the estimator computes."""
         setup = set_up(self.equation, self.covariance, clusters, self.target, self.estimable_only)
+        setup = setup._replace(model=replace(setup.model, basis=self.basis))
         if self.objective is None:
             return setup._replace(covariance=setup.covariance.hold())
         code = code_in(self.objective, objective_value, setup.model, setup.covariance)
@@ -227,7 +231,10 @@ class Estimator(eqx.Module):
 
     def compiled_around(self, function: Callable, clusters: Clusters) -> Callable:
         """`function(estimator, clusters, ...)` as one program, which sees edits to our parts."""
-        code = self.set_up(clusters).code if has_user_code(self) else ()
+        code: Code = ()
+        if has_user_code(self):
+            setup = self.set_up(clusters)
+            code = setup.code + variance_code(self.variance, setup.model, setup.covariance)
         has_tuner = self.folds is not None and self.folds.tuner is not None
         return partial(compiled(function, None if has_tuner else code), self, clusters)
 

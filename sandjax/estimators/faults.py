@@ -12,7 +12,7 @@ from ..clusters import Cluster, Clusters, Stack
 from ..clusters.bucket import block_size
 from ..covariances import Covariance, Fault, Product
 from ..covariances.dense import MOST_DENSE_ROWS, STRUCTURED, ShapeError, is_skew, padded_matrix
-from ..covariances.hooks import is_dense, overrides
+from ..covariances.hooks import is_dense, overrides, pairs_in
 from ..covariances.parameters import descendants
 from ..covariances.space import MOST_NEWTON_PARAMETERS, count_parameters
 from ..covariances.structures.rows import first_fault
@@ -43,6 +43,7 @@ def _faults(
         if is_dense(part) or (dense and not overrides(part, "gee_moments")):
             yield from _size_faults(part, clusters)
     try:
+        clusters = clusters.paired(pairs_in(descendants(covariance)))
         covariance = bind(covariance, clusters)[0]
     except ValueError as error:
         yield Fault(None, str(error))

@@ -18,9 +18,10 @@ from ..covariances.dense import padded_matrix
 from ..covariances.parameters import descendants
 from ..equations.wrappers import layers
 from ..estimates.estimate import Estimate
-from ..estimates.unweighted import as_equation, fit_at_root
+from ..estimates.unweighted import as_equation, fit_at_root, space_of, specialise
+from ..estimates.variances import Deletions, FinalFit, LabelledFit, Variance
 from ..families import Family
-from ..numerics.arrays import Scalar, Series, Vector, all_finite, detach, nan_unless
+from ..numerics.arrays import Scalar, Series, Vector, all_finite, detach, namespace, nan_unless
 from ..numerics.linalg import with_rank
 from ..status import Status, first_of, is_ok
 from .estimator import Estimator
@@ -161,7 +162,7 @@ def jackknife(
     target: TargetLike = None,
     method: Objective | str | None = None,
     *,
-    variance: str = "jackknife",
+    variance: Variance | str = "jackknife",
     **options: Any,
 ) -> Estimate:
     """The paper's Algorithm 2, around the local minimum at or nearest to a tuned `covariance`.
@@ -201,6 +202,34 @@ def cluster_terms(covariance: Covariance, clusters: Clusters, family: FamilyLike
     [-1.0, -0.5, 1.5]
     """
     return _at_root(_terms, covariance, clusters, family)
+
+
+def working_fit(
+    covariance: Covariance,
+    clusters: Clusters,
+    family: FamilyLike,
+    target: TargetLike = None,
+    beta: ArrayLike | None = None,
+) -> WorkingFit:
+    """What an `Objective` or a `Variance` sees at this γ, for trying one. A failure gives NaN.
+
+    Args:
+        covariance: the working covariance, which holds γ.
+        clusters: the data.
+        family: a `Family`, its name, or an `Equation`.
+        target: a contrast c, a matrix of contrasts, or a JAX function of β; by default all of β.
+        beta: the coefficients, with any nuisance parameters; by default β̃(γ).
+
+    >>> clusters = sj.Clusters.from_balanced([[1.0], [2.0], [6.0]], jnp.ones((3, 1, 1)))
+    >>> sj.working_fit(sj.Independence(), clusters, "gaussian").score.round(3).tolist()
+    [[-2.0], [-1.0], [3.0]]
+    """
+    setup = set_up(as_equation(family), covariance, clusters, target)
+    if beta is not None:
+        beta, wanted = namespace(beta).asarray(beta, clusters.dtype), setup.model.metric.shape[:1]
+        if np.shape(beta) != wanted:
+            raise ValueError(f"beta has shape {np.shape(beta)}, and the model's has {wanted}.")
+    return setup.run(_working_fit, setup.model, setup.covariance, beta)
 
 
 def working_matrices(
@@ -248,10 +277,7 @@ def _status(fit: WorkingFit) -> Int[Array, ""]:
     return first_of(
         (model.status != Status.CONVERGED, model.status),
         (all_finite(fit.beta), Status.CONVERGED),
-        (
-            ~all_finite(model.score(start, fit.covariance)),
-            Status.INVALID_COVARIANCE,
-        ),
+        (~all_finite(model.score(start, fit.covariance)), Status.INVALID_COVARIANCE),
         otherwise=Status.BETA_FAILED,
     )
 
@@ -276,6 +302,14 @@ def _terms(model: Model, covariance: Covariance) -> ClusterTerms:
 
     each = (fit.information, fit.score, fit.influence, fit.quadratic, fit.logdet)
     return ClusterTerms(fit.beta * spoilt, status, *map(shown, each))
+
+
+def _working_fit(model: Model, covariance: Covariance, beta: Vector | None) -> WorkingFit:
+    beta = _solution(model, covariance).value if beta is None else beta
+    fit = FinalFit(specialise(model, covariance), covariance, beta, Deletions())
+    space = space_of(model, covariance)
+    fit.ridge = space.ridge(space.start)
+    return LabelledFit(fit)
 
 
 def _score(beta: Vector, covariance: Covariance, clusters: Clusters, equation: Equation) -> Vector:

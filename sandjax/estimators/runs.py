@@ -24,8 +24,8 @@ from ..algorithms.targets import Leading, TargetLike, as_target, of_vector
 from ..clusters import Clusters
 from ..covariances import Covariance
 from ..covariances.dense import reads
-from ..covariances.hooks import overrides, uses_grid
-from ..covariances.parameters import descendants, frozen, with_dtype
+from ..covariances.hooks import overrides, pairs_in, uses_grid
+from ..covariances.parameters import descendants, with_dtype
 from ..equations.wrappers import layers
 from ..estimates.estimate import Estimate, Unweighted, conclude, guarded, unweighted, with_df
 from ..estimates.unweighted import (
@@ -47,16 +47,17 @@ from ..estimates.variances import (
     Variance,
     search_without,
 )
-from ..numerics.arrays import Either, Vector, is_traced, namespace
+from ..numerics.arrays import Coordinates, Either, Vector, is_traced, namespace
 from ..numerics.jaxprs import Code
 from ..runtime.programs import by_structure, compiled, for_each, full_precision, usual_rules
 from ..runtime.threads import Progress
 from ..status import Status
 from ..tuning.objectives import problem_of
 from ..tuning.search import Search, Tuned, with_penalties
-from .user_code import code_in, covariance_methods, equation_code, is_users, vetted
+from .user_code import code_in, covariance_methods, equation_code, is_users, variance_code, vetted
 
 R = TypeVar("R")
+_NOT_GUARDED = ("covariance", "leave_one_out_gamma", "variance", "history", "adjustment")
 
 
 class Setup(NamedTuple):
@@ -105,9 +106,12 @@ class Run(NamedTuple):
         setup, problem, _, tuned, variance = self
         deletions = Deletions()
         exact_at_first_order = problem.model.linear and not problem.space.size
-        if isinstance(variance, Jackknife) and variance.retunes and not exact_at_first_order:
+        if variance is not None and variance.retunes and not exact_at_first_order:
             deletions = self._deletions(variance, progress)
-        estimate = _with_df(*setup.run(conclude, problem, tuned.optimum, variance, deletions))
+        program = compiled(
+            conclude, setup.code + variance_code(variance, setup.model, setup.covariance)
+        )
+        estimate = _with_df(*program(problem, tuned.optimum, variance, deletions))
         name, status = estimate.variance, tuned.optimum.status
         if isinstance(variance, LinearJackknife) and not is_traced(status):
             name = ExactJackknife().name if np.asarray(status) == Status.STOPPED else name
@@ -118,14 +122,18 @@ class Run(NamedTuple):
         (setup, *_, variance), model, deletions = self, self.setup.model, Deletions()
         if variance is None or isinstance(variance, ModelBased):
             variance = CR3()
-        if variance.solves_each and not model.equation.linear:
+        if (
+            variance.solves_each or (variance.retunes and is_users(variance))
+        ) and not model.equation.linear:
             without, beta = setup.without, model.unweighted.beta
             deletions = Deletions(self.each(lambda i: without(i).unweighted.beta, beta, progress))
         if isinstance(variance, Jackknife):  # whose kinds then share a program
             variance = Jackknife(variance.satterthwaite)
         if variance.satterthwaite and not guard:
             variance = replace(variance, satterthwaite=False)
-        program = compiled(unweighted, setup.model_code)
+        program = compiled(
+            unweighted, setup.model_code + variance_code(variance, setup.model, setup.covariance)
+        )
         return program(model, variance, deletions, estimate.n_informative)
 
     def each(self, function: Callable, filler: PyTree, progress: Progress) -> PyTree:
@@ -134,19 +142,19 @@ class Run(NamedTuple):
         wanted = namespace(shares).asarray(shares) > 0
         return for_each(function, np.arange(len(shares), dtype=np.int32), wanted, filler, progress)
 
-    def _deletions(self, variance: Jackknife, progress: Progress) -> Deletions:
+    def _deletions(self, variance: Variance, progress: Progress) -> Deletions:
         setup, problem, search, tuned, _ = self
         search, deletions, start = setup.run(type(variance).plan, variance, problem, search, tuned)
 
-        def delete(i: Index) -> tuple[Vector, Int[Array, ""]]:
+        def delete(i: Index) -> tuple[Vector, Int[Array, ""], Coordinates]:
             optimum = setup.run(search_without, problem, search, i, start).optimum
-            return optimum.beta, optimum.status
+            return optimum.beta, optimum.status, optimum.z
 
-        filler = tuned.optimum.beta, tuned.optimum.status
+        filler = tuned.optimum.beta, tuned.optimum.status, tuned.optimum.z
         if deletions.indices is None:
             return Deletions(*self.each(delete, filler, progress))
-        betas, statuses = for_each(delete, deletions.indices, deletions.wanted, filler, progress)
-        return deletions._replace(betas=betas, statuses=statuses)
+        found = for_each(delete, deletions.indices, deletions.wanted, filler, progress)
+        return Deletions(*found, *deletions[len(found) :])
 
 
 class Guarding(eqx.Module):
@@ -156,7 +164,7 @@ class Guarding(eqx.Module):
 
     def __call__(self, run: Run, tuned: Estimate, plain: Unweighted) -> Estimate:
         """The guarded estimate, from one program for every covariance and variance."""
-        apart = {n: getattr(tuned, n) for n in ("covariance", "variance", "history", "adjustment")}
+        apart = {n: getattr(tuned, n) for n in _NOT_GUARDED}
         estimate, contrasts = compiled(guarded, run.setup.model_code)(
             replace(tuned, **dict.fromkeys(apart)),
             plain._replace(adjustment=None),
@@ -177,7 +185,7 @@ def set_up(
     estimable_only: bool = False,
 ) -> Setup:
     """Fit the unweighted model, and ready the covariance and the target for it."""
-    (bound, data), equation = bind(covariance, clusters), equation.initialize(clusters)
+    (bound, data), equation = bind(covariance, clusters, equation), equation.initialize(clusters)
     code = equation_code(equation, data)
     arguments = with_absorbed(equation, data), data, estimable_only
     without = partial(compiled(fit_unweighted, code), *arguments)
@@ -197,17 +205,21 @@ def set_up(
     return setup
 
 
-def bind(covariance: Covariance, clusters: Clusters) -> tuple[Covariance, Clusters]:
+def bind(
+    covariance: Covariance, clusters: Clusters, *others: Equation
+) -> tuple[Covariance, Clusters]:
     """The covariance with its shapes and the data's dtype, and the data as programs take them."""
     with usual_rules():
-        covariance = frozen(with_dtype(covariance.initialize(clusters), clusters.dtype))
+        clusters = clusters.paired(pairs_in([*descendants(covariance), *others]))
+        covariance = with_dtype(covariance.initialize(clusters), clusters.dtype)
     return covariance, clusters.stripped(uses_grid(covariance))
 
 
 def columns_read(covariance: Covariance, clusters: Clusters) -> set[str]:
     """The fields of a cluster on which a covariance depends."""
     with usual_rules():
-        return by_structure(reads, bind(covariance, clusters)[0], clusters.example())
+        covariance, data = bind(covariance, clusters)
+        return by_structure(reads, covariance, data.example())
 
 
 @usual_rules()
@@ -220,7 +232,10 @@ def at_beta(
     *more: object,
 ) -> R:
     """Call a function of these arguments as a compiled program. It needs no fit."""
-    (covariance, data), equation = bind(covariance, clusters), equation.initialize(clusters)
+    (covariance, data), equation = (
+        bind(covariance, clusters, equation),
+        equation.initialize(clusters),
+    )
     require_moments(equation, covariance, data)
     code = equation_code(equation, data) + code_in(covariance, covariance_methods, data)
     beta = namespace(beta).asarray(beta, data.dtype)

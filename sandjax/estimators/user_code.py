@@ -20,10 +20,11 @@ from ..algorithms.root import Model
 from ..clusters import Cluster, Clusters
 from ..covariances import Covariance, Independence, Survey
 from ..covariances.dense import is_skew, padded_matrix
-from ..covariances.hooks import evaluate, is_dense, overrides
+from ..covariances.hooks import evaluate, is_dense, overrides, pairs_in
 from ..covariances.parameters import descendants, leaves, names_in
 from ..covariances.space import Space
 from ..equations.wrappers import given_equation, innermost, layers, name_of
+from ..estimates.variances import Deletions, FinalFit, Variance
 from ..families import Family
 from ..numerics.arrays import Scalar, Series, Vector, detach
 from ..numerics.jaxprs import Code, code_of, fields_read
@@ -110,6 +111,17 @@ def objective_value(objective: Objective, model: Model, covariance: Covariance) 
     return objective.value(WorkingFit(model, covariance, beta, squares))
 
 
+def variance_code(variance: Variance | None, model: Model, covariance: Covariance) -> Code:
+    """That of its V̂ on some fit, and what it asks for."""
+
+    def vcov(variance: Variance, model: Model, covariance: Covariance) -> object:
+        fit = FinalFit(model, covariance, model.unweighted.beta, Deletions())
+        return variance.with_adjustment(fit)
+
+    code = code_in(variance, vcov, model, covariance)
+    return code and (*code, f"{variance and variance.name}")
+
+
 def is_users(*parts: object) -> bool:
     """Whether any of these is of a class that the library does not define."""
     return any(type(part).__module__.partition(".")[0] != "sandjax" for part in parts)
@@ -148,7 +160,8 @@ def sees_padding(
     padded = tuple(bucket for bucket in clusters.buckets if bucket.size is not None)
     if not padded:
         return jnp.array(False)
-    return _differs(probe, *_largest(replace(clusters, buckets=padded)))
+    pairs = pairs_in([*descendants(covariance), equation])
+    return _differs(probe, *_largest(replace(clusters, buckets=padded)), pairs)
 
 
 def _moved(covariance: Covariance) -> Covariance:
@@ -162,10 +175,12 @@ def _largest(clusters: Clusters) -> tuple[Series, Cluster]:
     return jax.tree.map(lambda a: a[0], views)
 
 
-def _differs(probe: Callable[..., Array], y: Series, cluster: Cluster) -> Bool[Array, ""]:
+def _differs(
+    probe: Callable[..., Array], y: Series, cluster: Cluster, pairs: list[str]
+) -> Bool[Array, ""]:
     def cut(size: Array, rows: int) -> Array:
         index = jnp.minimum(jnp.arange(rows), cluster.size - 1)
-        return probe(*jax.tree.map(lambda a: a[index] if a.ndim else size, (y, cluster)))
+        return probe(y[index], replace(cluster.rows(index, pairs), size=size))
 
     # With fewer real rows than the probe both have filler, so the shortest cut is tried too.
     size, one = jnp.clip(cluster.size - 1, 1, _PROBE_ROWS), jnp.int32(1)

@@ -74,7 +74,7 @@ def _affordable(
     count, p = clusters.n_clusters, clusters.n_coefficients
     if seen or count > _MOST_CLUSTERS:
         return None
-    if any(has_user_code((e.objective, e.folds)) for e in estimators):
+    if any(has_user_code((e.objective, e.variance, e.folds)) for e in estimators):
         return None
     shaped = [replace(e, covariance=e.covariance.initialize(clusters)) for e in estimators]
     # Several parameters take many descents, and each would pay for the padding.
@@ -113,6 +113,8 @@ def _trimmed(result: T, kept: dict[str, slice | np.ndarray]) -> T:
             changes[field.name] = {
                 name: _trimmed(estimate, kept) for name, estimate in value.items()
             }
+        if field.name == "leave_one_out_gamma":
+            changes[field.name] = jax.tree.map(lambda a: a[kept["i"]], value)
         if field.name == "adjustment":
             square = ..., kept["p"], kept["p"]
             changes[field.name] = jax.tree.map(

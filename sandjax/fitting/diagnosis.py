@@ -47,6 +47,9 @@ _SLACK = 1e-6
 def refuse_failure(estimate: Estimate, data: Data, nonlinear: bool) -> None:
     """Raise if there is no valid estimate."""
     status, family = Status(int(estimate.status)), data.family
+    if status is Status.DEGENERATE:
+        heaviest = quote(data.labels[np.argmax(estimate.leverage[: len(data.labels)])])
+        raise FitError(f"The fit collapsed, above all on cluster {heaviest}. {status.message}")
     failed = not status.ok and status not in _SURVIVABLE
     if failed or _is_extreme(data, family, np.asarray(estimate.beta)):
         _refuse_separation(data, family)

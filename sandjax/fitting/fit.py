@@ -29,6 +29,7 @@ from ..data.table import ClusterIds, Column, Frame, Quantities
 from ..equations.wrappers import Rotated, layers
 from ..errors import ConvergenceWarning, InputError, as_input_error, quote, warn
 from ..estimates.estimate import Estimate
+from ..estimates.variances import Variance
 from ..estimators.estimator import Estimator
 from ..estimators.faults import find_fault
 from ..estimators.runs import Guarding, columns_read
@@ -40,7 +41,7 @@ from ..results.bias import dropout_test, warn_of_bias
 from ..results.effects import AverageEffect
 from ..results.fit import Fit
 from ..results.means import MarginalMeans
-from ..results.result import Result, dropout_weights
+from ..results.result import POST_SELECTION, Result, dropout_weights
 from ..runtime.threads import progress_bar
 from ..status import Status
 from ..tuning.objectives import GEE
@@ -54,6 +55,7 @@ from .diagnosis import (
     warn_of_weak_support,
 )
 from .options import (
+    COLLAPSED,
     NO_ROOT,
     UNWEIGHTED,
     Options,
@@ -77,11 +79,12 @@ def fit(
     offset: "Column | None" = None,
     absorb: str | None = None,
     dropout: str | None = None,
+    pairs: Mapping[str, pd.DataFrame] | None = None,
     family: str | Family | Equation = "gaussian",
     covariance: str | Covariance | None = None,
     target: Quantities | AverageEffect | MarginalMeans | None = None,
     method: str | Objective | None = None,
-    variance: str | None = "jackknife",
+    variance: Variance | str | None = "jackknife",
     dtype: DTypeLike = "float64",
     progress: bool = True,
     **options: Unpack[Options],
@@ -109,6 +112,8 @@ def fit(
             or "1 + year" for a trend too. The fit equals that with a dummy for each cluster.
         dropout: the terms of a logistic model of being seen, given seen at the visit before, such
             as "C(visit) + lag(y)". Each response is weighted by the inverse of its chance.
+                pairs: for each of a covariance's features of pairs, a square frame whose index and columns
+            are ids. The index is named after the column of `data` that holds them.
         family: a family or its name, or "ordinal" or an `Ordinal`.
         covariance: a working covariance or its name; by default `Exchangeable()`, or
             `Independence()` with absorbed intercepts or without `cluster`. "auto" builds one.
@@ -119,7 +124,7 @@ def fit(
             "reml", "fixed", or an `Objective`. By default it is "adaptive", with the guard. A
             method that is named has no guard, unless `guard=True` asks for one.
         variance: "jackknife", "jackknife-exact", "jackknife-linear", "refit", "CR0", "CR2",
-            "CR3", "model", or None.
+            "CR3", "model", a `Variance`, or None.
         dtype: "float64" or "float32", whatever JAX's global setting.
         progress: whether a jackknife that takes more than two seconds shows a bar.
         **options: `steps`, `optimizer`, `max_steps`, `search`, `folds`, `tuner`, `equation`,
@@ -142,7 +147,7 @@ def fit(
         absorbs = absorb is not None or (isinstance(formula, str) and split_factors(formula)[1])
         given = given if absorbs else Exchangeable()
     settings, asked = read_options(family, given, method, variance, target, options)
-    roles = Roles(cluster, time, weights, offset, absorb, dropout, fold_labels(options))
+    roles = Roles(cluster, time, weights, offset, absorb, dropout, fold_labels(options), pairs)
     rows = read_data(formula, data, roles, [asked], caller_scope(), read_dtype(dtype))
     settings = with_defaults(settings, rows)
     check_model(rows, rows.estimator(settings, None), clustered=cluster is not None)
@@ -159,8 +164,9 @@ def fit(
     estimator = aim.data.estimator(settings, aim.in_basis)
     aim, finish = _run(aim, estimator, progress, baseline=variance is not None and weighted)
     estimate = finish(0.0)
-    if bare and settings["guard"] and estimate.status == Status.BETA_FAILED:
-        settings, unguarded = settings | {"covariance": Independence(), "guard": False}, NO_ROOT
+    spoilt = {Status.BETA_FAILED: NO_ROOT} | ({} if covariance else {Status.DEGENERATE: COLLAPSED})
+    if bare and settings["guard"] and (reason := spoilt.get(Status(int(estimate.status)))):
+        settings, unguarded = settings | {"covariance": Independence(), "guard": False}, reason
         aim, finish = _run(aim, aim.data.estimator(settings, aim.in_basis), progress, False)
         estimate = finish(0.0)
     return _conclude(aim, settings, unguarded, estimate, finish)
@@ -291,10 +297,11 @@ def compare(
     offset: "Column | None" = None,
     absorb: str | None = None,
     dropout: str | None = None,
+    pairs: Mapping[str, pd.DataFrame] | None = None,
     family: str | Family | Equation = "gaussian",
     target: Quantities | AverageEffect | MarginalMeans | None = None,
     method: str | Objective | None = None,
-    variance: str | None = "jackknife",
+    variance: Variance | str | None = "jackknife",
     dtype: DTypeLike = "float64",
     progress: bool = True,
     **options: Unpack[Options],
@@ -326,7 +333,7 @@ def compare(
     asked = {
         n: read_options(family, c, method, variance, target, options) for n, c in given.items()
     }
-    roles = Roles(cluster, time, weights, offset, absorb, dropout, fold_labels(options))
+    roles = Roles(cluster, time, weights, offset, absorb, dropout, fold_labels(options), pairs)
     estimators = [estimator for _, estimator in asked.values()]
     rows = read_data(formula, data, roles, estimators, caller_scope(), read_dtype(dtype))
     names, settings = tuple(asked), [with_defaults(each, rows) for each, _ in asked.values()]
@@ -369,7 +376,7 @@ def _by_name(covariances: object) -> dict[str, str | Covariance]:
 def _chosen(selection: Selection, name: str, post_selection: bool) -> Estimate:
     candidate = selection.estimates[name]
     shared = ("vcov", "se", "status", "leave_one_out") if post_selection else ("status",)
-    variance = "post-selection jackknife" if post_selection else candidate.variance
+    variance = POST_SELECTION if post_selection else candidate.variance
     return replace(candidate, variance=variance, **{key: getattr(selection, key) for key in shared})
 
 

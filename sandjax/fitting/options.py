@@ -17,6 +17,7 @@ from ..data.data import Data
 from ..data.syntax import as_code
 from ..data.table import Column
 from ..errors import InputError, as_input_error, unknown
+from ..estimates.variances import Variance
 from ..estimators.crossfit import Tuner
 from ..estimators.estimator import Estimator
 from ..families import Family
@@ -28,6 +29,7 @@ MOST_SATTERTHWAITE = 50_000_000
 UNWEIGHTED = "the fit is the unweighted one"
 # The guard can keep none of a change that does not exist.
 NO_ROOT = "the tuned weights leave the equation with no root. The fit is the unweighted one"
+COLLAPSED = "the tuned weights rest on one or two clusters. The fit is the unweighted one"
 
 
 class Options(TypedDict, total=False):
@@ -45,7 +47,7 @@ class Options(TypedDict, total=False):
 
 
 _ARGUMENTS = "cluster time weights offset absorb dropout family covariance target method variance"
-_ARGUMENTS += " dtype progress"
+_ARGUMENTS += " pairs dtype progress"
 _FROM_PEERS = {
     "id": "cluster",
     "groups": "cluster",
@@ -62,7 +64,7 @@ def read_options(
     family: str | Family | Equation,
     covariance: str | Covariance,
     method: str | Objective | None,
-    variance: str | None,
+    variance: Variance | str | None,
     target: object,
     given: Mapping[str, Any],
 ) -> tuple[dict[str, Any], Estimator]:
@@ -93,12 +95,13 @@ def read_options(
 def with_defaults(options: dict[str, Any], data: Data) -> dict[str, Any]:
     """With Satterthwaite's degrees of freedom wherever they are defined and fit, and the folds."""
     entries = len(data.labels) * len(data.names) ** 2
-    possible = options["variance"] not in (None, "CR0", "model") and entries <= MOST_SATTERTHWAITE
+    named = isinstance(variance := options["variance"], str) and variance not in ("CR0", "model")
+    possible = named and entries <= MOST_SATTERTHWAITE
     options = options | {"df": options.get("df") or ("satterthwaite" if possible else None)}
     return options if data.folds is None else options | {"folds": int(data.folds.max()) + 1}
 
 
-def reason_for_no_guard(variance: str | None, target: object) -> str | None:
+def reason_for_no_guard(variance: Variance | str | None, target: object) -> str | None:
     """Why a call that names no method goes without the guard, whatever its covariance."""
     if variance == "model":
         return 'variance="model" trusts the model'

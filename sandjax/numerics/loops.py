@@ -8,6 +8,7 @@ accelerator is idle unless they are wide. A CPU is fastest with one piece at a t
 """
 
 import contextlib
+import math
 import os
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -82,6 +83,21 @@ def while_loop(condition: Callable[[S], Any], step: Callable[[S], S], state: S) 
     """`jax.lax.while_loop`."""
     axes = _axes_read(lambda state: (condition(state), step(state)), state)
     return jax.lax.while_loop(condition, _marked(step, axes), _mark(state, axes))
+
+
+def checkpointed_loop(
+    condition: Callable[[S], Any], step: Callable[[S], S], state: S, most: int
+) -> S:
+    """A `while_loop` of at `most` so many steps, whose gradient keeps only 2√most states."""
+
+    def repeated(function: Callable[[S], S]) -> Callable[[S], S]:
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def unless_done(state: S, _: Array) -> tuple[S, None]:
+            return jax.lax.cond(condition(state), function, lambda state: state, state), None
+
+        return lambda state: scan(unless_done, state, np.arange(math.isqrt(most) + 1))[0]
+
+    return repeated(repeated(step))(state)
 
 
 def scan(step: Callable[..., tuple], state: PyTree, rows: PyTree, reverse: bool = False) -> Any:

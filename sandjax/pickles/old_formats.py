@@ -26,7 +26,8 @@ _DATA = """formula response event y x z transform codes labels time time_name we
     rotation categories folds"""
 _ESTIMATE = """beta vcov target se df loss status variance scale model_vcov leverage leave_one_out
     loglik history baseline_beta baseline_vcov baseline_leave_one_out absorbed n_effective
-    restrained nuisance influence guard_weight tuned_beta tuned_vcov tuned_leave_one_out"""
+    restrained nuisance influence guard_weight tuned_beta tuned_vcov tuned_leave_one_out
+    leave_one_out_gamma"""
 # The classes that formats 1 to 3 store with the fields that they still have.
 _UNCHANGED = """Identification Affine Parsed Satterthwaite Blend Factors FactorCells FirstStage
     DropoutModel Absorption Averaged Average LeaveOneOut Track"""

@@ -1,8 +1,7 @@
 """A `Fit` as plain state, which names none of the library's modules and needs no pyarrow.
 
 Each value becomes a tuple of a tag and its parts. One of the library's records is only its fields
-by name, so its class may move or be renamed. Covariances, families, links, equations and objectives
-go by their classes' names. Numbers, text, arrays and users' objects stay as they are, for pickle.
+by name, so its class may move or be renamed. Covariances, families, links, equations, objectives and variances go by their classes' names. Numbers, text, arrays and users' objects stay as they are, for pickle.
 """
 
 import dataclasses
@@ -34,6 +33,7 @@ from ..equations.averages import Average
 from ..errors import LeftBehind
 from ..estimates.estimate import Estimate
 from ..estimates.satterthwaite import Blend, Satterthwaite
+from ..estimates.variances import Variance
 from ..families import Family, Link
 from ..results.result import LeaveOneOut, Result
 
@@ -52,7 +52,7 @@ def _fields(cls: Any) -> tuple[str, ...]:
 
 
 # No user has a subclass yet.
-_BASES = (Covariance, Equation, Family, Link, Objective)
+_BASES = (Covariance, Equation, Family, Link, Objective, Variance)
 NAMED: dict[str, type] = {cls.__name__: cls for base in _BASES for cls in _family_of(base)}
 RECORDS: dict[frozenset[str], type] = {
     frozenset(_fields(cls)): cls

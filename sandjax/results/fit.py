@@ -11,6 +11,7 @@ from ..covariances import Covariance
 from ..data.quantities import Affine
 from ..data.table import Column, Frame, Quantities
 from ..errors import InputError, unknown
+from ..numerics.scales import flatten
 from . import plots
 from .bias import shift_table
 from .draws import wild_bootstrap
@@ -23,7 +24,7 @@ from .predict import predict, predict_pointwise, read_rows
 from .record import Exported
 from .resampling import Resampler, resampler
 from .summary import Summary, summarise
-from .working import correlogram, profile, working_covariance
+from .working import correlogram, leave_one_out_dispersion, profile, working_covariance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -328,6 +329,10 @@ class Fit(Exported):
         }
         return pd.DataFrame(columns, self._data.labels)
 
+    def leave_one_out_dispersion(self) -> pd.DataFrame:
+        """γ̂ tuned again without each cluster, on its natural scale, by the cluster's label."""
+        return leave_one_out_dispersion(self._result)
+
     def working_covariance(self, label: Hashable, *, correlation: bool = False) -> pd.DataFrame:
         """One cluster's fitted covariance φA^½PA^½, or its correlation, on the data's index.
 
@@ -409,6 +414,20 @@ class Fit(Exported):
     def plot_influence(self, ax: "Axes | None" = None, *, labelled: int = 3) -> "Axes":
         """Each cluster's share of the variance against its leverage, with the largest named."""
         return plots.influence(self.influence(), ax, labelled)
+
+    def plot_jackknife(
+        self, ax: "Axes | None" = None, *, parameter: str | None = None, labelled: int = 3
+    ) -> "Axes":
+        """One parameter of γ̂ without each cluster, with the clusters that move it most named.
+
+        Points far from the fit's own value show that tuning is unstable. `parameter` is a name in
+        `dispersion`, and by default the one that moves most for its size.
+        """
+        table = self.leave_one_out_dispersion()
+        name = (table.std() / table.abs().mean()).idxmax() if parameter is None else parameter
+        if name not in table:
+            raise unknown("parameter", name, list(table))
+        return plots.jackknife(table[name], flatten(self._result.dispersion)[name], ax, labelled)
 
     def plot_correlation(self, ax: "Axes | None" = None) -> "Axes":
         """The working correlation and that of the Pearson residuals, by distance in time."""

@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MARKERS = "osD^vP"
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_TICKS = 16
 # What stands for no difference, on the scales that have such a value.
@@ -88,13 +86,30 @@ def influence(table: pd.DataFrame, ax: "Axes | None", labelled: int) -> "Axes":
     ax.scatter(table["leverage"], table["variance_share"], s=area, alpha=0.6, linewidths=0)
     largest = table.nlargest(labelled, "variance_share").itertuples()
     for side, (label, _, *point) in zip(itertools.cycle((1, -1)), largest, strict=False):
-        text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
-        place = {"ha": "left" if side > 0 else "right", "va": "center", "parse_math": False}
-        ax.annotate(text, tuple(point), (8 * side, 0), textcoords="offset points", **place)
+        _name_point(ax, label, point, side)
     ax.margins(0.1)
     ax.set_xlabel("leverage")
     ax.set_ylabel("share of the target's variance")
     return ax
+
+
+def jackknife(values: pd.Series, fitted: float, ax: "Axes | None", labelled: int) -> "Axes":
+    """A parameter without each cluster, in rising order, about its value with them all."""
+    ax, values = new_axes(ax), values.sort_values()
+    ax.axhline(fitted, color="0.4", linestyle="--", linewidth=1, label="with every cluster")
+    ax.plot(np.arange(len(values)) + 1, values, "o", color="C0", alpha=0.6, mew=0)
+    for j in np.argsort(-np.abs(values.to_numpy() - fitted))[:labelled]:
+        _name_point(ax, values.index[j], (j + 1, values.iloc[j]), 1 if 2 * j < len(values) else -1)
+    ax.set_xlabel("cluster left out, by rank")
+    ax.set_ylabel(str(values.name), parse_math=False)
+    ax.legend(frameon=False)
+    return ax
+
+
+def _name_point(ax: "Axes", label: Hashable, point: Sequence[float], side: int) -> None:
+    text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    place = {"ha": "left" if side > 0 else "right", "va": "center", "parse_math": False}
+    ax.annotate(text, (point[0], point[1]), (8 * side, 0), textcoords="offset points", **place)
 
 
 def correlation(table: pd.DataFrame, time_name: str | None, ax: "Axes | None") -> "Axes":

@@ -121,7 +121,7 @@ def _model_of(fit: Fit) -> dict[str, object]:
         "coefficients": list(fit.coef.index),
         "working covariance": result.covariance_name,
         "method": (fit.method, "guarded") if result.guard else fit.method,
-        "variance": result.options["variance"],
+        "variance": getattr(variance := result.options["variance"], "name", variance),
         "target": result.target.names,
         "absorbed effects": data.absorption and data.absorption.design.names,
         "weights and offset": (data.weights is not None, data.offset is not None),

@@ -19,7 +19,6 @@ from ..data.data import Data
 from ..data.grouping import match_clusters
 from ..data.table import Column, Frame, Table, numbers, refuse_rows
 from ..errors import ConvergenceWarning, InferenceWarning, InputError, counted, quote, unknown, warn
-from ..estimates.variances import CR0, CR3, ModelBased
 from ..estimators.estimator import Estimator
 from ..families import Binomial, Family
 from ..numerics.arrays import Vector, replace
@@ -224,9 +223,7 @@ def predict_pointwise(
 
 def _run(data: Data, estimator: Estimator, targets: Float[np.ndarray, "k p"]) -> tuple:
     """Vmap over the targets, in equal batches: a large one waits on its slowest member."""
-    refits = (
-        1 if isinstance(estimator.variance, CR0 | CR3 | ModelBased) else min(len(data.labels), 300)
-    )
+    refits = min(len(data.labels), 300) if estimator.variance and estimator.variance.retunes else 1
     each = refits * (data.z.size + 8 * len(data.labels) * data.z.shape[1] ** 2)
     most = max(int(np.clip(_BATCH_ENTRIES // each, 1, _MOST_PER_BATCH)), batch_bytes() // each)
     count = -(-len(targets) // most)

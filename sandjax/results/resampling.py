@@ -15,6 +15,8 @@ from numpy.typing import ArrayLike
 from ..clusters import Clusters
 from ..clusters.view import Timing
 from ..covariances import Independence
+from ..covariances.hooks import pairs_in
+from ..covariances.parameters import descendants, is_covariance
 from ..data.data import Data
 from ..data.grouping import positions
 from ..equations.averages import ARMS, OBSERVED
@@ -112,6 +114,11 @@ def resampler(
             InferenceWarning,
         )
     order, sizes = np.lexsort((time, data.codes)), np.bincount(data.codes)
+    covariance = result.options["covariance"]  # which a pickle may have left behind
+    for name in pairs_in(descendants(covariance) if is_covariance(covariance) else ()):
+        columns, owners = np.zeros((len(sizes), sizes.max()), int), data.codes[order]
+        columns[owners, positions(owners).astype(int)] = positions(data.codes)[order]
+        given[name] = np.take_along_axis(given[name], columns[data.codes], axis=1)
     timing = Timing.of(time[order] * 1.0, np.diff(data.codes[order], prepend=-1) > 0)
     return Resampler(
         names=tuple(data.names),

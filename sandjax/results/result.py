@@ -28,6 +28,8 @@ from ..runtime.programs import compiled
 from .inference import Inference, tabulate
 from .rowwise import moments, predictions
 
+POST_SELECTION = "post-selection jackknife"
+
 Targets = Float[np.ndarray, " k"]
 Thetas = Float[Either, "slots p"]
 
@@ -97,7 +99,7 @@ def average_leave_one_out(
         without = np.where(data.identification.lost(rows), np.nan, without[:count])
         changes, through_beta = without - value, (thetas - theta) @ rows.T
         spread, wanted = jackknife_se(through_beta, informative), inference.se(rows)
-        if variance in ("CR0", "CR2", "CR3", "model"):
+        if variance is not None and not any(kind in variance for kind in ("jackknife", "refit")):
             bias = 0 if inference.bias is None else rows @ inference.bias
             scaled = np.sqrt(np.maximum(wanted**2 - bias**2, 0))
             through_beta, spread = through_beta * scaled / np.where(spread > 0, spread, 1), scaled
@@ -173,8 +175,10 @@ class Result:
     @property
     def ignores_tuning(self) -> bool:
         """Whether the variance treats as known a γ that was tuned on the same clusters."""
-        tuned = self.method != "fixed" and self.folds is None
-        return tuned and self.estimate.variance in ("jackknife", "CR0", "CR2", "CR3", "model")
+        tuned, name = self.method != "fixed" and self.folds is None, self.estimate.variance
+        if not isinstance(given := self.options["variance"], str | None) and name != POST_SELECTION:
+            return tuned and not getattr(given, "retunes", False)
+        return tuned and name in ("jackknife", "CR0", "CR2", "CR3", "model")
 
     def estimator(self, target: TargetLike, **changes: Any) -> Estimator:
         """The fit's estimator for a target in the orthonormal basis, with any other options."""
@@ -190,9 +194,7 @@ class Result:
     def one_covariance(self) -> Covariance:
         """The covariance, for a plot that can show only one."""
         if isinstance(covariance := self.covariance, CrossFitted):
-            raise InputError(
-                "This plot shows one gamma, and a fit with folds= has one for each fold."
-            )
+            raise InputError("This shows one gamma, and a fit with folds= has one for each fold.")
         return covariance
 
     @property

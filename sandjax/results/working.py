@@ -1,5 +1,6 @@
 """The fitted working covariance: one cluster's matrix, the correlogram, and the loss along γ."""
 
+import operator
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
@@ -17,13 +18,15 @@ from ..clusters import Cluster, Clusters
 from ..covariances import Covariance
 from ..covariances.base import natural_scale
 from ..covariances.dense import checked_matrix
+from ..covariances.hooks import pairs_in
+from ..covariances.parameters import descendants
 from ..covariances.space import count_parameters
 from ..data.quantities import Affine
 from ..errors import ConvergenceWarning, InputError, counted, unknown, warn
 from ..estimates.unweighted import fit_at_root, has_family, space_of
 from ..estimators.crossfit import FOLD
 from ..estimators.runs import at_beta, set_up
-from ..numerics.arrays import Series, Vector, replace
+from ..numerics.arrays import Series, Vector
 from ..runtime.programs import usual_rules
 from ..status import Status
 from .inference import interval
@@ -48,6 +51,8 @@ def working_covariance(result: Result, label: Hashable, correlation: bool) -> pd
     if data.absorption is not None:
         offset = (result.predictor - data.z @ result.inference.theta)[rows]
     features = {name: a[rows].reshape(len(rows), -1) for name, a in data.features.items()}
+    for name in pairs_in([*descendants(result.covariance), data.core_equation]):
+        features[name] = features[name][:, rows.argsort().argsort()]
     fold = code % (folds or 1) if data.folds is None else data.folds[code]
     features |= {FOLD: np.full((len(rows), 1), fold)} if folds else {}
     with jax.enable_x64(), usual_rules():
@@ -69,6 +74,22 @@ def working_covariance(result: Result, label: Hashable, correlation: bool) -> pd
 
 def _on_device(leaf: object) -> object:
     return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf
+
+
+def leave_one_out_dispersion(result: Result) -> pd.DataFrame:
+    """γ̂ without each cluster. If the fit held γ in its deletions, they are made now."""
+    data, estimate, count = result.data, result.estimate, len(result.data.labels)
+    if result.method == "fixed" or not count_parameters(result.one_covariance()):
+        raise InputError("This fit tuned no parameter, so gamma is the same without any cluster.")
+    if estimate.leave_one_out_gamma is None:
+        target = (result.centred or result.exact_target).in_basis(data.transform)
+        estimator = result.estimator(target, variance="jackknife", guard=False, df=None)
+        with data.clusters() as clusters:
+            estimate = jax.device_get(estimator(clusters))
+    batch = jax.tree.map(
+        lambda a: a[:count] if eqx.is_array(a) else a, estimate.leave_one_out_covariance
+    )
+    return pd.DataFrame(natural_scale(batch, count, data.column_names), data.labels)
 
 
 def correlogram(result: Result) -> pd.DataFrame:
@@ -100,15 +121,16 @@ def _views(
     """P, the residuals, the times and the real rows, for part of each bucket."""
 
     def rows(y: Series, cluster: Cluster) -> tuple[Cluster, Series]:
-        fitted = replace(equation.fitted(beta, cluster), grid=None)
-        return fitted, equation.weighted_residuals(beta, y, cluster)
+        first, pairs = slice(_MOST_ROWS), pairs_in(descendants(covariance))
+        r = equation.weighted_residuals(beta, y, cluster)
+        return equation.fitted(beta, cluster).rows(first, pairs), r[first]
 
     parts = []
     for bucket in equation.held(beta, covariance, clusters)[1].buckets:
         width = min(bucket.y.shape[1], _MOST_ROWS)
-        kept = slice(None, None, -(-len(bucket.y) * width**2 // _MOST_ENTRIES)), slice(width)
-        whole = (*bucket.map(rows), bucket.row_weights > 0)
-        views, residual, real = jax.tree.map(lambda a, kept=kept: a[kept[: a.ndim]], whole)
+        kept = slice(None, None, -(-len(bucket.y) * width**2 // _MOST_ENTRIES))
+        whole = (*bucket.map(rows), bucket.row_weights[:, :width] > 0)
+        views, residual, real = jax.tree.map(operator.itemgetter(kept), whole)
         parts.append((jax.vmap(covariance.matrix)(views), residual, views.time, real))
     return parts
 

@@ -19,6 +19,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ..numerics.arrays import Either, select
+from ..numerics.derivatives import converting_closures
 from ..numerics.jaxprs import CLOSES_OVER_TRACER, Code, fingerprint, trace
 from ..numerics.loops import batch_bytes, batch_width, map_in_batches
 from .disk import load_or_compile
@@ -68,7 +69,8 @@ def compiled(function: Callable[..., R], code: Code | None = None) -> Callable[.
         if code is None and has_user_code(args):
             identity = fingerprint(trace(flat, arrays)) if eager else (CLOSES_OVER_TRACER,)
         if CLOSES_OVER_TRACER in identity:
-            return _joined(flat(arrays), leaves)
+            with converting_closures():
+                return _joined(jax.jit(flat)(arrays), leaves)
         # A compiled program is never traced again, so in it a function is only what it computes.
         static = (None if _is_array(a) or (eager and callable(a)) else a for a in leaves)
         name = function, _Frame(structure, tuple(static))

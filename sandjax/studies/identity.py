@@ -22,6 +22,7 @@ import jax
 import numpy as np
 
 from ..estimators.estimator import Estimator
+from ..estimators.user_code import is_users
 from ..numerics.jaxprs import fingerprint
 from ..runtime.disk import machine
 from .chunks import Chunk
@@ -73,6 +74,7 @@ def options_of(value: Any) -> Any:
         variance, folds = value.variance, value.folds
         options = {"family": value.family, "covariance": value.covariance, "target": value.target}
         options |= {"method": value.method, "variance": variance and variance.name}
+        options |= {"variance's fields": variance} if variance and is_users(variance) else {}
         options |= {"steps": getattr(variance, "steps", None), "max_steps": value.search.max_steps}
         value = options | {"folds": folds and folds.count, "guard": bool(value.guard)}
     elif isinstance(value, OnHost) and inspect.isfunction(function := value.function):

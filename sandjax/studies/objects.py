@@ -141,9 +141,9 @@ def _build_option(key: str, value: Any, root: Path) -> Any:
             return np.array(value, float)
         case "target", int() | float():
             raise StudyError(f"Give one weight for each coefficient, such as [1, 0], not {value}.")
-        case ("method" | "target", dict()):
+        case ("method" | "variance" | "target", dict()):
             return _build(value, {}, key, root)
-        case "method", str() if ":" in value:
+        case (("method" | "variance"), str()) if ":" in value:
             return _build(value, {}, key, root)
     return value
 

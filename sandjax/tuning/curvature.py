@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..algorithms.problem import Point, Problem
 from ..covariances.space import Space
-from ..numerics.arrays import Coordinates, Scalar, Vector, all_finite, select
+from ..numerics.arrays import Coordinates, Scalar, Vector, all_finite, detach, select
 from ..numerics.linalg import epsilon, matvec, outer
 
 # Coordinates this near a face of the box, and pushed toward it, go straight there.
@@ -83,7 +83,8 @@ class Exact(eqx.Module):
         single = len(hessian) == 1
         curvature, axes = (hessian[0], hessian * 0 + 1) if single else jnp.linalg.eigh(hessian)
         slope = matvec(axes.T, gradient)
-        length = jnp.where(curvature > 0, jnp.minimum(jnp.abs(slope) / curvature, radius), radius)
+        within = jnp.abs(slope) < curvature * radius
+        length = jnp.where(within, jnp.abs(slope) / jnp.where(within, curvature, 1), radius)
         noise = rounding(gradient) * jnp.maximum(1, jnp.abs(curvature).max())
         flat = (jnp.abs(slope) < noise) & (jnp.abs(curvature) < 1e3 * noise)
         return matvec(axes, jnp.where(flat, 0, jnp.where(slope > 0, -length, length)))
@@ -190,7 +191,6 @@ class BFGS(Exact):
         return trial.kept._replace(hessian=hessian), self
 
     def direction(self, gradient: Coordinates, hessian: Hessian, radius: Scalar) -> Coordinates:
-        hessian += jnp.diag(jnp.diagonal(hessian) == 0)  # for the coordinates that are blocked
         step = -jax.scipy.linalg.solve(hessian, gradient, assume_a="pos")
         return step * jnp.minimum(1, radius / jnp.linalg.norm(step))
 
@@ -219,7 +219,7 @@ class Alternation(Exact):
         overshot = ~first & (step @ new.gradient > -0.2 * (step @ old.gradient)) & (extra > 0)
         hessian = new.hessian + jnp.where(overshot, extra, 0) * outer(step, step)
         point = trial._replace(new=new._replace(hessian=hessian)).kept
-        levels = jnp.stack([point.value, jnp.log(steepness(space, point))])
+        levels = detach(jnp.stack([point.value, jnp.log(steepness(space, point))]))
         lower = levels < self.lowest - jnp.array([rounding(step), 0.1], step.dtype)
         idle = jnp.where(lower.any(), 0, self.idle + 1)
         return point, type(self)(jnp.where(lower, levels, self.lowest), idle)

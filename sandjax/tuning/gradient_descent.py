@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..algorithms.problem import Optimum, Problem
 from ..numerics.arrays import Coordinates, Scalar, Vector, all_finite, select
 from ..numerics.linalg import epsilon
-from ..numerics.loops import while_loop
 from ..status import Status, first_of
 from .newton import RUNNING
 
@@ -47,7 +46,7 @@ def follow(
     Returns the best iterate, and the objective at every iterate, NaN after the last.
     """
     space, alternating, start = problem.space, problem.rule == "alternating", z
-    update, optimizer_state, needs_positive = _adapt(optimizer, z)
+    update, optimizer_state, needs_positive = _adapt(optimizer, z, problem.unrolled)
 
     def iterate(state: _Progress) -> _Progress:
         z, steps = state.z, state.steps
@@ -82,7 +81,7 @@ def follow(
     history = jnp.full(max_steps + 1, filler, z.dtype)
     best = unreached(z, problem.model.unweighted.beta, RUNNING)
     state = _Progress(z, optimizer_state, best, jnp.int32(0), history)
-    state = while_loop(lambda s: s.best.status == RUNNING, iterate, state)
+    state = problem.loop(lambda s: s.best.status == RUNNING, iterate, state, max_steps + 1)
     best = state.best
     held = problem.held(best.z, best.beta)
     rose = alternating and held(best.z)[0] > held(start)[0]
@@ -102,7 +101,7 @@ def one_update(optimizer: Optimizer, z: Coordinates, gradient: Coordinates) -> P
 
 
 def _adapt(
-    optimizer: Optimizer, z: Coordinates
+    optimizer: Optimizer, z: Coordinates, unrolled: bool = False
 ) -> tuple[Callable[..., PyTree], PyTree, Bool[Array, ""]]:
     """Try an optimiser on a parabola, to learn what it needs.
 
@@ -110,10 +109,8 @@ def _adapt(
     """
     import optax
 
-    supported, calls = (
-        optax.with_extra_args_support(cast("optax.GradientTransformation", optimizer)),
-        [],
-    )
+    supported = optax.with_extra_args_support(cast("optax.GradientTransformation", optimizer))
+    calls = []
 
     def parabola(at: Coordinates) -> Scalar:
         calls.append(at)
@@ -136,6 +133,12 @@ def _adapt(
         except (TypeError, ValueError, AttributeError) as error:
             failure = failure or error
         else:
+            if calls and unrolled:
+                raise ValueError(
+                    f"The optimizer {_name(optimizer.update)} searches along a line, so its steps "
+                    "cannot be differentiated. Leave out max_steps to differentiate its optimum, "
+                    "or use one such as optax.sgd."
+                )
             return update, state, jnp.array(False) if calls else descends(1.0) & ~descends(-1e-3)
     raise ValueError(
         f"The optimizer {_name(optimizer.update)} needs something other than the parameters, the "

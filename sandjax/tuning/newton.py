@@ -9,7 +9,6 @@ from ..algorithms.problem import Optimum, Point, Problem
 from ..covariances.space import Space
 from ..numerics.arrays import Coordinates, Scalar, Vector, all_finite, select
 from ..numerics.linalg import epsilon, matvec
-from ..numerics.loops import while_loop
 from ..status import Status, first_of
 from .curvature import FACE, Exact, Hessian, Trial, curvature_for, is_level, rounding
 
@@ -38,7 +37,8 @@ def descend(
     problem: Problem,
     z: Coordinates,
     beta: Vector,
-    max_steps: Int[Array, ""],
+    max_steps: int,
+    idle: Bool[Array, ""] | bool = False,
     known: Optimum | None = None,
     guess: Hessian | None = None,
 ) -> Optimum:
@@ -47,12 +47,13 @@ def descend(
     Each pass of the loop expands the objective once, at the trial point, so that an accepted
     step costs nothing more and the expansion is compiled only once. A descent that heads for the
     `known` optimum stops early. Given a `guess` at the curvature, or zero, it forms no Hessian.
+    One that is `idle` takes no step.
     """
     space, zero, count = problem.space, jnp.zeros((), z.dtype), jnp.int32(0)
     square, slope = (jnp.zeros((rows, len(z)), z.dtype) for rows in (len(z), len(beta)))
     unvisited = Point(z, zero + jnp.inf, jnp.zeros_like(z), square, beta, slope)
     start, method = curvature_for(problem, unvisited, guess)
-    tolerance = epsilon(z, method.power)
+    tolerance, most_trials = epsilon(z, method.power), 3 * max_steps + 20
 
     def iterate(state: _Descent) -> _Descent:
         old, curvature, first = state.point, state.curvature, ~all_finite(state.point)
@@ -66,15 +67,10 @@ def descend(
         point, curvature = curvature.learn(space, Trial(old, new, accepted, first))
 
         step, predicted_fall = _propose(space, point, radius, curvature)
-        flat = jnp.maximum(jnp.abs(point.gradient).max(), jnp.abs(point.hessian).max()) < rounding(
-            z
-        )
+        flat = jnp.abs(jnp.append(point.hessian, point.gradient)).max() < rounding(z)
         step, curvature = curvature.revise(space, point, step, flat)
-        length, lost, steps = (
-            jnp.abs(step).max(),
-            first & ~finite,
-            state.steps + (accepted & ~first),
-        )
+        length, lost = jnp.abs(step).max(), first & ~finite
+        steps = state.steps + (accepted & ~first)
         settled = (length < tolerance) & (curvature.error(space, point, step) < tolerance**2)
         # A start at which the objective does not exist retreats toward independence.
         step = select(lost, (space.origin - z) / 3, step)
@@ -86,7 +82,7 @@ def descend(
             (settled | ((steps >= _CRAWL) & is_level(space, point, 1.0)), Status.CONVERGED),
             (known is not None and _heads_for(known, point, step), Status.STOPPED),
             (astray, Status.TUNING_FAILED),
-            ((steps >= max_steps) | (state.trials >= 3 * max_steps + 20), Status.STOPPED),
+            (idle | (steps >= max_steps) | (state.trials >= most_trials), Status.STOPPED),
             otherwise=RUNNING,
         )
         return _Descent(
@@ -95,7 +91,7 @@ def descend(
 
     counts = count + RUNNING, count, count
     state = _Descent(start, method, jnp.zeros_like(z), zero, zero + _FIRST_RADIUS, *counts)
-    state = while_loop(lambda s: s.status == RUNNING, iterate, state)
+    state = problem.loop(lambda s: s.status == RUNNING, iterate, state, most_trials + 1)
     point, converged = state.point, state.status == Status.CONVERGED
     last = converged & (jnp.abs(state.step).max() < tolerance) & method.quadratic
     z = space.clip(point.z + jnp.where(last, state.step, 0))
@@ -110,7 +106,10 @@ def _propose(
 ) -> tuple[Coordinates, Scalar]:
     """The quadratic model's step within the radius and the box, and the fall that it predicts."""
     blocked = space.blocked(point.z, point.gradient, FACE)
-    hessian = jnp.where(blocked[:, None] | blocked[None, :], 0, point.hessian)
+    # Those that are blocked get unequal curvatures, since equal eigenvalues have no derivative.
+    unequal = jnp.diag(blocked * jnp.arange(1, len(blocked) + 1) / len(blocked))
+    hessian = jnp.where(blocked[:, None] | blocked[None, :], unequal, point.hessian)
+    hessian = hessian.astype(radius.dtype)
     step = curvature.direction(jnp.where(blocked, 0, point.gradient), hessian, radius)
     step = jnp.where(blocked, -jnp.sign(point.gradient) * jnp.minimum(2 * FACE, radius), step)
     moved = space.clip(point.z + step) - point.z
@@ -122,7 +121,8 @@ def _propose(
 def _resized(state: _Descent, fall: Scalar, accepted: Bool[Array, ""]) -> Scalar:
     """The radius after the state's step has brought this fall."""
     radius, predicted = state.radius, state.predicted_fall
-    length = jnp.minimum(jnp.linalg.norm(state.step), radius)
+    step = jnp.where((state.step == 0).all(), radius, state.step)  # the norm has no slope at zero
+    length = jnp.minimum(jnp.linalg.norm(step), radius) * state.step.any()
     kept = jnp.where(fall > 0.75 * predicted, jnp.clip(2 * length, radius, _LARGEST_RADIUS), radius)
     kept = jnp.where((predicted > rounding(fall)) & (fall < 0.1 * predicted), length / 2, kept)
     return jnp.where(accepted, kept, length / 4)

@@ -13,6 +13,7 @@ After either sign the search runs again, with a penalty on δ. Otherwise the obj
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -24,7 +25,8 @@ from ..clusters import Cluster
 from ..covariances import Independence
 from ..covariances.space import Space
 from ..numerics.arrays import Scalar, Series, Square, Vector, replace
-from ..numerics.linalg import Inverter, matvec, weighted_sum
+from ..numerics.derivatives import differentiable_as
+from ..numerics.linalg import Inverter, matvec, solve, weighted_sum
 
 # The root mean square change in the logarithms of the slopes, and the weight of its square. On real
 # responses, fits that kept the mean of the data stayed under this, and those that lost it did not.
@@ -75,7 +77,7 @@ def restrained(objective: Objective, model: Model, space: Space) -> Objective:
     can_dip &= space.favours_means(space.origin) is not False
     if objective.beta == "alternating" or not space.size or (equation.linear and not can_dip):
         return objective
-    beta = model.with_implicit_gradient(Independence(), model.unweighted.beta)
+    beta = model.unweighted.beta
 
     def sums(y: Series, cluster: Cluster) -> tuple[Vector, Scalar]:
         b = equation.columns(beta, y, cluster)
@@ -83,7 +85,7 @@ def restrained(objective: Objective, model: Model, space: Space) -> Objective:
         return score if rest is None else score + rest[-1, :p], b[:, -1].sum() ** 2
 
     scores, squared_sums = model.clusters.map_slots(sums)
-    influence = scores @ model.unweighted.inverse.T
+    influence = scores @ differentiable_as(_inverse_slope, model.unweighted.inverse, model).T
     zero = jnp.zeros_like(model.metric)
     slopes = zero if equation.linear else equation.nonlinearity(beta, model.clusters)
     positive = model.weights @ squared_sums > model.unweighted.squares
@@ -99,8 +101,15 @@ def restrained(objective: Objective, model: Model, space: Space) -> Objective:
     )
 
 
+def _inverse_slope(model: Model) -> Square:
+    beta, inverse, _ = model.unweighted
+    slope = model.equation.score_and_slope(beta, Independence(), model.clusters, jnp.array(True))[1]
+    identity = jnp.eye(len(beta), dtype=beta.dtype)
+    return jax.vmap(lambda column: solve(slope, column, inverse), out_axes=1)(identity)
+
+
 def _beside_targets(model: Model, beta: Vector) -> Square:
-    """The metric, less its part along the targets."""
+    """The metric, less its part along the targets. It has no derivative in the data."""
     c = model.target.on(model).contrasts(beta)
     inverse = replace(model.equation.inverter(), definite=True)(model.metric, model.metric, 0.0)
     spread = c @ inverse @ c.T

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -12,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..algorithms.problem import Optimum, Problem
 from ..covariances.space import MOST_NEWTON_PARAMETERS
 from ..names import choose
-from ..numerics.arrays import Either, detach, select
+from ..numerics.arrays import Coordinates, Either, select
+from ..numerics.derivatives import constant, differentiable_as
 from ..numerics.loops import while_loop
 from ..status import Status, first_of, is_ok
 from .gradient_descent import Optimizer, follow, unreached
@@ -64,7 +66,10 @@ class Search(eqx.Module):
     def prepared(self, problem: Problem) -> tuple[Problem, Self]:
         """The problem with its restraint ready, and the search with its starts."""
         model, space = problem.model, problem.space
-        starts = (scan_starts if self.scans and space.size else single_start)(detach(problem))
+        find = scan_starts if self.scans and space.size else single_start
+        starts = constant(find, problem)
+        if not self.strict:
+            starts = differentiable_as(lambda a: find(replace(a, unrolled=True)), starts, problem)
         objective = restrained(problem.objective, model, space)
         return replace(problem, objective=objective), replace(self, starts=starts)
 
@@ -79,29 +84,49 @@ class Search(eqx.Module):
         return replace(search, starts=starts._replace(earlier=tuned.optimum.status))
 
     def __call__(self, problem: Problem) -> Tuned:
-        """γ̂ and β̂, which are differentiable in the data."""
+        """γ̂ and β̂. Their derivatives are implicit at a minimum, and unrolled short of one."""
         starts = self.starts
         assert starts is not None
-        best, history, penalties = self._until_sound(detach(problem), starts)
-        problem, resume = with_penalties(problem, penalties), starts.only(best)
-        free = ~problem.space.on_face(best.z) & (best.status != Status.FLAT)
-        best = problem.with_implicit_gradient(best, free, best.status <= Status.FLAT)
+        best, history, penalties = constant(Search._until_sound, self, problem)
+        problem, space = with_penalties(problem, penalties), problem.space
+        flat, stopped = best.status == Status.FLAT, best.status == Status.STOPPED
+        z = space.attached(best.z)
+        if not self.strict and space.size:
+            found = z, history
+            z, history = differentiable_as(Search._unrolled, found, self, problem, found, stopped)
+        free = ~space.on_face(best.z) & ~flat & ~stopped
+        sound = (best.status <= Status.FLAT) | (stopped & (not self.strict))
+        sound &= penalties is None or ~penalties[1]
+        best = problem.with_implicit_gradient(best._replace(z=z), free, sound)
         status = first_of(
             (self.strict & (best.status == Status.STOPPED), Status.TUNING_FAILED),
             # A plateau of an objective that varies elsewhere is a limit of the covariance.
             (starts.varies & (best.status == Status.FLAT), Status.EDGE),
             otherwise=best.status,
         )
-        return Tuned(best._replace(status=status), resume, penalties, history)
+        return Tuned(best._replace(status=status), starts.only(best), penalties, history)
 
-    def _until_sound(self, problem: Problem, starts: Starts) -> tuple[Optimum, History, Any]:
+    def _unrolled(
+        self, problem: Problem, found: tuple[Coordinates, History], stopped: Bool[Array, ""]
+    ) -> tuple[Coordinates, History]:
+        """What was `found`, by taking the steps again if they matter."""
+
+        def again() -> tuple[Coordinates, History]:
+            best, history = self._once(replace(problem, unrolled=True))
+            return jnp.where(stopped, best.z, found[0]), history
+
+        return again() if found[1] is not None else jax.lax.cond(stopped, again, lambda: found)
+
+    def _until_sound(self, problem: Problem) -> tuple[Optimum, History, Any]:
         """Search again for as long as the optimum calls for another penalty."""
         if not isinstance(objective := problem.objective, Restrained):
-            return *self._once(problem, starts), None
+            return *self._once(problem), None
+        starts = self.starts
+        assert starts is not None
 
         def again(state: tuple) -> tuple:
             active = state[2]
-            best, history = self._once(with_penalties(problem, active), starts)
+            best, history = self._once(with_penalties(problem, active))
             wanted = replace(objective, active=active).after(problem, best).active
             return best, history, wanted, (wanted != active).any()
 
@@ -109,16 +134,17 @@ class Search(eqx.Module):
         state = (blank, self._no_history(starts.z.dtype), objective.active, jnp.array(True))
         return while_loop(lambda state: state[3], again, state)[:3]
 
-    def _once(self, problem: Problem, starts: Starts) -> tuple[Optimum, History]:
+    def _once(self, problem: Problem) -> tuple[Optimum, History]:
+        starts = self.starts
+        assert starts is not None
         if problem.space.size:
             best, history = self.descend(problem, starts)
         else:
             best, history = unreached(starts.z[0], starts.beta[0], Status.CONVERGED), None
             best = best._replace(value=jnp.zeros_like(best.value))
         z, solved = problem.space.canonical(best.z), len(best.z) and not problem.reads_unweighted
-        return best._replace(
-            z=z, beta=best.beta if solved else problem.solve(z, best.beta)
-        ), history
+        beta = best.beta if solved else problem.solve(z, best.beta)
+        return best._replace(z=z, beta=beta), history
 
     def _no_history(self, dtype: np.dtype) -> History:
         return None
@@ -155,7 +181,7 @@ class TrustRegion(Search):
 
     def descend(self, problem: Problem, starts: Starts) -> tuple[Optimum, History]:
         order = jnp.arange(len(starts.z))
-        steps = jnp.where(starts.earlier <= Status.STOPPED, self.steps, 0)
+        idle = starts.earlier > Status.STOPPED
         # The user's count of steps is of Newton's exactly.
         measures = self.strict and (problem.space.size == 1 or self.by_bfgs)
 
@@ -167,7 +193,8 @@ class TrustRegion(Search):
         def improve(state: tuple[Optimum, Array, Array]) -> tuple[Optimum, Array, Array]:
             (best, _, failures), index = state, pending(state).argmax().astype(jnp.int32)
             guess = starts.curvature[index] if measures else None
-            found = descend(problem, starts.z[index], starts.beta[index], steps, best, guess)
+            z, beta = starts.z[index], starts.beta[index]
+            found = descend(problem, z, beta, self.steps, idle, best, guess)
             better, sound = found.value < best.value - TIE, is_ok(found.status)
             if problem.rule == "alternating":
                 # A value reached away from any fixed point says nothing against one.
@@ -178,7 +205,7 @@ class TrustRegion(Search):
 
         blank = unreached(given_start(problem.space), starts.beta[0], Status.TUNING_FAILED)
         state = (blank, jnp.int32(-1), jnp.int32(0))
-        return while_loop(lambda state: pending(state).any(), improve, state)[0], None
+        return problem.loop(lambda s: pending(s).any(), improve, state, len(order))[0], None
 
 
 class GradientDescent(Search):

@@ -79,6 +79,7 @@ def scan_starts(problem: Problem) -> Starts:
         model = replace(model, equation=without_summaries(model.equation), clusters=sample)
         model = replace(model, shares=jnp.minimum(model.weights, 1))
     linear = problem_of(linearised(model, space.template), space, objective)
+    linear = replace(linear, unrolled=problem.unrolled)
     if space.size > 1:
         return _scan_box(linear, many)
     starts = _scan_line(linear, error, fine)
@@ -155,8 +156,9 @@ def _vertices(grid: Scores, values: Scores) -> tuple[Scores, Scores, Scores, Sco
     left, right = padded[:-2], padded[2:]
     bend = left + right - 2 * values
     curved = jnp.isfinite(bend) & (bend > 0)
-    offset = jnp.where(curved, (left - right) / (2 * bend), 0)
-    lows = values - jnp.where(curved, (left - right) * offset / 4, 0)
+    tilt = jnp.where(curved, left - right, 0)
+    offset = tilt / (2 * jnp.where(curved, bend, 1))
+    lows = values - tilt * offset / 4
     lows = jnp.where((values <= left) & (values <= right), lows, jnp.inf)
     rise = jnp.where(curved, bend / 2, jnp.minimum(left, right) - values)
     places = grid + jnp.clip(offset, -0.5, 0.5) * (grid[1] - grid[0])
@@ -183,8 +185,8 @@ def _scan_box(problem: Problem, large: bool) -> Starts:
     likelihood = isinstance(problem.objective, Likelihood)
     named = [space.origin, given_start(space)]
     if not likelihood:
-        steps = jnp.int32(_LIKELIHOOD_STEPS)
-        named.append(descend(problem_of(problem.model, space, EQML()), named[1], beta, steps).z)
+        by_likelihood = replace(problem_of(problem.model, space, EQML()), unrolled=problem.unrolled)
+        named.append(descend(by_likelihood, named[1], beta, _LIKELIHOOD_STEPS).z)
 
     cube = _quasi_random(32 if large else 64, space.size).astype(beta.dtype)
     points = jax.vmap(lambda u: space.clip(space.origin + space.spread * u))(cube)

@@ -3,7 +3,6 @@
 from typing import NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
@@ -18,7 +17,6 @@ from ...numerics.arrays import (
     Parameter,
     Scalar,
     as_float,
-    detach,
     is_set,
     namespace,
     replace,
@@ -71,7 +69,8 @@ class Pooled(NamedTuple):
     def deviation(self, values: Table) -> Parameter:
         """Each column's standard deviation, which is exactly zero for a constant."""
         shifted = values - values[self.weight.argmax()][None, :]
-        return self.mean((shifted - self.mean(shifted)[None, :]) ** 2) ** 0.5
+        variance = self.mean((shifted - self.mean(shifted)[None, :]) ** 2)
+        return (variance + (variance == 0)) ** 0.5 * (variance > 0)  # a root has no slope at zero
 
 
 class Ranks(NamedTuple):
@@ -224,8 +223,6 @@ class Auto(Covariance):
                 )
             return self
         xp = namespace(clusters, contrasts)
-        if xp is not np:
-            clusters, contrasts = detach((clusters, contrasts))
         rows = Pooled.of(clusters)
         share, deviation = shares(rows, clusters, contrasts), rows.deviation(rows.x)
         ranks = Ranks.of(rows, share)
@@ -283,9 +280,9 @@ class Auto(Covariance):
 
     def _read(self, cluster: Cluster) -> tuple[Float[Array, "n _"], Float[Array, " n"]]:
         """Each row's terms in the ranks, and its t."""
-        x, (centre, line) = jax.lax.stop_gradient(cluster.x), self._line
+        x, (centre, line) = cluster.x, self._line
         terms = jnp.asarray(Ranks(*self._ranks).terms(x)).reshape(len(x), -1)
-        return terms, ((cluster.x - centre[None, :]) * line[None, :]).sum(1)
+        return terms, ((x - centre[None, :]) * line[None, :]).sum(1)
 
     def _parts(
         self, cluster: Cluster, terms: Float[Array, "n _"], t: Float[Array, " n"]
