@@ -26,7 +26,7 @@ def check_design(rows: int, coefficients: int, clusters: int = 1, what: str = "T
     """Refuse a design, or a stack of its clusters' Gram matrices, as soon as it is this large."""
     remedy = (
         "Use fewer terms, or merge levels. If a factor's levels are the clusters or lie within "
-        'them, a linear model can absorb it, as in "y ~ x | county".'
+        'them, a linear or Poisson model can absorb it, as in "y ~ x | county".'
     )
     if coefficients > MAX_COEFFICIENTS:
         raise InputError(

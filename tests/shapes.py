@@ -30,6 +30,8 @@ def in_any_library(annotation):
         return functools.reduce(operator.or_, parts)
     if origin in (tuple, list, dict):
         return origin[tuple(parts)]
+    if annotation is typing.Self:
+        return typing.Any
     return jaxtyping.Shaped[typing.Any, "..."] if annotation is jax.Array else annotation
 
 

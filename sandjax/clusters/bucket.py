@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -83,6 +83,13 @@ class Bucket(eqx.Module):
             return function(one.y, Cluster(one.x, time, unknown, unknown, *known), *rest)
 
         return jax.vmap(visit, out_axes=out_axes)(replace(self, grid=None), per_cluster)
+
+    def example(self) -> Cluster:
+        """A cluster of ones with these shapes, for tracing."""
+        one = jax.tree.map(lambda a: np.ones(a.shape[1:], a.dtype), replace(self, grid=None))
+        size: Any = np.ones((), np.int32)
+        known = (one.features, size, self.grid, one.weights, one.offset, one.covariates)
+        return Cluster(one.x, one.y, one.y, one.y, *known)
 
     def paired(self, names: Iterable[str]) -> "Bucket":
         """With these features square, and their columns sorted, masked and padded as the rows are."""

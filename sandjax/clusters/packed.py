@@ -1,12 +1,11 @@
 """The library's own view of a data set: buckets, and the place of each cluster in them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ..numerics.arrays import Either, Scalar, namespace, replace
@@ -106,12 +105,8 @@ class Packed(eqx.Module):
         return replace(self, buckets=tuple(function(bucket, *share) for bucket, share in parts))
 
     def example(self) -> Cluster:
-        """A cluster of ones with the shapes of the widest, for tracing."""
-        widest = replace(self.buckets[0], grid=None)
-        widest = jax.tree.map(lambda a: np.ones(a.shape[1:], a.dtype), widest)
-        size: Any = np.ones((), np.int32)
-        known = (widest.features, size, None, widest.weights, widest.offset, widest.covariates)
-        return Cluster(widest.x, widest.y, widest.y, widest.y, *known)
+        """That of the widest bucket, without a grid."""
+        return replace(self.buckets[0].example(), grid=None)
 
     def paired(self, names: Sequence[str]) -> Self:
         """With these features as square matrices of pairs of rows."""

@@ -10,11 +10,12 @@ from scipy import sparse
 from .. import limits
 from ..equations.absorbed import ABSORBED, SWEPT
 from ..errors import DataWarning, InputError, listing, quote, warn
-from ..families import Family, Gaussian
+from ..families import Family, Gaussian, Poisson
 from .basis import COLLINEAR, partners_of, triangle_of
+from .columns import Mask
 from .design import Design
 from .factors import Columns, Factors, NestedEffects
-from .grouping import Codes
+from .grouping import Codes, by_group, positions
 
 Rows = Float[np.ndarray, " rows"]
 
@@ -55,8 +56,8 @@ class Absorption:
         return (np.abs(lost.sum(1)) <= 1e-8 * np.abs(lost).sum(1)).all(1)
 
 
-def check_request(absorb: object, factors: bool, family: Family, clustered: bool) -> None:
-    """Refuse what cannot be absorbed, by `absorb` or as `factors` after a bar."""
+def check_request(absorb: object, clustered: bool) -> None:
+    """Refuse an `absorb` that is not terms of each cluster's own."""
     if absorb is not None and not isinstance(absorb, str):
         raise InputError(
             f'absorb= takes terms, not {absorb!r}: "1" for an intercept in each cluster, or '
@@ -64,14 +65,49 @@ def check_request(absorb: object, factors: bool, family: Family, clustered: bool
         )
     if absorb is not None and not clustered:
         raise InputError("absorb= gives each cluster effects of its own, so it needs cluster=.")
-    if type(family) is not Gaussian or family.link.name != "identity":
+
+
+def is_counting(family: Family) -> bool:
+    """Whether this is the one family beside the linear model from which effects cancel."""
+    return type(family) is Poisson and family.link.name == "log"
+
+
+def check_family(family: Family, trends: bool) -> None:
+    """Refuse effects within the clusters where they do not cancel."""
+    linear = type(family) is Gaussian and family.link.name == "identity"
+    if not (linear or is_counting(family)):
+        cause = "estimating one from each level's few rows can bias every coefficient"
+        if family.link.name == "log":
+            cause = 'only family="poisson" absorbs them, for any response that is not negative'
         raise InputError(
-            f"{'A formula with |' if factors else 'absorb='} is for the linear model, and this is "
-            f"the {family.name} family with the {family.link.name} link. There the effects do not "
-            "cancel from the equation, and estimating one from each cluster's few rows can bias "
-            "every coefficient. Write within(x) + between(x) in the formula instead"
-            f"{', and C(year) for a factor that crosses the clusters' * factors}."
+            "Effects within the clusters are absorbed in the linear model and the Poisson, and "
+            f"this is the {family.name} family with the {family.link.name} link. There they do not "
+            f"cancel, and {cause}. Write within(x) + between(x) in the formula instead."
         )
+    if trends and not linear:
+        raise InputError(
+            'The Poisson family absorbs intercepts, by absorb="1" or after |, and not trends. Put '
+            "those in the formula, as C(state):year."
+        )
+
+
+def with_events(y: Rows, keep: Mask, factors: list[Codes]) -> tuple[Mask, int]:
+    """The rows of the levels in which some count is positive, and how many levels have none."""
+    found, empty = keep.copy(), 0
+    for codes in factors:
+        events = np.bincount(codes[keep], y[keep] != 0, codes.max() + 1) > 0
+        found &= events[codes]
+        empty += int((~events[np.unique(codes[keep])]).sum())
+    return found, empty
+
+
+def count_levels(
+    y: Rows, weights: Rows | None, cells: Codes, codes: Codes, linked: bool
+) -> Columns:
+    """The feature `LEVELS`. If P may link a cluster's levels, s is the mean of their n."""
+    owners, n = by_group(codes, cells)[0], np.bincount(cells, y if weights is None else weights * y)
+    s = (np.bincount(owners, n) / np.bincount(owners))[owners] if linked else n
+    return np.column_stack([positions(owners), n, s, 0 * n])[cells]
 
 
 def warn_of_implicit_intercept(absorb: str) -> None:
@@ -94,6 +130,7 @@ def absorb(
     factors: Factors | None,
     references: list[int],
     least_squares: bool,
+    counting: bool,
 ) -> tuple[Absorption, dict[str, np.ndarray], Design, Columns, Columns]:
     """The absorption and the core's features, and the design that is left, as it was and swept."""
     (layout, z), (design, x), cells = effects, terms, factors and factors.cells
@@ -110,6 +147,12 @@ def absorb(
     logdet = 2 * float(np.log(lengths[lengths > 0]).sum())
     if cells:
         nested = NestedEffects(cells.factors, codes, weights)
+        if counting and nested.overlap:
+            raise InputError(
+                f"In | {' + '.join(factors.names if factors else ())}, two factors divide the "
+                "clusters, and neither lies within the other. The Poisson family absorbs one such "
+                "factor. Write the one with fewer levels in the formula, as C(name)."
+            )
         if len(cells.factors) > 1:
             swept, logdet = nested.sweep(whole), nested.logdet
             coordinates = sweep(whole - swept, q, groups, weights)[1]

@@ -74,6 +74,15 @@ def triangle_of(x: Float[np.ndarray, "rows p"]) -> Float[np.ndarray, "p p"]:
     return triangle_of(np.concatenate([blocks.reshape(-1, width), x[whole:]]))
 
 
+def independent(x: Float[np.ndarray, "rows p"]) -> list[int]:
+    """The columns that are no combination of earlier ones."""
+    triangle, kept = triangle_of(x), []
+    for j, length in enumerate(np.linalg.norm(triangle, axis=0)):
+        rest = np.diag(triangle_of(triangle[:, [*kept, j]]))[len(kept) :]
+        kept += [j] * bool((np.abs(rest) > COLLINEAR * length).any())
+    return kept
+
+
 def partners_of(triangle: Float[np.ndarray, "p p"], column: int) -> list[int]:
     """The earlier columns of which this one is a combination."""
     weights = np.abs(np.linalg.solve(triangle[:column, :column], triangle[:column, column]))

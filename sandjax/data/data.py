@@ -16,6 +16,8 @@ from ..algorithms.targets import TargetLike
 from ..clusters import Clusters
 from ..covariances.structures.auto import DESIGN
 from ..equations import GLM, Dropout, Instrumented, Nonlinear
+from ..equations.absorbed import ABSORBED
+from ..equations.conditional import LEVELS, PoissonEffects
 from ..equations.wrappers import Rotated
 from ..errors import InputError, as_input_error, available
 from ..estimators.estimator import Estimator
@@ -23,14 +25,14 @@ from ..estimators.user_code import is_users
 from ..families import Family
 from ..numerics.arrays import replace
 from ..runtime.programs import usual_rules
-from .absorbed import Absorption
+from .absorbed import Absorption, sweep
 from .basis import Identification
 from .design import Design
-from .factors import FactorCells, Factors
+from .factors import FactorCells, Factors, NestedEffects
 from .instruments import INSTRUMENTS, FirstStage
 from .quantities import Affine, Differentiable, coefficients, read_quantities
 from .table import Quantities
-from .visits import HISTORY, SEEN, DropoutModel
+from .visits import HISTORY, RETURNS, SEEN, DropoutModel
 
 ROW_ORDER = "row order"
 
@@ -49,6 +51,7 @@ class Data:
         categories, first_stage, dropout: what an ordinal response, instruments or dropout add.
         folds: each cluster's fold, if they were given by label.
         factors: those after "|" in the formula.
+        eventless: how many rows were dropped since their levels had no event, and how many levels.
         equation, family: as the user gave them. Outside a GLM the family's link is the identity.
         family_name, link_name, equation_name: theirs, which a pickle keeps even without them.
         shows_x: whether the user's design goes to the core too, for a covariance's `cluster.x`.
@@ -96,6 +99,7 @@ class Data:
     dropout: DropoutModel | None = None
     folds: Int[np.ndarray, " clusters"] | None = None
     factors: Factors | None = None
+    eventless: tuple[int, int] = (0, 0)
 
     @property
     def names(self) -> list[str]:
@@ -152,13 +156,32 @@ class Data:
     @property
     def base(self) -> Float[np.ndarray, " rows"] | None:
         """What the linear predictor holds beside `z`: the offset and the clusters' own levels."""
-        if self.absorption is None:
+        if self.absorption is None or self.absorbs_counts:
             return self.offset
         return self.absorption.level + (0 if self.offset is None else self.offset)
 
     def predictor(self, theta: Float[np.ndarray, " p"]) -> Float[np.ndarray, " rows"]:
-        """The linear predictor for coefficients of `z`, with any effects by least squares."""
-        return self.z @ theta if (base := self.base) is None else self.z @ theta + base
+        """The linear predictor for coefficients of `z`, with any effects as under independence."""
+        eta = self.z @ theta if (base := self.base) is None else self.z @ theta + base
+        if not self.absorbs_counts:
+            return eta
+        cells, size = self.cells.codes, np.exp(eta - eta.max())
+        sizes = np.bincount(cells, size if self.weights is None else self.weights * size)
+        return np.log(self.features[LEVELS][:, 1] * size / sizes[cells])
+
+    @property
+    def absorbs_counts(self) -> bool:
+        """Whether this is a Poisson model with effects within the clusters."""
+        return LEVELS in self.features
+
+    def swept(self, x: Float[np.ndarray, "rows _"]) -> Float[np.ndarray, "rows _"]:
+        """What any absorbed effects leave of some columns."""
+        if self.absorption is None:
+            return x
+        weights = np.ones(len(x)) if self.weights is None else self.weights
+        if ABSORBED in self.features:
+            return sweep(x, self.features[ABSORBED], self.codes, weights)[0]
+        return NestedEffects(self.cells.factors, self.codes, weights).sweep(x)
 
     def packed(self, padding: str | None = None) -> Clusters:
         """The rows for the core, within `precision`."""
@@ -202,11 +225,16 @@ class Data:
     def core_equation(self) -> Equation:
         """The equation in the orthonormal basis."""
         equation = self.mean_equation
+        if self.absorbs_counts:
+            _, n, s, _ = self.features[LEVELS].T
+            divided = len(self.cells.labels) > len(self.labels)
+            return PoissonEffects(divided=divided, symmetric=bool((n == s).all()))
         if self.first_stage is not None:
             width, endogenous = self.z.shape[1], len(self.first_stage.table)
             spare = self.features[INSTRUMENTS].shape[1] > width
             equation = Instrumented(INSTRUMENTS, range(width - endogenous * spare, width))
-        return equation if self.dropout is None else Dropout(equation, SEEN, HISTORY)
+        returns = RETURNS if RETURNS in self.features else None
+        return equation if self.dropout is None else Dropout(equation, SEEN, HISTORY, returns)
 
     @property
     def mean_equation(self) -> Equation:

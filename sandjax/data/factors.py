@@ -67,14 +67,15 @@ class FactorColumns:
                     f"its values. Remove it from one side of |, or group its values.{IVREG}"
                 )
         known = np.min([clusters, *self._codes.values()], axis=0) >= 0
-        levels = {term: self._combined(term)[0] for term in self._terms.values()}
+        self.levels = levels = {term: self._combined(term)[0] for term in self._terms.values()}
         self.nested = [t for t, codes in levels.items() if _lies_in(codes[known], clusters[known])]
         self.finer = {
             t: levels[t] for t in self.nested if not _lies_in(clusters[known], levels[t][known])
         }
         crossed = (term for term in levels if term not in self.nested)
         dummies = [":".join(f"C({as_code(name)})" for name in term) for term in crossed]
-        self.formula, self._typed = " + ".join([model, *dummies]), parse_model(model)[1].terms
+        self.dummies = "".join(f" + {term}" for term in dummies)
+        self._typed = parse_model(model)[1].terms
 
     def missing(self) -> dict[Hashable, Mask]:
         """The rows without a level, by column."""
@@ -86,10 +87,8 @@ class FactorColumns:
     def finish(self, design: Design, keep: Mask) -> Factors:
         """For the rows that are used."""
         pairs = zip(design.members, design.parsed.terms, strict=True)
-        added, cells = (
-            [name for name, term in pairs if term not in self._typed or name == "1"],
-            None,
-        )
+        added = [name for name, term in pairs if term not in self._typed or name == "1"]
+        cells = None
         if self.finer:
             columns = tuple(dict.fromkeys(name for term in self.finer for name in term))
             codes, labels = self._combined(columns, labelled=True)
@@ -140,6 +139,11 @@ class NestedEffects:
         self._roots = vectors * (found / np.sqrt(np.where(found, values, 1)))[:, None, :]
         self.ranks += found.sum(1)
         self.logdet += float(np.log(values[found]).sum())
+
+    @property
+    def overlap(self) -> bool:
+        """Whether the other factors add anything to the largest."""
+        return bool(self._roots.any())
 
     @property
     def width(self) -> int:

@@ -26,6 +26,7 @@ def instrument(
     instruments: tuple[Matrix, Sequence[str]],
     codes: Int[np.ndarray, " rows"],
     weights: Float[np.ndarray, " rows"] | None,
+    absorbed: bool,
 ) -> tuple[Matrix, Float[np.ndarray, "p p"], Matrix, FirstStage]:
     """The design's orthonormal basis and its transform, then the instruments' basis.
 
@@ -49,16 +50,21 @@ def instrument(
     beside = basis @ np.linalg.svd(basis.T @ z[:, :count])[0][:, count:]
     basis = np.column_stack([z[:, :count], beside])
     root = 1 if weights is None else np.sqrt(weights)[:, None]
-    table = _strengths(root * x[:, endogenous], np.linalg.qr(root * basis)[0], count, codes)
+    table = _strengths(
+        root * x[:, endogenous], np.linalg.qr(root * basis)[0], count, codes, absorbed
+    )
     first = FirstStage(excluded, table.set_axis(pd.Index(chosen, name="term")))
     return z, transform[np.argsort(order)], basis, first
 
 
-def _strengths(x: Matrix, basis: Matrix, exogenous: int, codes: np.ndarray) -> pd.DataFrame:
+def _strengths(
+    x: Matrix, basis: Matrix, exogenous: int, codes: np.ndarray, absorbed: bool
+) -> pd.DataFrame:
     """Montiel Olea and Pflueger's effective F, which for one instrument is the cluster-robust F.
 
     Among several endogenous columns, each is first regressed on the others by two-stage least
-    squares, as in Sanderson and Windmeijer's conditional F.
+    squares, as in Sanderson and Windmeijer's conditional F. Effects that were `absorbed` lie
+    within the clusters, and so together use up one degree of freedom.
     """
     (rows, count), clusters, z = basis.shape, codes.max() + 1, basis[:, exogenous:]
     x = x - basis[:, :exogenous] @ (basis[:, :exogenous].T @ x)
@@ -68,7 +74,7 @@ def _strengths(x: Matrix, basis: Matrix, exogenous: int, codes: np.ndarray) -> p
         part = x[:, j] - x[:, others] @ np.linalg.lstsq(slopes[:, others], slopes[:, j])[0]
         errors = part - z @ (slope := z.T @ part)
         noise = sum((np.bincount(codes, column * errors) ** 2).sum() for column in z.T)
-        noise *= clusters / max(clusters - 1, 1) * (rows - 1) / (rows - count)
+        noise *= clusters / max(clusters - 1, 1) * (rows - 1) / (rows - count - absorbed)
         noise *= 1 - others.sum() / z.shape[1]
         found.append({"F": slope @ slope / noise, "partial_r2": slope @ slope / (part @ part)})
     return pd.DataFrame(found)

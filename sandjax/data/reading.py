@@ -16,13 +16,23 @@ from ..covariances import Covariance, Independence
 from ..covariances.hooks import feature_kinds
 from ..covariances.parameters import descendants
 from ..equations import GLM, Ordinal
+from ..equations.conditional import LEVELS
 from ..errors import DataWarning, InputError, counted, listing, quote, warn
 from ..estimates.variances import CR2, ExactJackknife, Refit
 from ..estimators.estimator import Estimator
 from ..families.links import Identity
-from .absorbed import absorb, check_request, redundant, warn_of_implicit_intercept
+from .absorbed import (
+    absorb,
+    check_family,
+    check_request,
+    count_levels,
+    is_counting,
+    redundant,
+    warn_of_implicit_intercept,
+    with_events,
+)
 from .arguments import Argument, Feature, read_categories, read_response, source_name
-from .basis import Identification, check_rounding, identify, orthonormalise
+from .basis import COLLINEAR, Identification, check_rounding, identify, orthonormalise
 from .columns import Mask
 from .data import ROW_ORDER, Data
 from .design import Draft
@@ -62,11 +72,11 @@ def read_data(
     _check_arguments(formula, roles, estimators[0].equation)
     reader = _Reader(formula, Table(frame), roles, estimators, scope)
     reader.choose_rows()
-    data = reader.absorb(reader.arrays(dtype))
-    if (data := with_basis(data)).coefficients is None:
+    swept = reader.absorb(reader.arrays(dtype))
+    if (data := with_basis(swept)).coefficients is None:
         check_rounding(reader.terms, data.design, data.keep, data.x, data.transform)
     if reader.instruments is not None:
-        data = with_instruments(data, reader.instruments.array())
+        data = with_instruments(swept, *reader.instruments.array(), reader.omitted)
     return data if data.categories is None else with_cuts(data, data.categories)
 
 
@@ -91,14 +101,16 @@ class _Reader:
         scope: Scope,
     ) -> None:
         self.formula, self.roles, self.estimators, self.scope = formula, roles, estimators, scope
-        model, instruments = split_instruments(formula)
-        (model, barred), absorbed = split_factors(model), roles.absorb
+        (model, barred), absorbed = split_factors(formula), roles.absorb
+        model, instruments = split_instruments(model)
         if absorbed is not None and barred is None and (barred := _large_factor(absorbed, table)):
             absorbed = None
         self.table, self.visits, self.factors = table, None, None
         if barred is not None:
             self.factors = FactorColumns(model, barred, table, self._every_code())
-        left, right = parse_model(model if self.factors is None else self.factors.formula)
+            model += self.factors.dummies
+            instruments = instruments and instruments + self.factors.dummies
+        left, right = parse_model(model)
         ids = None if roles.cluster is None else self._every_code
         self.response = Draft(left, table, scope, ids)
         if roles.dropout is not None:
@@ -118,7 +130,11 @@ class _Reader:
             raise InputError(f'Nothing reads pairs[{name!r}]. It needs feature_kinds of "pairs".')
         needs = {name: kind for name, kind in needs.items() if kind != "pairs"}
         self.features = [Feature(name, kind, table, scope, ids) for name, kind in needs.items()]
-        self.effects = self._read_effects(absorbed)
+        self.effects, family = self._read_effects(absorbed), estimators[0].family
+        self.counting = is_counting(family) and bool(self.effects or self.factors)
+        if self.effects is not None:
+            trends = self.effects.design.parsed.terms != (("1",),)
+            check_family(family, trends)
         self.instruments = (
             None if instruments is None else Feature(instruments, "design", table, scope, ids)
         )
@@ -138,8 +154,11 @@ class _Reader:
         keep, self.missing, self.weightless = _complete(
             [first, *parts], self.weights, table.index, given
         )
+        self.eventless = 0, 0
         if visits is not None:
             visits.check(keep, parts)
+        elif self.counting:
+            keep = self._with_events(keep)
         self.keep, self.seen = keep, keep if visits is None else (keep & visits.seen)[:given]
         self.prior = self.weights and self.weights.numbers(keep)
         self.all_codes, labels = read_clusters(table, self.roles.cluster, keep)
@@ -195,6 +214,7 @@ class _Reader:
             keep=keep,
             missing=self.missing,
             n_weightless=self.weightless,
+            eventless=self.eventless,
             equation=equation,
             family=family,
             family_name="ordinal" if ordinal else family.name if equation.family else "",
@@ -216,20 +236,40 @@ class _Reader:
         if self.effects is not None:
             # Least squares needs no more of the effects than to have them swept out.
             plain = all(type(e.covariance) is Independence for e in self.estimators)
-            options = (
-                factors,
-                references,
-                plain and not isinstance(self.estimators[0].variance, CR2),
-            )
+            least_squares = plain and not isinstance(self.estimators[0].variance, CR2)
+            options = factors, references, least_squares, self.counting
             y = data.y if data.offset is None else data.y - data.offset
             given = self.effects.finish(), (design, x), y, data.codes, data.weights
             absorption, basis, design, x, swept = absorb(*given, *options)
+            if self.counting:
+                cells = data.cells.codes
+                basis[LEVELS] = count_levels(data.y, data.weights, cells, data.codes, not plain)
             found = {"absorption": absorption, "features": data.features | basis, "z": swept}
         elif factors:
             omitted = redundant(x, x, design, "", factors, references)
             design, x = design.without(omitted), np.delete(x, omitted, 1)
+        self.omitted = set(data.design.names) - set(design.names)
         found = {"z": x, "inputs": self.terms.inputs(design)} | found
         return dataclasses.replace(data, design=design, x=x, **found)
+
+    def _with_events(self, keep: Mask) -> Mask:
+        """A level whose counts are all zero has an effect of −∞, and says nothing of β."""
+        factors = [*self.factors.levels.values()] if self.factors else []
+        factors += [self._every_code()] if self.effects and not self._has_nested else []
+        column = self.response.values[0].data if len(self.response.values) == 1 else None
+        if not isinstance(column, pd.Series) or column.dtype.kind not in "biuf":
+            return keep  # which reading the response will judge
+        y = column.to_numpy(np.float64, na_value=np.nan)
+        found, levels = with_events(y, keep & (np.min(factors, axis=0) >= 0), factors)
+        if not found.any():
+            return keep
+        found |= keep & (np.min(factors, axis=0) < 0)
+        self.eventless = int((keep & ~found).sum()), levels
+        return found
+
+    @property
+    def _has_nested(self) -> bool:
+        return bool(self.factors and self.factors.nested)
 
     def _every_code(self) -> Codes:
         """Each row's cluster, before it is known which rows are used."""
@@ -246,11 +286,7 @@ class _Reader:
         """The terms of which each cluster has its own, or each cell of its nested factors."""
         table, factors = self.table, self.factors
         if absorb is None:
-            return (
-                Feature("1", "design", table, self.scope, None)
-                if factors and factors.nested
-                else None
-            )
+            return Feature("1", "design", table, self.scope, None) if self._has_nested else None
         effects = Feature(absorb, "design", table, self.scope, None)
         if (
             set(id_columns(table, self.roles.cluster))
@@ -284,13 +320,12 @@ def _check_arguments(formula: object, roles: Roles, equation: Equation) -> None:
     name = None if type(equation) is GLM else type(equation).__name__
     instrumented = split_instruments(formula)[1] is not None
     if (factors := split_factors(formula)[1] is not None) or roles.absorb is not None:
-        if name or instrumented or roles.dropout is not None:
+        if name or roles.dropout is not None:
             raise InputError(
-                f"{'A formula with |' if factors else 'absorb='} is for the plain linear model, "
-                f"and not for {name or 'instruments or dropout'}. Use dummies, or put each "
-                "covariate and instrument inside within()."
+                f"{'A formula with |' if factors else 'absorb='} is for a family's model, and not "
+                f"for {name or 'dropout='}. Use dummies, as C(year), or within(x) + between(x)."
             )
-        check_request(roles.absorb, factors, equation.family, roles.cluster is not None)
+        check_request(roles.absorb, roles.cluster is not None)
     if instrumented and (name or not equation.linear):
         raise InputError(
             "Instruments in brackets are for the linear model. For another, write an sj.Equation."
@@ -426,10 +461,19 @@ def with_basis(data: Data) -> Data:
     return dataclasses.replace(data, z=data.z @ transform if data.dropout else z)
 
 
-def with_instruments(data: Data, instruments: tuple[np.ndarray, list[str]]) -> Data:
+def with_instruments(data: Data, columns: np.ndarray, names: list[str], omitted: set[str]) -> Data:
     """With the endogenous columns last in `z`, and the instruments among the features."""
-    found = instrument((data.x, data.names), instruments, data.codes, data.weights)
-    z, transform, basis, first_stage = found
+    if data.absorption or data.factors:
+        kept = [j for j, name in enumerate(names) if name not in omitted]
+        columns, names = columns[:, kept], [names[j] for j in kept]
+        lengths, columns = np.linalg.norm(columns, axis=0), data.swept(columns)
+        if (gone := np.linalg.norm(columns, axis=0) < COLLINEAR * lengths).any():
+            raise InputError(
+                f"The absorbed effects take the instrument {listing(np.array(names)[gone])}, which "
+                "does not vary within them. Use instruments that do, or absorb less."
+            )
+    given = (data.z, data.names), (columns, names), data.codes, data.weights
+    z, transform, basis, first_stage = instrument(*given, absorbed=data.absorption is not None)
     return dataclasses.replace(
         data,
         z=z,

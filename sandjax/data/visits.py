@@ -7,21 +7,25 @@ import numpy as np
 import pandas as pd
 from formulaic import FactorValues
 from jaxtyping import Bool, Float
+from scipy import linalg
 
+from ..equations.dropout import risk_sets
 from ..errors import InputError, counted, quote
 from .arguments import Argument, Feature
-from .basis import orthonormalise
+from .basis import independent, orthonormalise
 from .columns import Mask, absent, wide
 from .design import Draft
 from .grouping import read_clusters, read_time
 from .scope import Scope
 from .table import Table
 
-SEEN, HISTORY = "(seen)", "(history)"
+SEEN, HISTORY, RETURNS = "(seen)", "(history)", "(returns)"
+# The least share of the visits between people's first and last that they attend.
+_ATTENDANCE = 0.5
 
 
 class DropoutModel(NamedTuple):
-    """The logistic model, whose design times `transform` is a feature.
+    """The logistic models of staying and of any attending. Their designs × `transform` are features.
 
     Attributes:
         at_risk: which of the data's rows follow a visit that was seen.
@@ -54,17 +58,23 @@ class Visits(Table):
         visit = pd.Index(self._schedule).get_indexer(times)
         planned = np.isin(codes, codes[seen]) & (visit >= 0)
         self._cluster, self._visit, self.seen = codes, visit, seen
-        self._check_monotone(np.flatnonzero(planned))
+        self._check_schedule(np.flatnonzero(planned))
 
         grid = np.full((len(self._labels), len(self._schedule)), -1)
         grid[codes[planned], visit[planned]] = np.flatnonzero(planned)
-        added = np.nonzero((grid < 0) & (grid[:, :1] >= 0))
+        some_row = grid.max(1)
+        added = np.nonzero((grid < 0) & (some_row[:, None] >= 0))
         grid[added] = len(table) + np.arange(count := len(added[0]))
-        self.index = table.index.append(table.index[grid[added[0], 0]])
+        self.index = table.index.append(table.index[some_row[added[0]]])
         self._cluster, self._visit = np.append(codes, added[0]), np.append(visit, added[1])
         self.seen, self._planned = np.pad(seen, (0, count)), np.append(planned, [True] * count) > 0
-        follows = self._planned & (self._visit > 0)
-        self._previous = np.where(follows, grid[self._cluster, self._visit - 1], -1)
+        grid, visits = grid[some_row >= 0], np.arange(len(self._schedule))
+        # Each row's last earlier visit that was seen, and whether it is in each risk set.
+        last = np.maximum.accumulate(np.where(self.seen[grid], visits, -1), axis=1)[:, :-1]
+        self._previous = np.full(len(self), -1)
+        self._previous[grid[:, 1:]] = np.where(last >= 0, np.take_along_axis(grid, last, 1), -1)
+        self._risks = np.zeros((3, len(self)), bool)
+        self._risks[:, grid] = risk_sets(self.seen[grid], len(visits))
         self.n_added = count
 
     def column(self, name: Hashable) -> pd.Series:
@@ -93,33 +103,49 @@ class Visits(Table):
 
     def filled(self, y: Float[np.ndarray, " seen"], keep: Mask) -> Float[np.ndarray, " rows"]:
         """The response in the rows kept. A missed visit has no weight, and repeats the last."""
-        full = np.zeros(len(self))
+        full, missed = np.full(len(self), y[0]), ~self.seen & (self._previous >= 0)
         full[keep & self.seen] = y
-        for visit in range(1, len(self._schedule)):
-            missed = keep & ~self.seen & (self._visit == visit)
-            full[missed] = full[self._previous[missed]]
+        full[missed] = full[self._previous[missed]]
         return full[keep]
 
     def model(self, formula: str, scope: Scope, keep: Mask) -> tuple[DropoutModel, dict]:
-        """The logistic model on the visits that follow one that was seen, and its features."""
-        at_risk = keep & (self._previous >= 0) & self.seen[self._previous]
-        if self.seen[at_risk].all():
-            raise InputError("Every cluster was seen at every visit. Leave out dropout=.")
+        """The logistic model of staying, that of attending if anyone returns, and their features."""
+        _, may_leave, may_miss = self._risks & keep
+        returns = (may_miss & ~self.seen).any()
+        if self.seen[may_leave].all():
+            raise InputError(
+                "Every cluster was seen at every visit after its first. Leave out dropout=."
+            )
+        features = {SEEN: self.seen[keep] * 1.0}
+        design, names = self._design(formula, scope, at_risk := may_leave | (may_miss & returns))
+        blocks, labels = [], []
+        for feature, rows in ((HISTORY, may_leave), (RETURNS, may_miss))[: 1 + returns]:
+            columns = design[rows[at_risk]]
+            # A term such as C(visit) has levels at which nobody can miss a visit and return.
+            kept = independent(columns) if returns else np.arange(len(names))
+            labels += [names[j] if feature == HISTORY else f"attending: {names[j]}" for j in kept]
+            features[feature] = np.zeros((keep.sum(), len(kept)))
+            features[feature][rows[keep]], block = orthonormalise(
+                columns[:, kept], labels[-len(kept) :]
+            )
+            blocks.append(block)
+        if not returns and not self.seen[keep & (self._visit == 0)].all():  # some start late
+            features[RETURNS] = np.zeros((keep.sum(), 0))
+        transform = linalg.block_diag(*blocks)
+        return DropoutModel(formula, labels, transform, may_leave[keep], self.n_added), features
+
+    def _design(self, formula: str, scope: Scope, at_risk: Mask) -> tuple[np.ndarray, list[str]]:
         terms = Feature(formula, "design", self, scope, None, {"lag": self._lag})
         masks = [*terms.missing().values(), *terms.undefined().values(), at_risk & False]
         remedy = (
             "The dropout model can use only what is known whether or not a visit is missed. Write "
-            "lag(y) for the value at the visit before, and "
+            "lag(y) for the value at the last visit that was seen, and "
             "I(lag(y, 2).fillna(0)) for an earlier one."
         )
         self._refuse_unknown(at_risk & np.logical_or.reduce(masks), [terms], remedy)
         terms.select(at_risk)
         terms.measure()
-        design, names = terms.array()
-        history = np.zeros((keep.sum(), len(names)))
-        history[at_risk[keep]], transform = orthonormalise(design, names)
-        model = DropoutModel(formula, names, transform, at_risk[keep], self.n_added)
-        return model, {SEEN: self.seen[keep] * 1.0, HISTORY: history}
+        return terms.array()
 
     def _lag(self, values: Any, visits: int = 1) -> pd.Series:
         if not isinstance(visits, int) or not 0 < visits < len(self._schedule):
@@ -143,22 +169,19 @@ class Visits(Table):
                 break
         return column.reindex(source).reset_index(drop=True)
 
-    def _check_monotone(self, rows: np.ndarray) -> None:
+    def _check_schedule(self, rows: np.ndarray) -> None:
         cells = pd.Index(self._cluster[rows] * len(self._schedule) + self._visit[rows])
         if cells.has_duplicates:
             raise InputError(
                 f"There are two rows for {self._where(rows[cells.duplicated().argmax()])}, and "
                 "dropout= takes one for each visit. Make cluster= the person who may leave."
             )
-        seen = np.flatnonzero(self.seen)
-        late = seen[self._visit[seen] >= np.bincount(self._cluster[seen])[self._cluster[seen]]]
-        if len(late):
-            count = counted(len(np.unique(self._cluster[late])), "cluster")
+        spans = pd.Series(self._visit[self.seen]).groupby(self._cluster[self.seen]).max() + 1
+        if (share := self.seen.sum() / spans.sum()) < _ATTENDANCE:
             raise InputError(
-                f"The gaps are not monotone in {count}: the response of {self._where(late[0])} was "
-                "seen after a missed visit. Impute such gaps, or set each cluster's responses "
-                "after its first gap to missing. Check too that time= has the planned times, which "
-                "all clusters share."
+                f"time= has {len(self._schedule):,} values, and up to their last visits the "
+                f"clusters were seen at only {share:.0%} of them. dropout= needs the planned "
+                "times, which all clusters share, so round each time to its visit."
             )
 
     def _refuse_unknown(self, rows: Mask, parts: Sequence[Draft | Argument], remedy: str) -> None:

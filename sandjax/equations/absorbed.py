@@ -1,9 +1,10 @@
-"""Effects of each cluster's own in the linear model, swept out so that they cost no coefficient.
+"""Effects within each cluster, swept out of an equation so that they cost no coefficient.
 
 The feature `ABSORBED` holds a basis Q of a cluster's effects, orthonormal under the prior weights,
-with a zero column for each that its rows cannot identify. The design and the response less its
-offset must be orthogonal to Q, so that under independence the effects α are zero. That fit
-needs only their number, which the feature `SWEPT` may hold instead.
+with a zero column for each that its rows cannot identify. The equation's Z, J and r must be
+orthogonal to Q, so that under independence the effects α are zero. That fit needs only their
+number, which the feature `SWEPT` may hold instead. Under any other P, the columns of Q join both Z
+and J, and a Schur complement takes them out again.
 """
 
 from collections.abc import Callable
@@ -15,16 +16,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..algorithms.equation import Gram, Terms
+from ..algorithms.equation import Equation, Gram, Terms
 from ..clusters import Cluster, Clusters
 from ..clusters.bucket import Bucket
 from ..covariances import Covariance, Independence
 from ..covariances.dense import reads
 from ..covariances.hooks import evaluate
-from ..numerics.arrays import Scalar, Series, Square, Vector, replace
+from ..numerics.arrays import Columns, Scalar, Series, Square, Vector, replace
 from ..numerics.linalg import beside, cross, epsilon, matvec, whiten
 from ..numerics.loops import while_loop
-from .wrappers import Arguments, Wrapper
+from .conditional import LEVELS, PoissonEffects
+from .wrappers import Wrapper, innermost
 
 ABSORBED, SWEPT = "(absorbed)", "(swept)"
 _MOST_ITERATIONS = 200
@@ -39,8 +41,21 @@ class SweptGram(Gram):
     effects_logdet: Float[Array, "*clusters"] = eqx.field(kw_only=True)
 
 
+class _Beside(Wrapper):
+    """The equation with B = [Q Z J r]."""
+
+    terms = Equation.terms
+
+    def columns(self, beta: Vector, y: Series, cluster: Cluster) -> Columns:
+        return beside(basis_of(self, beta, cluster), self.inner.columns(beta, y, cluster))
+
+    def auxiliary_gram(self, beta: Vector, y: Series, cluster: Cluster) -> Array | None:
+        gram = self.inner.auxiliary_gram(beta, y, cluster)
+        return None if gram is None else jnp.pad(gram, (cluster.features[ABSORBED].shape[1], 0))
+
+
 class Absorbed(Wrapper):
-    """The equation with a dummy for each effect. If `fixed`, they are already in the offset."""
+    """The equation with a dummy for each effect. If `fixed`, they are already taken from r."""
 
     fixed: bool = eqx.field(static=True, default=False)
 
@@ -48,25 +63,17 @@ class Absorbed(Wrapper):
         # The sweep removes the effects from r, so only a P that reads the mean needs them.
         if "mean" in reads(covariance, clusters.example()):
             clusters = self.held(beta, covariance, clusters)[1]
-        wide, clusters = self.inner_arguments(beta, clusters)
-        terms, count = self.inner.terms(wide, covariance, clusters), len(wide) - len(beta)
+        terms, count = self.inner.terms(beta, covariance, clusters), _count(clusters)
 
         def sweep(gram: Gram) -> SweptGram:
             explained, logdet = whiten(_leading(gram.matrix, count), gram.matrix[:count, count:])
             rest = gram.matrix[count:, count:] - cross(explained, explained)
             return SweptGram(rest, gram.logdet, len(beta), effects_logdet=logdet)
 
-        step = None if terms.step is None else terms.step[count:]
-        return Terms(terms.grams.then(sweep), terms.weights, beta, step)
+        return Terms(terms.grams.then(sweep), terms.weights, beta, terms.step)
 
-    def inner_arguments(self, beta: Vector, clusters: Clusters) -> Arguments:
-        def widen(bucket: Bucket) -> Bucket:
-            x = jnp.concatenate([bucket.features[ABSORBED], bucket.x], axis=2)
-            shown = bucket.x if bucket.covariates is None else bucket.covariates
-            return replace(bucket, x=x, covariates=shown)
-
-        wide = clusters.with_buckets(widen)
-        return jnp.pad(beta, (wide.n_coefficients - len(beta), 0)), wide
+    def columns(self, beta: Vector, y: Series, cluster: Cluster) -> Columns:
+        return innermost(self).columns(beta, y, cluster)
 
     def held(self, beta: Vector, covariance: Covariance, data: Clusters) -> tuple[Self, Clusters]:
         if not self.fixed and type(covariance) is not Independence:
@@ -79,6 +86,9 @@ class Absorbed(Wrapper):
     def score_and_slope(
         self, beta: Vector, covariance: Covariance, clusters: Clusters, exact: Bool[Array, ""]
     ) -> tuple[Vector, Square]:
+        if type(covariance) is Independence:
+            return self.inner.score_and_slope(beta, covariance, clusters, exact)
+
         def score(beta: Vector) -> tuple[Vector, ...]:
             return (self.score(beta, covariance, clusters),) * 2
 
@@ -98,8 +108,7 @@ class Absorbed(Wrapper):
         def least_squares(y: Series, cluster: Cluster, weight: Scalar, effects: Array) -> Array:
             """The change in one cluster's effects, under the P that they now give."""
             cluster, count = _with_effects(cluster, effects), len(effects)
-            q = cluster.root_weights[:, None] * cluster.features[ABSORBED]
-            b = beside(q, self.weighted_residuals(beta, y, cluster))
+            b = beside(basis_of(self, beta, cluster), self.weighted_residuals(beta, y, cluster))
             gram = evaluate(covariance, self.fitted(beta, cluster), b)[0]
             right = beside(jnp.eye(count, dtype=gram.dtype), gram[:count, count])
             white = whiten(_leading(gram, count), right)[0]
@@ -107,8 +116,7 @@ class Absorbed(Wrapper):
             return jnp.where((weight > 0) & _identified(cluster), change, -effects)
 
         step = partial(clusters.map_slots, least_squares, clusters.slot_weights)
-        shape = clusters.n_clusters, clusters.buckets[0].features[ABSORBED].shape[2]
-        zero = jnp.zeros(shape, beta.dtype)
+        zero = jnp.zeros((clusters.n_clusters, _count(clusters)), beta.dtype)
         if "mean" not in reads(covariance, clusters.example()):
             return step(zero)
         size = clusters.map_slots(lambda *a: jnp.linalg.norm(self.weighted_residuals(beta, *a)))
@@ -124,9 +132,28 @@ class Swept(Wrapper):
         return self.inner.rank(count, clusters) + clusters.slot_weights @ each
 
 
+def with_absorbed(equation: Equation, clusters: Clusters) -> Equation:
+    """The equation with any effects that the data hold as features."""
+    features = clusters.buckets[0].features
+    equation = Swept(equation) if SWEPT in features else equation
+    return Absorbed(_Beside(equation)) if ABSORBED in features else equation
+
+
+def basis_of(equation: Equation, beta: Vector, cluster: Cluster) -> Float[Array, "n a"]:
+    """Q as columns of B, with none if there are no effects. In a count's level it follows √p."""
+    q = cluster.features.get(ABSORBED, cluster.x[:, :0])
+    if isinstance(inner := innermost(equation), PoissonEffects):
+        q = (q != 0) * jnp.sqrt(inner.shares(beta, cluster))[:, None]
+    return cluster.root_weights[:, None] * q
+
+
 def orthonormal(q: Float[Array, "n a"]) -> Float[Array, "n a"]:
     """Orthonormal columns with the same span. Columns of zeros stay."""
     return whiten(_leading(cross(q, q), q.shape[1]), q.T)[0].T
+
+
+def _count(clusters: Clusters) -> int:
+    return clusters.buckets[0].features[ABSORBED].shape[2]
 
 
 def _identified(cluster: Cluster) -> Bool[Array, " a"]:
@@ -134,6 +161,10 @@ def _identified(cluster: Cluster) -> Bool[Array, " a"]:
 
 
 def _with_effects(rows: T, effects: Array) -> T:
+    if LEVELS in rows.features:
+        taken = matvec((rows.features[ABSORBED] != 0).astype(effects.dtype), effects)
+        levels = jnp.asarray(rows.features[LEVELS]).at[..., -1].add(taken)
+        return replace(rows, features=rows.features | {LEVELS: levels})
     shift = matvec(rows.features[ABSORBED], effects)
     return replace(rows, offset=shift if rows.offset is None else rows.offset + shift)
 

@@ -68,8 +68,7 @@ def _linearise(
 ) -> Equation:
     if isinstance(equation, Linearised):
         return equation
-    if isinstance(equation, Wrapper):
-        beta, clusters = equation.inner_arguments(beta, clusters)
+    if isinstance(equation, Wrapper) and type(equation).terms is not Equation.terms:
         return replace(equation, inner=_linearise(equation.inner, beta, covariance, clusters))
 
     def summary(y: Series, cluster: Cluster) -> PyTree:

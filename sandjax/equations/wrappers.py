@@ -14,8 +14,6 @@ from ..covariances import Covariance
 from ..numerics.arrays import Either, Scalar, Series, Square, Vector, detach, replace
 from ..numerics.linalg import Inverter, cross, epsilon, restrict, weighted_sum
 
-Arguments = tuple[Float[Array, " _"], Clusters]
-
 
 def of_inner(name: str) -> Any:
     """A member that is that of the wrapped equation."""
@@ -45,10 +43,6 @@ class Wrapper(Equation):
 
     def reweighted(self, weights: Float[Array, " clusters"]) -> Self:
         return replace(self, inner=self.inner.reweighted(weights))
-
-    def inner_arguments(self, beta: Vector, clusters: Clusters) -> Arguments:
-        """The β and the data at which the terms of `inner` are formed."""
-        return beta, clusters
 
 
 def innermost(equation: Equation) -> Equation:

@@ -20,7 +20,7 @@ from ..clusters import Cluster, Clusters
 from ..clusters.bucket import Bucket, join
 from ..covariances import Covariance
 from ..covariances.dense import padded_matrix
-from ..equations.absorbed import ABSORBED, orthonormal
+from ..equations.absorbed import basis_of, orthonormal
 from ..numerics.arrays import Scalar, Series, Square, Vector
 from ..numerics.linalg import epsilon, restrict, weighted_sum
 from .satterthwaite import Grams, Satterthwaite
@@ -84,7 +84,7 @@ def _over(
 
     def one(y: Series, cluster: Cluster, share: Scalar) -> T:
         fitted, b = equation.fitted(beta, cluster), equation.columns(beta, y, cluster)
-        q = cluster.root_weights[:, None] * cluster.features.get(ABSORBED, b[:, :0])
+        q = basis_of(equation, beta, cluster)
         factor, count = jnp.linalg.cholesky(padded_matrix(covariance, fitted)), q.shape[1]
         white = jax.scipy.linalg.solve_triangular(factor, jnp.hstack([q, b]), lower=True)
         basis = orthonormal(white[:, :count]) if count else white[:, :0]

@@ -100,7 +100,7 @@ class Estimate(eqx.Module):
     leverage: Float[Array, "*batch clusters"]
     leave_one_out: Float[Array, "*batch clusters p"]
     loglik: Float[Array, "*batch"] | None = None
-    history: Float[Array, "*batch steps"] | None = None
+    history: Float[Array, "..."] | None = None
     baseline_beta: Float[Array, "*batch p"] | None = None
     baseline_vcov: Float[Array, "*batch p p"] | None = None
     baseline_leave_one_out: Float[Array, "*batch clusters p"] | None = None

@@ -16,7 +16,6 @@ from ..covariances import Covariance, Independence, Survey
 from ..covariances.dense import reads
 from ..covariances.space import Space
 from ..equations import GLM, Ordinal
-from ..equations.absorbed import ABSORBED, SWEPT, Absorbed, Swept
 from ..equations.linearised import linearised
 from ..equations.wrappers import Estimable, layers, name_of
 from ..families import FAMILIES, Family
@@ -58,13 +57,6 @@ def require_moments(equation: Equation, covariance: Covariance, clusters: Cluste
             f"{type(covariance).__name__} reads the fitted mean, which {name_of(equation)} does "
             "not give. Add a method moments(beta, cluster) that returns the mean and the variance."
         )
-
-
-def with_absorbed(equation: Equation, clusters: Clusters) -> Equation:
-    """The equation with any effects that the data hold as features."""
-    features = clusters.buckets[0].features
-    equation = Swept(equation) if SWEPT in features else equation
-    return Absorbed(equation) if ABSORBED in features else equation
 
 
 def fit_unweighted(equation: Equation, clusters: Clusters, estimable_only: bool, i: Index) -> Model:

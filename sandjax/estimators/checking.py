@@ -103,12 +103,15 @@ def check_covariance(
             setup = set_up(as_equation(family), covariance, clusters)
             model, covariance = setup.model, setup.covariance
             space, padded, unknown = setup.run(_space, model, covariance)
-            if not (status := Status(int(model.status))).ok:
+            status = Status(int(model.status))
+            if not status.ok and status not in (Status.SEES_PADDING, Status.INVALID_COVARIANCE):
                 raise ValueError(f"The unweighted fit to these clusters failed. {status.message}")
             checks = _run_checks(setup, space)
         except ShapeError as error:
             return CovarianceReport(name, {"shape": str(error)})
-    padding = {"padding": Status.SEES_PADDING.message if padded else None}
+    padding = {
+        "padding": Status.SEES_PADDING.message if padded and not checks["symmetric"] else None
+    }
     if unknown:
         checks["search_axes"] = (
             f"`bounds` or `search_axes` names {unknown[0]!r}, which is no field."

@@ -19,7 +19,7 @@ from ..covariances.structures.rows import first_fault
 from ..numerics.arrays import Series
 from ..runtime.programs import by_structure, compiled
 from .runs import bind
-from .user_code import is_users
+from .user_code import covariance_code, is_users
 
 # Entries in one stack of dense matrices: 2 GB, of which derivatives hold several.
 MOST_DENSE_ENTRIES = 2**28
@@ -137,9 +137,9 @@ def _summary_size(covariance: Covariance, cluster: Cluster) -> int:
 
 
 def _matrix_faults(covariance: Covariance, clusters: Clusters) -> Iterator[Fault]:
-    name = type(covariance).__name__
+    name, data = type(covariance).__name__, clusters.stripped(False)
     try:
-        results = compiled(_inspect)(covariance, clusters.stripped(False))
+        results = compiled(_inspect, covariance_code(covariance, data))(covariance, data)
     except ShapeError as error:
         yield Fault(int(clusters.stacks()[0].ids[0]), f"On cluster {{cluster}}: {error}")
         return

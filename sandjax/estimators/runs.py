@@ -26,6 +26,7 @@ from ..covariances import Covariance
 from ..covariances.dense import reads
 from ..covariances.hooks import overrides, pairs_in, uses_grid
 from ..covariances.parameters import descendants, with_dtype
+from ..equations.absorbed import with_absorbed
 from ..equations.wrappers import layers
 from ..estimates.estimate import Estimate, Unweighted, conclude, guarded, unweighted, with_df
 from ..estimates.unweighted import (
@@ -34,7 +35,6 @@ from ..estimates.unweighted import (
     require_moments,
     space_of,
     specialise,
-    with_absorbed,
 )
 from ..estimates.variances import (
     CR3,
@@ -54,7 +54,7 @@ from ..runtime.threads import Progress
 from ..status import Status
 from ..tuning.objectives import problem_of
 from ..tuning.search import Search, Tuned, with_penalties
-from .user_code import code_in, covariance_methods, equation_code, is_users, variance_code, vetted
+from .user_code import code_in, covariance_code, equation_code, is_users, variance_code, vetted
 
 R = TypeVar("R")
 _NOT_GUARDED = ("covariance", "leave_one_out_gamma", "variance", "history", "adjustment")
@@ -199,7 +199,7 @@ def set_up(
     if any(overrides(part, "for_targets") for part in descendants(covariance)):
         contrasts = compiled(column_contrasts, code)(model)
         bound = bind(covariance.for_targets(clusters, contrasts), clusters)[0]
-    setup = Setup(model, bound, code, code + code_in(bound, covariance_methods, data), without)
+    setup = Setup(model, bound, code, code + covariance_code(bound, data), without)
     if is_users(*descendants(bound), *layers(equation)):
         return setup._replace(model=replace(model, status=setup.run(vetted, model, bound)))
     return setup
@@ -237,7 +237,7 @@ def at_beta(
         equation.initialize(clusters),
     )
     require_moments(equation, covariance, data)
-    code = equation_code(equation, data) + code_in(covariance, covariance_methods, data)
+    code = equation_code(equation, data) + covariance_code(covariance, data)
     beta = namespace(beta).asarray(beta, data.dtype)
     return compiled(function, code)(beta, covariance, data, with_absorbed(equation, data), *more)
 

@@ -26,7 +26,7 @@ from ..covariances.space import Space
 from ..equations.wrappers import given_equation, innermost, layers, name_of
 from ..estimates.variances import Deletions, FinalFit, Variance
 from ..families import Family
-from ..numerics.arrays import Scalar, Series, Vector, detach
+from ..numerics.arrays import Columns, Scalar, Series, Vector, detach
 from ..numerics.jaxprs import Code, code_of, fields_read
 from ..numerics.linalg import epsilon
 from ..runtime.programs import has_user_code
@@ -40,26 +40,38 @@ def code_in(part: object, methods: Callable[..., object], *args: object) -> Code
     return code_of(methods, part, *args) if has_user_code(part) else ()
 
 
-def covariance_methods(covariance: Covariance, clusters: Clusters) -> object:
-    """Its matrix, its fast paths and its search box, on clusters of each width."""
+def covariance_code(covariance: Covariance, clusters: Clusters) -> Code:
+    """That of its matrix and its fast paths on a cluster of each width, and of its search box.
 
-    def fitted(cluster: Cluster) -> Cluster:
-        return cluster.with_moments(cluster.x[:, 0], cluster.x[:, 0])
+    This runs at every call, so it traces one cluster, and nothing that the user has left alone.
+    """
+    if not has_user_code(covariance):
+        return ()
+    examples = [bucket.example() for bucket in clusters.buckets]
+    columns = [np.ones((len(a.time), a.x.shape[1] + 1), clusters.dtype) for a in examples]
+    code = code_of(_row_methods, covariance, examples, columns)
+    parts = (part for part in descendants(covariance) if is_users(part))
+    if any(overrides(part, name) for part in parts for name in ("bounds", "search_axes")):
+        code += code_of(_box, covariance, clusters)
+    return code
 
-    def hooks(r: Series, cluster: Cluster) -> object:
-        cluster, b = fitted(cluster), jnp.concatenate([cluster.x, r[:, None]], axis=1)
+
+def _row_methods(covariance: Covariance, examples: list[Cluster], columns: list[Columns]) -> object:
+    found: list[object] = []
+    for cluster, b in zip(examples, columns, strict=True):
+        cluster = cluster.with_moments(cluster.mean, cluster.variance)
         others = (name for name in ("solve_vector", "gee_moments") if overrides(covariance, name))
-        fast = None if is_dense(covariance) else evaluate(covariance, cluster, b)
-        return (
-            covariance.matrix(cluster),
-            fast,
-            [getattr(covariance, n)(cluster, r) for n in others],
-        )
+        found += [getattr(covariance, name)(cluster, cluster.mean) for name in others]
+        found += [] if is_dense(covariance) else evaluate(covariance, cluster, b)
+        found.append(covariance.matrix(cluster))
+    return found
 
-    space = Space.of(covariance, Survey(clusters, fitted), clusters.dtype)
+
+def _box(covariance: Covariance, clusters: Clusters) -> object:
+    survey = Survey(clusters, lambda cluster: cluster.with_moments(cluster.time, cluster.x[:, 0]))
+    space = Space.of(covariance, survey, clusters.dtype)
     z = space.start
-    box = space, space.covariance(z), space.ridge(z), space.on_edge(z), space.favours_means(z)
-    return box, [bucket.map(hooks) for bucket in clusters.buckets]
+    return space, space.covariance(z), space.ridge(z), space.on_edge(z), space.favours_means(z)
 
 
 def equation_code(equation: Equation, clusters: Clusters) -> Code:
@@ -133,13 +145,16 @@ def vetted(model: Model, covariance: Covariance) -> Int[Array, ""]:
     A Cholesky factorisation would quietly symmetrise P, and filler rows would quietly count.
     """
     model, covariance = detach((model, covariance))
-    beta, (_, cluster) = model.unweighted.beta, _largest(model.clusters)
-    dense = [part for part in descendants(_moved(covariance)) if is_dense(part)]
-    skew = [is_skew(padded_matrix(part, model.equation.fitted(beta, cluster))) for part in dense]
+    beta, parts = model.unweighted.beta, descendants(_moved(covariance))
+
+    def skew(_: Series, cluster: Cluster) -> Bool[Array, " parts"]:
+        fitted = model.equation.fitted(beta, cluster)
+        return jnp.array([is_skew(padded_matrix(a, fitted)) for a in parts if is_dense(a)], bool)
+
     return first_of(
         (model.status == Status.INVALID_DATA, model.status),
+        (model.clusters.map_slots(skew).any(), Status.INVALID_COVARIANCE),
         (sees_padding(model.equation, beta, covariance, model.clusters), Status.SEES_PADDING),
-        (jnp.array(skew, bool).any(), Status.INVALID_COVARIANCE),
         otherwise=model.status,
     )
 

@@ -7,6 +7,7 @@ from ..covariances.space import count_parameters
 from ..data.basis import partners_of, triangle_of
 from ..data.data import Data
 from ..data.table import refuse_rows
+from ..data.visits import RETURNS
 from ..equations import Nonlinear
 from ..errors import (
     ConvergenceWarning,
@@ -37,6 +38,11 @@ _MOST_WEIGHT = 20
 _CERTAIN = (
     "The dropout model finds some visits certain to be seen, so some of its coefficients have no "
     "finite value. The weights are right all the same."
+)
+_MISSED = (
+    "Some clusters miss a visit and are seen later. The weights assume that, given the terms of "
+    "dropout=, neither leaving nor missing a visit depends on any response that was not seen, even "
+    "an earlier one. That is more than monotone dropout needs."
 )
 _SURVIVABLE = (Status.TUNING_FAILED, Status.VARIANCE_FAILED)
 _BATCH = 2_000
@@ -78,7 +84,7 @@ def warn_of_weak_support(result: Result) -> list[str]:
     lost = data.identification.lost(data.shown.in_basis(data.transform))
     count, width = len(data.labels), int((~lost).sum())
     messages = []
-    if lost.any():
+    if lost.any() and estimate.variance is not None:
         messages.append(
             f"{who_identifies(data, data.shown)} The variance between clusters cannot be "
             "seen in one cluster, so no standard error is given there. The others are valid."
@@ -119,8 +125,10 @@ def warn_of_extreme_weights(result: Result) -> list[str]:
     """Warn of visits that were hardly likely to be seen, and return the notes."""
     if (model := (data := result.data).dropout) is None:
         return []
-    chances, weights = dropout_chances(result), dropout_weights(result)
-    notes = [_CERTAIN] * bool(chances[model.at_risk].max() > 1 - _EXTREME)
+    both, weights = dropout_chances(result), dropout_weights(result)
+    chances, certain = both.prod(0), both[0, model.at_risk].max() > 1 - _EXTREME
+    notes = [_CERTAIN] * bool(certain or ((both > 1 - _EXTREME) & (both < 1)).any())
+    notes += [_MISSED] * (RETURNS in data.features)
     if weights.max() > _MOST_WEIGHT or chances.min() < 1 / _MOST_WEIGHT:
         row = weights.argmax() if weights.max() > _MOST_WEIGHT else chances.argmin()
         cluster = quote(data.labels[data.codes[row]])

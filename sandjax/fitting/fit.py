@@ -29,6 +29,7 @@ from ..data.table import ClusterIds, Column, Frame, Quantities
 from ..equations.wrappers import Rotated, layers
 from ..errors import ConvergenceWarning, InputError, as_input_error, quote, warn
 from ..estimates.estimate import Estimate
+from ..estimates.unweighted import has_family
 from ..estimates.variances import Variance
 from ..estimators.estimator import Estimator
 from ..estimators.faults import find_fault
@@ -56,6 +57,7 @@ from .diagnosis import (
 )
 from .options import (
     COLLAPSED,
+    NO_LOSS,
     NO_ROOT,
     UNWEIGHTED,
     Options,
@@ -99,8 +101,9 @@ def fit(
 
     Args:
         formula: "response ~ terms", in formulaic's language. It is run as Python code, so it
-            must come from someone you trust. In a linear model, `[x ~ z]` instruments x by z,
-            and `y ~ x | county + year` absorbs an effect for each level of those factors.
+            must come from someone you trust. In a linear model, `[x ~ z]` instruments x by z.
+            There and in a Poisson model, `y ~ x | county + year` absorbs an effect for each level
+            of those factors.
         data: a pandas or polars data frame, or a dict of columns.
         cluster: the independent units: a column, a list of columns, or an array. Without it each
             row is its own cluster.
@@ -108,10 +111,10 @@ def fit(
         weights: prior weights w, so that the variance is proportional to v(μ)/w: a column, an
             expression or an array.
         offset: a column, an expression such as "log(exposure)", or an array.
-        absorb: in the linear model, terms of which each cluster has its own: "1" for an intercept,
-            or "1 + year" for a trend too. The fit equals that with a dummy for each cluster.
-        dropout: the terms of a logistic model of being seen, given seen at the visit before, such
-            as "C(visit) + lag(y)". Each response is weighted by the inverse of its chance.
+        absorb: terms of which each cluster has its own: "1" for an intercept, or in the linear
+            model "1 + year" for a trend too. The fit equals that with a dummy for each cluster.
+        dropout: the terms of logistic models of who leaves and who misses a visit, such as
+            "C(visit) + lag(y)". Each response is weighted by the inverse of its chance.
                 pairs: for each of a covariance's features of pairs, a square frame whose index and columns
             are ids. The index is named after the column of `data` that holds them.
         family: a family or its name, or "ordinal" or an `Ordinal`.
@@ -155,10 +158,14 @@ def fit(
     if covariance is None and cluster is not None and asked.method == "adaptive":
         idle = variance is None and aim.is_lost
         settings["covariance"] = Independence() if idle else covariance_beside_effects(rows)
-    aim.check(settings, asked.method)
-
     unguarded = reason_for_no_guard(variance, target) if bare else None
     weighted = not isinstance(settings["covariance"], Independence)
+    if bare and weighted and variance is None and aim.is_lost:
+        settings |= {"method": "reml" if has_family(rows.core_equation) else "gee", "guard": False}
+        unguarded = NO_LOSS
+    else:
+        aim.check(settings, asked.method)
+
     if bare and not weighted:
         settings["guard"], unguarded = False, UNWEIGHTED
     estimator = aim.data.estimator(settings, aim.in_basis)
@@ -218,6 +225,12 @@ def _check_covariance(estimator: Estimator, data: Data, clusters: Clusters) -> N
         raise InputError(
             f"{label_of(covariance)} reads the covariates or the mean, which are endogenous, and "
             "that would bias the estimate. Use one that reads only times and instruments."
+        )
+    if data.absorbs_counts and {"mean", "variance"} & columns_read(covariance, clusters):
+        raise InputError(
+            f"{label_of(covariance)} reads the fitted mean, which holds each level's absorbed "
+            "effect and so its responses, and that would bias the estimate. Use one that reads "
+            "only times and covariates."
         )
     hessian = estimator.objective is not None and isinstance(estimator.search, TrustRegion)
     if fault := find_fault(covariance, clusters, isinstance(estimator.objective, GEE), hessian):

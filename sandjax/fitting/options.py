@@ -29,6 +29,7 @@ MOST_SATTERTHWAITE = 50_000_000
 UNWEIGHTED = "the fit is the unweighted one"
 # The guard can keep none of a change that does not exist.
 NO_ROOT = "the tuned weights leave the equation with no root. The fit is the unweighted one"
+NO_LOSS = "one cluster alone identifies the target, which leaves no loss to tune by"
 COLLAPSED = "the tuned weights rest on one or two clusters. The fit is the unweighted one"
 
 

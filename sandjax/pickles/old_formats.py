@@ -194,6 +194,7 @@ def _data(inputs: Any, model: Any, estimator: Any) -> Any:
         "dtype shows_x padding"
     )
     fields |= {"equation": equation, "family": family, "id_columns": old.id_columns or ()}
+    fields["eventless"] = 0, 0
     fields |= {"design": _design(old.design, old.inputs or {}), "absorption": absorption}
     return record(
         fields | {"offset_source": _design(source, {}) if isinstance(source, _Old) else source}

@@ -73,11 +73,11 @@ def check_draws(result: Result, what: str, draws: object, seed: object) -> np.ra
     return np.random.default_rng(int(seed))
 
 
-def estimator_for(result: Result) -> Estimator:
-    """The fit's, with a variance that holds γ, and with a curved target's tangent."""
+def estimator_for(result: Result, studentised: bool = True) -> Estimator:
+    """The fit's, with any variance holding γ, and with a curved target's tangent."""
     target = (result.centred or result.target).in_basis(result.data.transform)
     variance = "CR0" if result.options["variance"] == "CR0" else "CR3"
-    estimator = result.estimator(target, variance=variance, df=None)
+    estimator = result.estimator(target, variance=variance if studentised else None, df=None)
     return replace(estimator, estimable_only=len(result.data.identification.owners) > 0)
 
 
@@ -95,13 +95,15 @@ def run_tests(
     hypotheses: list[Hypothesis],
     level: float | None,
 ) -> pd.DataFrame:
-    """A row for each quantity."""
-
+    """A row for each quantity. Without a variance the statistic is the estimate itself."""
     if level is not None:
         critical_value(1, level)  # which checks it
-    if (lost := data.identification.lost(quantities.in_basis(data.transform))).any():
-        name = quantities.names[int(lost.argmax())]
-        raise InputError(f"One cluster alone identifies {name!r}, so it has no t statistic.")
+    lost = data.identification.lost(quantities.in_basis(data.transform))
+    if lost.any() and estimator.variance is not None:
+        raise InputError(
+            f"One cluster alone identifies {quantities.names[int(lost.argmax())]!r}, so it has no "
+            "t statistic. If it is a treatment that was assigned by cluster, use permutation_test."
+        )
     padding = "none" if data.padding == "none" else "compact"
     data = dataclasses.replace(data, dtype=np.dtype(np.float64), padding=padding)
     count, width = draws.cases.shape
@@ -120,15 +122,16 @@ def run_tests(
 
         def statistics(hypothesis: Hypothesis, value: float) -> np.ndarray:
             run = partial(call, hypothesis, hypothesis.origin + value * hypothesis.direction)
-            return np.concatenate(list(threaded_map(run, range(0, count, _CALL))))[:count].T
+            found = np.concatenate(list(threaded_map(run, range(0, count, _CALL))))[:count].T
+            if estimator.variance is None:  # one unit for all, in which to search for the ends
+                found[1] = found[1, 0]
+            return found
 
         def error(hypothesis: Hypothesis) -> float:
             """What making the model linear takes from the estimate."""
-            return (
-                0.0
-                if hypothesis.estimate is None
-                else hypothesis.estimate - float(call(hypothesis, hypothesis.origin, 0)[0, 0])
-            )
+            if hypothesis.estimate is None:
+                return 0.0
+            return hypothesis.estimate - float(call(hypothesis, hypothesis.origin, 0)[0, 0])
 
         parts = zip(quantities.names, hypotheses, quantities.constant, strict=True)
         rows = [
@@ -136,6 +139,7 @@ def run_tests(
             for name, hypothesis, c in parts
         ]
     table = pd.DataFrame(rows, pd.Index(quantities.names, name="term"))
+    table = table.assign(se=np.nan, t=np.nan) if estimator.variance is None else table
     return table.assign(draws=count - (not draws.enumerated), enumerated=draws.enumerated)
 
 
@@ -153,7 +157,8 @@ def _fit_each(
             lambda bucket, places: alter(bucket, places, null), clusters.by_slot(case)
         )
         found: Any = estimator(altered)
-        return jnp.stack([contrast @ found.beta, jnp.sqrt(contrast @ found.vcov @ contrast)])
+        vcov = found.model_vcov if found.vcov is None else found.vcov
+        return jnp.stack([contrast @ found.beta, jnp.sqrt(contrast @ vcov @ contrast)])
 
     return jax.lax.map(fit, cases, batch_size=step)
 
@@ -222,6 +227,8 @@ def wild_bootstrap(
     if weights not in _WEIGHTS:
         raise unknown("weights", weights, _WEIGHTS)
     result.data.mean_family()
+    if data.absorbs_counts:
+        raise InputError("The wild bootstrap does not allow for Poisson effects. Use the t tests.")
     values, count = _WEIGHTS[weights], len(data.labels)
     enumerated = len(values) ** count <= draws + 1
     check_count(min(draws, len(values) ** count), count)

@@ -153,6 +153,10 @@ def _check(effect: AverageEffect, kind: str, values: list | None, data: Data) ->
             and not isinstance(data.family, Binomial)
             and data.categories is None
         ),
+        "In a Poisson model an average effect depends on the absorbed effects, which have no "
+        "standard error. For the ratio of rates, use contrast with exponentiate=True.": (
+            data.absorbs_counts
+        ),
         "With absorbed effects, the level of the mean has no standard error, so an effect must be "
         "a plain difference or a slope.": (
             absorption is not None and (effect.augmented or kind not in ("difference", "slope"))

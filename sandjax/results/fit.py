@@ -215,7 +215,8 @@ class Fit(Exported):
         """Test a randomised treatment by assigning it to the clusters again, and tuning each time.
 
         The statistic is the estimate over its CR3 standard error, or over CR0 for a fit with that
-        variance. The interval holds the effects that the test does not reject.
+        variance. With one treated cluster it is the estimate itself, which has no standard error.
+        The interval holds the effects that the test does not reject.
 
         Args:
             treatment: a column of the formula.

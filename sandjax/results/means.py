@@ -312,6 +312,11 @@ def marginal_means(
                 'An ordinal response has marginal means for scale="link" alone. For the chance of '
                 'each category, use average_effect with kind="mean".'
             )
+        if result.data.absorbs_counts:
+            raise InputError(
+                "A difference of Poisson means depends on the absorbed effects. Pass "
+                'exponentiate=True for ratios, or scale="link".'
+            )
         family = result.data.family
     quantities = grid.quantities()
     if family is not None and grid.pairs is not None:

@@ -18,13 +18,10 @@ from jaxtyping import Array, Float, Int
 
 from .. import limits
 from ..clusters.bucket import Bucket
-from ..data.absorbed import sweep
 from ..data.data import Data
-from ..data.factors import NestedEffects
 from ..data.grouping import Codes, by_group
 from ..data.quantities import Affine, coefficients
 from ..data.table import Quantities, Table
-from ..equations.absorbed import ABSORBED
 from ..errors import InputError, listing, quote, unknown
 from ..numerics.arrays import Vector, replace
 from ..numerics.linalg import matvec
@@ -59,7 +56,7 @@ def permutation_test(
         raise InputError(f"In each stratum the clusters have the same {name!r}, so none can swap.")
     quantities, rows = _read_contrast(data, name, contrast, designs), len(designs)
 
-    swept = _swept(data, designs.reshape(rows, -1)).reshape(designs.shape)
+    swept = data.swept(designs.reshape(rows, -1)).reshape(designs.shape)
     features = data.features | {_ROTATED: data.rotated(swept).reshape(rows, -1)}
     if result.data.shows_x:
         features[_PLAIN] = designs[:, :, -data.covariates.shape[1] :].reshape(rows, -1)
@@ -69,7 +66,10 @@ def permutation_test(
         for c in quantities.matrix
     ]
     reassigned = Draws(cases, _reassigned, enumerated)
-    return run_tests(data, estimator_for(result), reassigned, quantities, hypotheses, level)
+    lost = data.identification.lost(quantities.in_basis(data.transform)).any()
+    return run_tests(
+        data, estimator_for(result, not lost), reassigned, quantities, hypotheses, level
+    )
 
 
 def _reassigned(bucket: Bucket, sequences: Array, null: Vector) -> Bucket:
@@ -124,15 +124,6 @@ def _read_contrast(data: Data, name: str, contrast: Quantities | None, designs: 
         f"{listing(found.names)} is not a difference between values of {name!r}. Pass contrast=, "
         f"with a linear combination of the coefficients of {name!r} that is one."
     )
-
-
-def _swept(data: Data, x: np.ndarray) -> np.ndarray:
-    if data.absorption is None:
-        return x
-    weights = np.ones(len(x)) if data.weights is None else data.weights
-    if ABSORBED in data.features:
-        return sweep(x, data.features[ABSORBED], data.codes, weights)[0]
-    return NestedEffects(data.cells.factors, data.codes, weights).sweep(x)
 
 
 class Assignment(NamedTuple):

@@ -65,7 +65,7 @@ class Record:
 
     @property
     def dropout_model(self) -> pd.DataFrame | None:
-        """The columns of `tidy` for the log odds of being seen, given seen at the visit before."""
+        """The columns of `tidy` for the log odds of staying, and of attending if some return."""
         return self._data.dropout and dropout_model_table(self._result)
 
     @property

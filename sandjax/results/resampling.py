@@ -80,8 +80,8 @@ def resampler(
 ) -> Resampler:
     """The population of a fit's clusters, about its unweighted estimate."""
     data, family = result.data, result.data.mean_family()
-    if data.first_stage or data.dropout:
-        raise InputError("A fit with instruments or dropout= has no resampler.")
+    if data.first_stage or data.dropout or data.absorbs_counts:
+        raise InputError("A fit with instruments, dropout= or Poisson effects has no resampler.")
     if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 2:
         raise InputError(f"n_clusters must be a whole number from 2 up, not {count!r}.")
     with result.data.clusters() as clusters:

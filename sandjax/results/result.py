@@ -8,16 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
-from scipy import special
+from jaxtyping import Float, Int
+from scipy import linalg, special
 
 from ..algorithms.targets import TargetLike
 from ..covariances import Covariance
 from ..data.data import Data
 from ..data.quantities import Affine, AnyTarget, Averaged, Differentiable
-from ..data.visits import HISTORY, SEEN
+from ..data.visits import HISTORY, RETURNS
 from ..equations.absorbed import ABSORBED
 from ..equations.averages import average_without_each
+from ..equations.dropout import risk_sets
 from ..errors import InputError, LeftBehind, available
 from ..estimates.estimate import Estimate
 from ..estimators.crossfit import CrossFitted
@@ -248,6 +249,11 @@ class Result:
         """One solution for the absorbed effects."""
         data, extra = self.data, self.estimate.absorbed
         assert data.absorption is not None
+        if data.absorbs_counts:
+            rest = data.x @ self.inference.beta + (0 if data.offset is None else data.offset)
+            effects = np.zeros((len(data.cells.labels), 1))
+            effects[data.cells.codes, 0] = self.predictor - rest
+            return effects
         if data.factors and (cells := data.factors.cells):
             extra = np.zeros((len(cells.labels), 1))
             extra[cells.codes, 0] = self._beyond_least_squares
@@ -285,11 +291,9 @@ class Result:
     def _beyond_least_squares(self) -> Float[np.ndarray, " rows"] | float:
         """What the working covariance adds to each row's absorbed effects."""
         data, along = self.data, self.estimate.absorbed
-        return (
-            0.0
-            if along is None
-            else (data.features[ABSORBED] * np.asarray(along)[data.codes]).sum(1)
-        )
+        if along is None or data.absorbs_counts:
+            return 0.0
+        return (data.features[ABSORBED] * np.asarray(along)[data.codes]).sum(1)
 
     def _both(self) -> tuple[tuple[LeaveOneOut, LeaveOneOut | None], Affine]:
         estimate = self.estimate
@@ -317,32 +321,43 @@ class Result:
         return LeaveOneOut(inference.value(tangent), se, without), tangent
 
 
-def dropout_chances(result: Result) -> Float[np.ndarray, " rows"]:
-    """λ, the chance of being seen given seen at the visit before, or 1 if there is none."""
-    model, history = result.data.dropout, result.data.features[HISTORY]
-    assert model is not None
-    alpha = result.solution[-len(model.names) :]
-    return np.where(model.at_risk, special.expit(history @ alpha), 1)
+def dropout_chances(result: Result) -> Float[np.ndarray, "2 rows"]:
+    """The chances of staying and of attending, which are 1 for a row that is not at risk."""
+    data, (staying, attending) = result.data, _dropout_designs(result.data)
+    alpha = result.solution[-staying.shape[1] - attending.shape[1] :]
+    odds = staying @ alpha[: staying.shape[1]], attending @ alpha[staying.shape[1] :]
+    grid, risks = _visit_grid(data), np.zeros((2, len(data.y)), bool)
+    risks[:, grid] = risk_sets(data.seen[grid], grid.shape[1])[1:]
+    risks[1] &= attending.size > 0
+    return np.where(risks, special.expit(odds), 1)
 
 
 def dropout_weights(result: Result) -> Float[np.ndarray, " rows"]:
     """seen / π."""
-    data, found = result.data, np.empty(len(result.data.y))
-    order = np.lexsort((np.asarray(data.time), data.codes))
-    found[order] = dropout_chances(result)[order].reshape(len(data.labels), -1).cumprod(1).ravel()
-    return data.features[SEEN] / np.where(data.features[SEEN] > 0, found, 1)
+    data, grid, (staying, attending) = (
+        result.data,
+        _visit_grid(result.data),
+        dropout_chances(result),
+    )
+    staying[grid] = staying[grid].cumprod(1)
+    return data.seen / np.where(data.seen, staying * attending, 1)
 
 
 def dropout_model_table(result: Result, level: float = 0.95) -> pd.DataFrame:
     """The logistic coefficients, with the standard errors of their likelihood."""
-    model, history, seen = (
-        result.data.dropout,
-        result.data.features[HISTORY],
-        dropout_chances(result),
-    )
+    model, parts = result.data.dropout, (_dropout_designs(result.data), dropout_chances(result))
     assert model is not None
-    inverse = np.linalg.inv(history.T @ (history * (seen * (1 - seen))[:, None]))
+    blocks = (x.T @ (x * (p * (1 - p))[:, None]) for x, p in zip(*parts, strict=True))
+    inverse = np.linalg.inv(linalg.block_diag(*blocks))
     se = np.sqrt(((model.transform @ inverse) * model.transform).sum(1))
     alpha = model.transform @ result.solution[-len(se) :]
     df = np.full(len(se), float(result.inference.residual_df))
     return tabulate(model.names, alpha, se, df, level, exponentiate=False)
+
+
+def _dropout_designs(data: Data) -> tuple[np.ndarray, np.ndarray]:
+    return data.features[HISTORY], data.features.get(RETURNS, data.x[:, :0])
+
+
+def _visit_grid(data: Data) -> Int[np.ndarray, "clusters visits"]:
+    return np.lexsort((np.asarray(data.time), data.codes)).reshape(len(data.labels), -1)

@@ -13,6 +13,7 @@ from ..data.arguments import source_name
 from ..data.checks import tunes_for_target
 from ..data.data import Data
 from ..data.quantities import Averaged
+from ..data.visits import RETURNS
 from ..errors import LeftBehind, counted, number, quote
 from ..numerics.arrays import Dispersion
 from ..numerics.scales import flatten
@@ -88,7 +89,10 @@ def summarise(
         blocks.append(Cells(["First stage", "F", "partial R2"], rows))
     if result.data.dropout is not None:
         table = dropout_model_table(result, level)
-        blocks.append(_estimates("Log odds of being seen", table, level, exponentiate=False))
+        title = (
+            "Log odds of staying" if RETURNS in result.data.features else "Log odds of being seen"
+        )
+        blocks.append(_estimates(title, table, level, exponentiate=False))
     notes = [*_tuning_notes(fit), *result.notes]
     blocks += [f"Note: {note}" for note in notes]
     title = _TITLES.get(fit.method, "Estimating equations")
@@ -161,11 +165,13 @@ def _rows_fact(data: Data) -> str:
 
 
 def _dropped(data: Data) -> str:
-    incomplete = int((~data.keep[: data.n_input]).sum()) - data.n_weightless
+    incomplete = int((~data.keep[: data.n_input]).sum()) - data.n_weightless - data.eventless[0]
+    rows, levels = map(counted, data.eventless, ("row", "level"))
     columns = ", ".join(f"{quote(name)}: {count:,}" for name, count in data.missing.items())
     parts = [
         f"{counted(incomplete, 'row')} with missing values ({columns})" if incomplete else "",
         f"{counted(data.n_weightless, 'row')} of weight zero" if data.n_weightless else "",
+        f"{rows} in {levels} with no event" if data.eventless[0] else "",
     ]
     return "; ".join(filter(None, parts))
 

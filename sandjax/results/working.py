@@ -48,9 +48,9 @@ def working_covariance(result: Result, label: Hashable, correlation: bool) -> pd
     time = np.arange(len(rows)) if data.time is None else data.time[rows]
     rows = rows[np.argsort(time, kind="stable")]
     weights, offset = (None if a is None else a[rows] for a in (data.weights, data.base))
-    if data.absorption is not None:
+    if data.absorption is not None and not data.absorbs_counts:
         offset = (result.predictor - data.z @ result.inference.theta)[rows]
-    features = {name: a[rows].reshape(len(rows), -1) for name, a in data.features.items()}
+    features = {name: np.column_stack([a[rows]]) for name, a in data.features.items()}
     for name in pairs_in([*descendants(result.covariance), data.core_equation]):
         features[name] = features[name][:, rows.argsort().argsort()]
     fold = code % (folds or 1) if data.folds is None else data.folds[code]

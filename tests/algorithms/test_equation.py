@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 
 import sandjax as sj
 from sandjax.algorithms.loss import Sandwich
-from sandjax.estimators.runs import set_up
+from sandjax.estimators.runs import pose, set_up
 from sandjax.studies.designs import BinomialExchangeable
+from sandjax.tuning.search import TrustRegion
 
 C = np.array([0.0, 1.0, -0.5])
 FAMILIES = [

@@ -168,7 +168,7 @@ def test_extreme_weights_are_warned_of():
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (DATA[(DATA.id != COMPLETERS[0]) | (DATA.visit != 1)], {}, "not monotone.*Impute"),
+        (DATA.assign(visit=DATA.visit + DATA.id / 100), {}, "round each time to its visit"),
         (pd.concat([DATA, DATA.head(1)]), {}, "two rows for cluster 0.0 at time 0.0"),
         (DATA.assign(x=DATA.y**2), {"formula": "y ~ x"}, "no value of 'x'.*Add rows"),
         (DATA, {"dropout": "y"}, r"no value of 'y'.*lag\(y\)"),
@@ -197,3 +197,55 @@ def test_a_lag_that_is_no_earlier_visit_and_visits_as_text_are_refused():
         fit(dropout="lag(y, -1)")
     with pytest.raises(sj.InputError, match="holds text"):
         fit(DATA.assign(visit=[f"Week {4 * int(own)}" for own in DATA.visit]))
+
+
+def with_gaps(data):
+    rng = np.random.default_rng(5)
+    return data.assign(y=data.y.mask(rng.random(len(data)) < np.where(data.visit, 0.2, 0.05)))
+
+
+def two_part_weights(data):
+    """Person by person: the chance of staying so far, times that of attending this visit."""
+    rows = []
+    for _, person in data.groupby("id"):
+        seen = person.y.notna().to_numpy()
+        for t in range(1, 4):
+            if seen[:t].any():
+                last = person.y.iloc[:t].dropna().iloc[-1]
+                state = seen[t - 1], seen[t:].any(), seen[t], t
+                rows.append((person.index[t], person.id.iloc[0], person.arm.iloc[0], last, *state))
+    names = ["row", "id", "arm", "last", "was_seen", "stays", "seen", "visit"]
+    rows, chances = pd.DataFrame(rows, columns=names).set_index("row"), []
+    for at_risk, outcome in ((rows.was_seen, "stays"), (rows.stays & (rows.visit < 3), "seen")):
+        design = sm.add_constant(rows.loc[at_risk, ["arm", "last"]])
+        logit = sm.Logit(rows.loc[at_risk, outcome] * 1.0, design).fit(disp=0)
+        chances.append(logit.predict(design).reindex(data.index, fill_value=1.0))
+    return data.y.notna() / (chances[0].groupby(data.id).cumprod() * chances[1])
+
+
+@slow
+def test_missed_visits_follow_the_definition():
+    def solve(data):
+        y, x, _, _ = arrays(data)
+        lags, weights = abs(np.subtract.outer(range(4), range(4))), two_part_weights(data)
+        z = np.linalg.inv(RHO**lags) @ x * weights.to_numpy().reshape(-1, 4, 1)
+        return np.linalg.solve(np.einsum("inp,inq->pq", z, x), np.einsum("inp,in->p", z, y))
+
+    data = with_gaps(DATA)
+    data = data[data.groupby("id").y.transform("count") > 0]
+    found = fit(data.dropna())
+    assert_allclose(found.dropout_weights, two_part_weights(data)[data.y.notna()], rtol=1e-6)
+    assert_allclose(found.coef, solve(data), rtol=1e-6)
+    assert_allclose(found.leave_one_out.loc[3], solve(data[data.id != 3]), rtol=1e-6)
+    assert "attending: lag(y)" in found.dropout_model.index
+    assert "more than monotone dropout needs" in " ".join(str(found.summary()).split())
+    assert pickle.loads(pickle.dumps(found)).summary() == found.summary()
+
+
+@slow
+def test_someone_who_starts_late_needs_no_model_of_attending():
+    data = DATA.assign(y=DATA.y.mask((DATA.id == COMPLETERS[0]) & (DATA.visit == 0)))
+    found = fit(data, variance="CR0")
+    weights = found.dropout_weights[data.id == COMPLETERS[0]].to_numpy()
+    assert weights[:2].tolist() == [0, 1] and 1 < weights[2] < weights[3]
+    assert found.working_covariance(COMPLETERS[0]).shape == (4, 4)

@@ -132,7 +132,6 @@ def test_dummies_for_the_clusters_are_the_within_transformation(instruments):
         ("y ~ [price ~ price]", {}, "the very terms"),
         ("y ~ [price ~ sales + I(2 * sales)]", {}, "collinear"),
         ("packs ~ [price ~ sales]", {"family": "poisson"}, "for the linear model"),
-        ("y ~ [price ~ sales]", {"absorb": "1"}, "within"),
         ("y ~ [price ~ sales]", {"method": "reml"}, "reml.*Instrumented"),
         ("y ~ [price ~ sales]", {"covariance": "auto"}, "endogenous"),
         ("y ~ [price ~ sales]", {"covariance": sj.RandomEffects("1 + price")}, "endogenous"),

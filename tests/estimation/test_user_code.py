@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import sandjax as sj
 from sandjax.covariances.structures import exchangeable
 from sandjax.estimators.runs import bind
-from sandjax.estimators.user_code import code_in, covariance_methods
+from sandjax.estimators.user_code import covariance_code
 
 DATA = dense.simulate(sj.Gaussian())
 NOW = {}
@@ -57,10 +57,10 @@ def as_written():
 @pytest.mark.parametrize("part", PARTS)
 def test_every_method_bound_and_derivative_rule_is_in_the_hash(part):
     bound = bind(Intercept(0.0), DATA.clusters())
-    before = code_in(bound[0], covariance_methods, bound[1])
-    assert code_in(bound[0], covariance_methods, bound[1]) == before
+    before = covariance_code(*bound)
+    assert covariance_code(*bound) == before
     NOW[part] = 0.5
-    assert code_in(bound[0], covariance_methods, bound[1]) != before
+    assert covariance_code(*bound) != before
 
 
 @pytest.mark.slow

@@ -29,7 +29,8 @@ def fit(covariance, data=SLEEP, **options):
     ("name", "method"), [("exchangeable", "sandwich"), ("ar1", "gee"), ("random_effects", "reml")]
 )
 @pytest.mark.slow
-def test_a_copy_gives_the_same_fit(outside, name, method):
+def test_a_copy_gives_the_same_fit(outside, name, method, monkeypatch):
+    monkeypatch.setattr("sandjax.fitting.column_padding._MOST_CLUSTERS", 0)  # for the same shapes
     ours, theirs = (fit(BUILT_IN[name](module), method=method) for module in (sj, outside(name)))
     assert not type(theirs.covariance).__module__.startswith("sandjax")
     np.testing.assert_array_equal(theirs.tidy(), ours.tidy())

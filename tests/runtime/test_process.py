@@ -82,9 +82,9 @@ print(events["cache_misses"], events["cache_hits"], fit.coef["Time"])
 def test_a_progress_bar_leaves_the_start_method_alone_and_the_cache_has_a_bound(tmp_path):
     program = """
 import multiprocessing, sys, threading, jax, sandjax as sj
-from sandjax.frontend import progress
-progress._DELAY = 0.0
-with progress.progress_bar("deletions", True) as report:
+from sandjax.runtime import threads
+threads._DELAY = 0.0
+with threads.progress_bar("deletions", True) as report:
     report(1, 3)
 sj.enable_compilation_cache(sys.argv[1])
 bound = jax.config.jax_compilation_cache_max_size

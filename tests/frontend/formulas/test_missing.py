@@ -121,7 +121,7 @@ def test_a_row_is_dropped_if_a_column_that_is_named_is_missing(panel):
     data["day"] = data.day.mask(panel.index % 5 == 0)
     gaps = data.x.isna()
     for term, lost in {
-        "np.where(b == 1, x, 0)": gaps,
+        "np.where(b == 1, x, 0)": gaps & (data.b == 1),
         "I(t.where(x > 0, 0))": gaps,
         "I((x > 0) | (b == 1))": gaps,
         "I(day > '1970-01-02')": data.day.isna(),

@@ -158,13 +158,13 @@ def test_sizes_past_the_limits():
         sj.fit("y ~ a + C(county)", data.assign(county=rows // 6), cluster="b")
     with pytest.raises(sj.InputError, match="1,800 coefficients"):
         sj.fit("y ~ C(a):C(b)", data, cluster="id")
-    with pytest.raises(sj.InputError, match="clusters × coefficients²"):
+    with pytest.raises(sj.InputError, match="too large for memory"):
         sj.fit("y ~ C(c)", data.assign(c=rows % 300))
     with pytest.raises(sj.InputError, match=r"limit on work.*jackknife-linear"):
         sj.fit("y ~ C(c)", data.assign(c=rows // 36, id=rows % 250), cluster="id", guard=False)
     with pytest.raises(sj.InputError, match="Cluster 0 is too large for Toeplitz"):
         sj.fit("y ~ a", data, cluster=np.maximum(rows - 4999, 0) // 1000, covariance="toeplitz")
-    with pytest.raises(sj.InputError, match="cluster 0 has 3,000 rows"):
+    with pytest.raises(sj.InputError, match="the 3,000 rows of cluster 0"):
         sj.fit("y ~ a", data, cluster="id", variance="CR2")
 
 

@@ -59,11 +59,12 @@ def test_a_config_with_the_users_own_code(config, capsys):
     bias = pd.read_csv(out / "summary.csv")["bias"].to_numpy() - summary["bias"].to_numpy()
     np.testing.assert_allclose(bias, [0, 1, 0, 1], atol=1e-12)
     code = config.with_name("own_code.py")
-    for path, old, new in [(config, "by = 0.5", "by = 0.6"), (code, "NOISE = 0.5", "NOISE = 0.6")]:
+    for path, name in [(config, "by"), (code, "NOISE")]:
+        old, new = f"{name} = 0.5", f"{name} = 0.6"
         text = path.read_text("utf-8")
         path.write_text(text.replace(old, new), "utf-8")
         assert run(config) == 2
-        assert "was 0.5 and is now 0.6" in capsys.readouterr().err
+        assert "computes something else" in capsys.readouterr().err
         path.write_text(text, "utf-8")
 
 

@@ -25,24 +25,18 @@ def edit(path, old, new):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "encode",
-    [
-        lambda text: codecs.BOM_UTF8 + text.replace("\n", "\r\n").encode(),
-        lambda text: text.replace("\n", "\r\n").encode("utf-16"),
-    ],
-)
-def test_files_saved_on_windows_mean_the_same(config, encode):
+def test_files_saved_on_windows_mean_the_same(config):
     expected = [(cell.settings, identity_of(cell.program())) for cell in cells(config)]
-    config.write_bytes(encode(config.read_text("utf-8")))
+    config.write_bytes(codecs.BOM_UTF8 + config.read_text("utf-8").replace("\n", "\r\n").encode())
     code = config.with_name("own_code.py")
     code.write_bytes(codecs.BOM_UTF8 + code.read_text().replace("\n", "\r\n").encode())
     assert [(cell.settings, identity_of(cell.program())) for cell in cells(config)] == expected
 
 
-def test_a_legacy_code_page_is_not_guessed(config):
-    config.write_bytes(config.read_text("utf-8").encode("cp1252"))
-    with pytest.raises(ValueError, match="Line 1 is not UTF-8"):
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])
+def test_another_encoding_is_not_guessed(config, encoding):
+    config.write_bytes(config.read_text("utf-8").encode(encoding))
+    with pytest.raises(ValueError, match="not UTF-8.*Save the file as UTF-8"):
         cells(config)
 
 
@@ -132,7 +126,7 @@ target = "own_code.py:squared_slope"
     assert eqx.tree_equal(summed.covariance, sj.RandomEffects("1 + x") + sj.AR1())
     assert eqx.tree_equal(nested.covariance, sj.LogLinearVariance("x", sj.AR1(0.3).hold()))
     assert nested.target(np.array([1.0, 3.0])) == 9
-    step, _ = nested.optimizer.update(jnp.ones(1), nested.optimizer.init(jnp.ones(1)))
+    step, _ = nested.search.optimizer.update(jnp.ones(1), nested.search.optimizer.init(jnp.ones(1)))
     assert step == -0.25
 
 
