@@ -8,7 +8,6 @@ from pathlib import Path
 import jax
 import jaxtyping
 import pytest
-import shapes
 
 # Nearly all of the tests' time is compiling, and their data are too small to repay optimising.
 FLAGS = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
@@ -16,7 +15,7 @@ FLAGS += ["--xla_cpu_parallel_codegen_split_count=1"]
 FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 10))
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 # The workers share a cache of programs that starts empty, and the user's is left alone.
-if "PYTEST_XDIST_WORKER" not in os.environ:
+if "PYTEST_XDIST_WORKER" not in os.environ and os.environ.get("SANDJAX_CACHE") != "off":
     os.environ["SANDJAX_CACHE"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["SANDJAX_CACHE"], ignore_errors=True)
 jax.config.update("jax_enable_x64", True)
@@ -26,6 +25,8 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 20, 20)
 # Checking every shape doubles the time to trace, so one test does it, in a process of its own.
 if "CHECK_SHAPES" in os.environ:
+    import shapes
+
     jaxtyping.install_import_hook([f"sandjax.{name}" for name in shapes.PACKAGES], "shapes.check")
 
 

@@ -33,7 +33,9 @@ def test_an_accelerator_is_checked_against_the_cpu_and_its_lowering_is_read():
         lines = subprocess.check_output([sys.executable, FOLDER / script, *flags], text=True)
         return lines.splitlines()[-1].strip("| ").split(" | ")
 
-    assert last_row("accelerator.py", "--rehearse", "--only", "Bangladesh, jack")[-1] == "yes"
+    assert (
+        last_row("accelerator.py", "fits", "--rehearse", "--only", "Bangladesh, jack")[-1] == "yes"
+    )
     _, steps, nest, *_ = last_row("lowering.py", "no variance")
     assert int(steps) > int(nest) > 1
 

@@ -152,6 +152,7 @@ UNPADDED = {
     "unpadded, RandomEffects": replace(COPIED["own RandomEffects"], repeats=15),
 }
 AUTO = "auto under jit, and with many columns"
+NEURAL = "a neural variance"
 EDITED = "an edited covariance"
 # A family, a covariance, the size of a cluster, and the replicates.
 MASKED = {
@@ -162,4 +163,7 @@ MASKED = {
 EQUATIONS = ("a nonlinear mean", "one instrument", "two instruments")
 EQUATION_CLUSTERS = (100, 2000, 20_000)
 CASES = SPEED | GROWTH | UNPADDED
+CASES["binomial study, jackknife"] = replace(
+    SPEED["binomial study"], options={}, peers=(), repeats=2
+)
 CASES |= {name: replace(case, outside=True, repeats=9) for name, case in COPIED.items()}

@@ -10,7 +10,7 @@ import time
 
 import numpy as np
 import pandas as pd
-from cases import AUTO, CASES, EDITED, MASKED
+from cases import AUTO, CASES, EDITED, MASKED, NEURAL
 
 # A peer is not run again once it has used this many seconds.
 PATIENCE = 10
@@ -154,6 +154,31 @@ def auto():
     return [warm, [usual, own], alternate([columns(5), columns(50)], 3)]
 
 
+def neural():
+    """A hundred steps of Adam on a network of 1,153 weights, for 20,000 clusters."""
+    import equinox as eqx
+    import jax
+    import optax
+
+    import sandjax as sj
+    from sandjax.studies import designs
+
+    class NeuralVariance(sj.VarianceModel):
+        network: eqx.nn.MLP
+
+        def log_variance(self, cluster):
+            return 2 * jax.numpy.tanh(jax.vmap(self.network)(cluster.x))
+
+    jax.config.update("jax_enable_x64", True)
+    network = eqx.nn.MLP(1, "scalar", 32, 2, jax.nn.tanh, key=jax.random.key(0))
+    covariance = NeuralVariance(network, correlation=sj.Exchangeable())
+    options = {"variance": "CR3", "optimizer": optax.adam(0.01), "max_steps": 100}
+    estimator = sj.Estimator(covariance=covariance, **options)
+    clusters = designs.Linear(20_000, 3.0)(jax.random.key(1))
+    found, timing = measure(lambda: jax.device_get(estimator(clusters)), 2)
+    return timing | {"numbers": [found.target.tolist(), found.se.tolist()]}
+
+
 def masked(family, structure, size, replicates, repeats=3):
     """A replicate's time with all 100 clusters whole, and with visits missed at random."""
     import jax
@@ -271,5 +296,5 @@ if __name__ == "__main__":
     elif name in MASKED:
         print(json.dumps(masked(*MASKED[name])))
     else:
-        special = {EDITED: edited, AUTO: auto}.get(name)
+        special = {EDITED: edited, AUTO: auto, NEURAL: neural}.get(name)
         print(json.dumps(special() if special else work(CASES[name])))

@@ -54,7 +54,13 @@ PAPER = {
         ("Longitudinal", designs.Longitudinal, [], "gaussian", "ar1", (200,)),
     ]
     for count in counts
-} | {"Divergent, 100 clusters": (designs.Divergent(100, 5.0), "gaussian", sj.LogLinearVariance("positive"))}
+} | {
+    "Divergent, 100 clusters": (
+        designs.Divergent(100, 5.0),
+        "gaussian",
+        sj.LogLinearVariance("positive"),
+    )
+}
 
 
 def main():

@@ -30,7 +30,11 @@ def serial(rng):
 
 
 def prices(rng):
-    effect, (z, z2, noise), error = rng.normal(size=(UNITS, 1)), rng.normal(size=(3, *SHAPE)), serial(rng)
+    effect, (z, z2, noise), error = (
+        rng.normal(size=(UNITS, 1)),
+        rng.normal(size=(3, *SHAPE)),
+        serial(rng),
+    )
     x = 0.5 * z + 0.3 * z2 + 0.6 * error + 0.6 * noise + effect + YEAR / 5
     return frame(y=0.3 * x + error + 2 * effect, x=x, z=z + effect, z2=z2)
 
@@ -112,7 +116,9 @@ def main(replicates):
         for rows in pool.map(study, CASES, [replicates] * len(CASES)):
             for cells in rows:
                 row(*cells)
-    print(f"\nWith one treated cluster of 20, the 5% permutation test rejected {size.result():.1%}.")
+    print(
+        f"\nWith one treated cluster of 20, the 5% permutation test rejected {size.result():.1%}."
+    )
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from ..clusters import Clusters
 from ..covariances import Covariance, Independence
 from ..numerics.arrays import Scalar, Square, Vector, detach, replace
 from ..numerics.derivatives import constant, explicit, push
-from ..numerics.linalg import epsilon, matvec, solve
+from ..numerics.linalg import epsilon, full_precision, matvec, solve
 from ..numerics.loops import while_loop
 from .equation import Equation, Terms
 from .targets import Target
@@ -180,8 +180,9 @@ def _root_jvp(primals: PyTree, tangents: PyTree, *, solve: Callable) -> tuple[Ar
     (residual, arguments), root = primals[0], _root(*primals, solve=solve)
     if not jax.tree.leaves(tangents[0]):
         return root, jnp.zeros_like(root)
-    change = push(lambda moved: moved[0](root, moved[1]), primals[0], tangents[0])[1]
-    return root, -solve(jax.jacfwd(lambda a: residual(a, arguments))(root), change, arguments)
+    with full_precision(root):
+        change = push(lambda moved: moved[0](root, moved[1]), primals[0], tangents[0])[1]
+        return root, -solve(jax.jacfwd(lambda a: residual(a, arguments))(root), change, arguments)
 
 
 class _Iterate(NamedTuple):

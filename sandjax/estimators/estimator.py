@@ -22,7 +22,15 @@ from ..estimates.variances import CR2, CR3, Jackknife, ModelBased, Variance, as_
 from ..families import Family, Gaussian, as_family
 from ..numerics.arrays import as_float, is_same, replace
 from ..numerics.jaxprs import Code
-from ..runtime.programs import compiled, has_user_code, usual_rules, with_automatic_sharding
+from ..runtime.programs import (
+    compiled,
+    has_user_code,
+    is_eager,
+    usual_rules,
+    where_held,
+    with_automatic_sharding,
+)
+from ..runtime.rehearsal import rehearsed
 from ..runtime.threads import Progress
 from ..tuning.gradient_descent import Optimizer, one_update
 from ..tuning.objectives import Adaptive, Likelihood, as_objective
@@ -164,14 +172,23 @@ class Estimator(eqx.Module):
 
         `baseline` adds the unweighted estimate and its variance to the result.
         """
-        return with_automatic_sharding(
-            lambda clusters: self.up_to_guard(clusters, progress, baseline)(self.guard), clusters
-        )
+        with where_held(clusters):
+            return with_automatic_sharding(
+                lambda data: self.up_to_guard(data, progress, baseline)(self.guard), clusters
+            )
 
     def up_to_guard(
         self, clusters: Clusters, progress: Progress, baseline: bool
     ) -> Callable[[Guarding | None], Estimate]:
         """Fit, and return the last step, which is quick to take again under another guard."""
+        steps = partial(self._steps, clusters, progress, baseline)
+        if not is_eager() or (self.folds is not None and self.folds.tuner is not None):
+            return steps()
+        return rehearsed(steps, lambda last: last(self.guard))
+
+    def _steps(
+        self, clusters: Clusters, progress: Progress, baseline: bool
+    ) -> Callable[[Guarding | None], Estimate]:
         run = self.tune(clusters, progress)
         estimate = self.estimate(run, progress)
         if not (self.guard or baseline):

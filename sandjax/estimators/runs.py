@@ -49,7 +49,8 @@ from ..estimates.variances import (
 )
 from ..numerics.arrays import Coordinates, Either, Vector, is_traced, namespace
 from ..numerics.jaxprs import Code
-from ..runtime.programs import by_structure, compiled, for_each, full_precision, usual_rules
+from ..numerics.linalg import full_precision
+from ..runtime.programs import by_structure, compiled, for_each, usual_rules
 from ..runtime.threads import Progress
 from ..status import Status
 from ..tuning.objectives import problem_of
@@ -255,5 +256,5 @@ def _less_one(problem: Problem, search: Search, tuned: Tuned, i: Index) -> tuple
 
 
 def _with_df(estimate: Estimate, contrasts: Array, plain: Unweighted | None = None) -> Estimate:
-    with usual_rules(), full_precision(contrasts.dtype == np.float32):
+    with usual_rules(), full_precision(contrasts):
         return with_df(estimate, contrasts, plain)

@@ -35,7 +35,8 @@ from ..numerics.arrays import (
     replace,
     select,
 )
-from ..runtime.programs import compiled
+from ..runtime.programs import compiled, is_eager, where_held
+from ..runtime.rehearsal import rehearsed
 from ..runtime.threads import Progress
 from ..status import Status, is_ok
 from ..tuning.objectives import EQML, log_likelihood
@@ -139,12 +140,20 @@ class Selector(eqx.Module):
         self, clusters: Clusters, *, progress: Progress = None, baseline: bool = False
     ) -> Selection:
         """Fit and choose. `progress` and `baseline` are as for an `Estimator`."""
-        return self.up_to_guard(clusters, progress, baseline)(self.estimators[0].guard)
+        with where_held(clusters):
+            return self.up_to_guard(clusters, progress, baseline)(self.estimators[0].guard)
 
     def up_to_guard(
         self, clusters: Clusters, progress: Progress, baseline: bool
     ) -> Callable[[Guarding | None], Selection]:
         """Fit and choose, and return the last step, as an `Estimator` does."""
+        steps = partial(self._steps, clusters, progress, baseline)
+        guard = self.estimators[0].guard
+        return rehearsed(steps, lambda last: last(guard)) if is_eager() else steps()
+
+    def _steps(
+        self, clusters: Clusters, progress: Progress, baseline: bool
+    ) -> Callable[[Guarding | None], Selection]:
         unguarded = tuple(replace(e, guard=None) for e in self.estimators)
         runs = likelihoods = _tune_nested(unguarded, clusters)
         if not all(is_same(e.target, unguarded[0].target) for e in unguarded):

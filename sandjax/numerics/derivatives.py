@@ -16,6 +16,7 @@ import jax
 from jaxtyping import PyTree
 
 from .arrays import detach
+from .linalg import full_precision
 
 R = TypeVar("R")
 
@@ -68,4 +69,5 @@ def _known(function: Callable[..., R], args: tuple, value: R) -> R:
 
 @_known.def_jvp
 def _known_jvp(primals: tuple, tangents: tuple) -> Any:
-    return push(lambda call: call[0](*call[1]), primals[:2], tangents[:2])
+    with full_precision(primals):
+        return push(lambda call: call[0](*call[1]), primals[:2], tangents[:2])

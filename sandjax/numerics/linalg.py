@@ -5,6 +5,7 @@ with elementwise operations, which XLA fuses and vectorises across the batch. In
 and `solve` the batch is the last axis, which is the one that vectorises.
 """
 
+import contextlib
 from typing import Any
 
 import equinox as eqx
@@ -27,6 +28,17 @@ def epsilon(like: Either, power: float = 1.0) -> float:
     return float(jnp.finfo(like.dtype).eps) ** power
 
 
+def full_precision(*trees: object) -> contextlib.AbstractContextManager:
+    """Unless the user has chosen, keep an accelerator from rounding a float32 product's terms.
+
+    A custom derivative rule is traced later than its function, and so must ask for this again.
+    """
+    single = any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(trees))
+    if single and jax.default_matmul_precision.value is None:
+        return jax.default_matmul_precision("highest")
+    return contextlib.nullcontext()
+
+
 def cross(a: Float[Array, "n j"], b: Float[Array, "n k"]) -> Float[Array, "j k"]:
     """aᵀb."""
     if len(a) > 2 and a.shape[1] * b.shape[1] > (16 if len(a) > _FUSED_ROWS else 64):
@@ -45,8 +57,9 @@ def _square(a: Float[Array, "n k"]) -> Float[Array, "k k"]:
 
 @_square.defjvp
 def _square_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    half = primals[0].T @ tangents[0]
-    return _square(*primals), half + half.T
+    with full_precision(primals):
+        half = primals[0].T @ tangents[0]
+        return _square(*primals), half + half.T
 
 
 def beside(*parts: Float[Array, "n ..."]) -> Float[Array, "n k"]:

@@ -31,10 +31,15 @@ _LIVE_ARRAYS = 16
 _share = ContextVar("share", default=1.0)
 
 
+def platform_in_use() -> str:
+    """Such as "cpu": that of the default device, which each entry sets to that of its arrays."""
+    chosen = jax.default_device.value or jax.default_backend()
+    return getattr(chosen, "platform", chosen)
+
+
 def batch_bytes() -> int:
     """The memory for one batch's largest array: from SANDJAX_BATCH_MB, or none on a CPU."""
-    chosen = jax.default_device.value or jax.default_backend()
-    usual = 0 if getattr(chosen, "platform", chosen) == "cpu" else _ACCELERATOR_MEGABYTES
+    usual = 0 if platform_in_use() == "cpu" else _ACCELERATOR_MEGABYTES
     if not (given := os.environ.get("SANDJAX_BATCH_MB") or str(usual)).isdigit():
         raise ValueError(f"SANDJAX_BATCH_MB must be a whole number of megabytes, not {given!r}.")
     return int(int(given) * 2**20 // _LIVE_ARRAYS * _share.get())

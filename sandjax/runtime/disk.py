@@ -20,14 +20,16 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import diskcache
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import platformdirs
 from jax.experimental import serialize_executable
 from jaxtyping import PyTree
+
+from ..numerics.arrays import is_traced
+from ..numerics.loops import platform_in_use
+from .rehearsal import start_compiling
 
 MOST_BYTES = 500_000_000
 _OFF = ("", "0", "off", "false", "no", "none")
@@ -68,17 +70,26 @@ def load_or_compile(jitted: Any, arrays: PyTree, name: object) -> Callable:
     """A jitted function's program for these arrays, under a name that determines it."""
     settings = jax.config.values
     debugging = any(settings[f"jax_{mode}"] for mode in ("disable_jit", "debug_nans", "debug_infs"))
-    if debugging or jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if debugging or platform_in_use() != "cpu" or jax.device_count() > 1:
         return jitted
     flags = sorted(item for item in os.environ.items() if item[0].startswith("XLA_"))
     label, folder = _to_bytes((name, machine(), repr(sorted(settings.items())), flags)), directory()
+    lower = functools.partial(jitted.lower, jax.tree.map(_without_tracer, arrays))
     if label is None or folder is None:
-        return jitted.lower(arrays).compile()
+        return start_compiling(lower, lambda lowered: lowered.compile())
     key = hashlib.sha256(label).hexdigest()
     with contextlib.suppress(Exception), _opened(folder) as cache:
         return _load(cache[key])
+    return start_compiling(lower, functools.partial(_compile_and_store, folder, key))
+
+
+def _without_tracer(a: Any) -> Any:
+    return jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) if is_traced(a) else a
+
+
+def _compile_and_store(folder: Path, key: str, lowered: Any) -> Callable:
     with _events() as seen:
-        program = jitted.lower(arrays).compile()
+        program = lowered.compile()
     # A program that came from JAX's cache cannot be stored again.
     if "/jax/compilation_cache/cache_hits" not in seen:
         with contextlib.suppress(Exception), _opened(folder) as cache:
@@ -91,6 +102,8 @@ def directory() -> Path | None:
     given = os.environ.get("SANDJAX_CACHE", "on").strip()
     if given.lower() in _OFF or _replaced.is_set():
         return None
+    import platformdirs  # which, like diskcache, is not needed where the cache is off
+
     with contextlib.suppress(OSError, RuntimeError):
         usual = given.lower() in _ON
         root = platformdirs.user_cache_path("sandjax", False) if usual else Path(given).expanduser()
@@ -115,6 +128,8 @@ def machine() -> str:
 
 
 def _opened(folder: Path) -> Any:
+    import diskcache
+
     return diskcache.Cache(folder, 5, size_limit=MOST_BYTES, eviction_policy="least-recently-used")
 
 

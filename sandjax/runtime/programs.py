@@ -14,15 +14,18 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.extend
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from ..numerics.arrays import Either, select
+from ..numerics.arrays import Either, is_traced, select
 from ..numerics.derivatives import converting_closures
 from ..numerics.jaxprs import CLOSES_OVER_TRACER, Code, fingerprint, trace
-from ..numerics.loops import batch_bytes, batch_width, map_in_batches
+from ..numerics.linalg import full_precision
+from ..numerics.loops import batch_bytes, batch_width, map_in_batches, platform_in_use
 from .disk import load_or_compile
+from .rehearsal import is_rehearsing
 from .threads import Progress, count_cores, current_settings, one_blas_thread, threaded_map
 
 R = TypeVar("R")
@@ -65,7 +68,7 @@ def compiled(function: Callable[..., R], code: Code | None = None) -> Callable[.
     def call(*args: object) -> R:
         leaves, structure = jax.tree.flatten(args)
         arrays, flat = list(filter(_is_array, leaves)), _flat(function, leaves, structure)
-        eager, identity = is_eager(), code or ()
+        eager, identity = is_rehearsing() or is_eager(), code or ()
         if code is None and has_user_code(args):
             identity = fingerprint(trace(flat, arrays)) if eager else (CLOSES_OVER_TRACER,)
         if CLOSES_OVER_TRACER in identity:
@@ -75,7 +78,8 @@ def compiled(function: Callable[..., R], code: Code | None = None) -> Callable[.
         static = (None if _is_array(a) or (eager and callable(a)) else a for a in leaves)
         name = function, _Frame(structure, tuple(static))
         if eager:
-            return _joined(run_program(flat, arrays, name, identity), leaves)
+            with where_held(arrays):
+                return _joined(run_program(flat, arrays, name, identity), leaves)
         jitted = _kept((name, identity, batch_bytes()), lambda: jax.jit(flat))
         return _joined(jitted(arrays), leaves)
 
@@ -105,6 +109,8 @@ def run_program(
 
     with jax.transfer_guard_host_to_device("allow"):
         program = _kept((key, current_settings()), make)
+        if is_rehearsing():  # in which a result is only its shape and type
+            return jax.tree.map(jnp.zeros_like, program.out_info)
         with one_blas_thread(), _global_precision() if has_callbacks else contextlib.nullcontext():
             return jax.block_until_ready(program(arrays))
 
@@ -180,11 +186,13 @@ def usual_rules() -> Iterator[None]:
         yield
 
 
-def full_precision(single: bool) -> contextlib.AbstractContextManager:
-    """Unless the user has chosen, keep an accelerator from rounding a float32 product's terms."""
-    if single and jax.default_matmul_precision.value is None:
-        return jax.default_matmul_precision("highest")
-    return contextlib.nullcontext()
+def where_held(tree: PyTree) -> contextlib.AbstractContextManager:
+    """Make the default device that of some arrays, if they are bound to one of another kind."""
+    arrays = (a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a))
+    device = next((next(iter(a.devices())) for a in arrays if a.committed), None)
+    if device is None or device.platform == platform_in_use():
+        return contextlib.nullcontext()
+    return jax.default_device(device)
 
 
 def with_automatic_sharding(function: Callable[..., R], *args: object) -> R:
@@ -203,7 +211,7 @@ def with_automatic_sharding(function: Callable[..., R], *args: object) -> R:
 
 def compiler_options(serial: bool = False, small: bool = False) -> dict[str, Any]:
     """The options for a top-level `jax.jit`, less any that XLA_FLAGS sets or XLA does not know."""
-    if jax.default_backend() != "cpu":
+    if platform_in_use() != "cpu":
         return {}
     passes = _UNWANTED_PASSES + (_SPLITTING_PASSES if serial or small else [])
     options = _CPU_OPTIONS | ({"xla_disable_hlo_passes": ",".join(passes)} if passes else {})
@@ -296,7 +304,7 @@ def _flat(function: Callable[..., object], leaves: list[Any], structure: Any) ->
         remaining = iter(arrays)
         given = [next(remaining) if leaf is None else leaf for leaf in static]
         inputs = {id(a): _Input(j) for j, a in enumerate(given) if _is_array(a) or callable(a)}
-        with usual_rules(), full_precision(any(array.dtype == "float32" for array in arrays)):
+        with usual_rules(), full_precision(arrays):
             result = with_automatic_sharding(function, *structure.unflatten(given))
         return _separated(result, inputs)
 

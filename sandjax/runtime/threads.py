@@ -20,6 +20,8 @@ import scipy.linalg  # noqa: F401 (it loads the BLAS that jaxlib calls)
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from ..numerics.loops import platform_in_use
+
 T = TypeVar("T")
 R = TypeVar("R")
 Progress = Callable[[int, int], None] | None
@@ -78,7 +80,7 @@ def _blas() -> ThreadpoolController:
 
 def count_threads() -> int:
     """SANDJAX_THREADS if it is set, or else the cores that this process may use, up to 8."""
-    if getattr(_local, "busy", False) or jax.default_backend() != "cpu":
+    if getattr(_local, "busy", False) or platform_in_use() != "cpu":
         return 1
     if given := os.environ.get("SANDJAX_THREADS"):
         if not given.isdigit() or int(given) < 1:

@@ -20,8 +20,9 @@ from ..algorithms.equation import Equation
 from ..clusters import Clusters
 from ..equations import GLM
 from ..families import Family
+from ..numerics.linalg import full_precision
 from ..numerics.loops import batch_share
-from ..runtime.programs import full_precision, run_program
+from ..runtime.programs import run_program
 from ..runtime.threads import one_blas_thread
 from .chunks import Chunk, merge, split
 from .errors import StudyError, require_integer
@@ -60,7 +61,11 @@ class Program:
     def context(self) -> Iterator[None]:
         """The precision and the device under which the study's code runs."""
         single, device = self.task.dtype == "float32", self.devices[0]
-        with jax.enable_x64(not single), full_precision(single), jax.default_device(device):
+        with (
+            jax.enable_x64(not single),
+            full_precision(np.zeros((), self.task.dtype)),
+            jax.default_device(device),
+        ):
             yield
 
     @functools.cached_property

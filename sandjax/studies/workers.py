@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import io
+import os
 import pickle
 import sys
 import uuid
@@ -80,6 +81,8 @@ def run_remotely(program: Program, spans: list[range], client: Any) -> Generator
 
 
 def _run_chunk(span: range, parcel: _Parcel) -> Made:
+    # JAX would take most of a GPU's memory when it starts, and other workers may share that GPU.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     with applied(pickle.loads(parcel.context)[0]):
         return _unpack(parcel)(span), versions()
 

@@ -252,10 +252,12 @@ def test_a_subclass_that_changes_the_matrix_loses_the_inherited_fast_path():
 
 
 @pytest.mark.slow
-def test_held_parameters_have_no_gradient():
-    covariance, clusters = sj.ARMA(1, 1, ar=[0.3], ma=[0.2]).hold("ma"), example(True)
-    gradient = eqx.filter_grad(sj.sandwich_loss)(covariance, clusters, "gaussian").inner
-    assert gradient.raw_ma == 0 and gradient.raw_ar != 0
+def test_held_parameters_are_not_tuned_but_have_their_gradient():
+    free, clusters = sj.ARMA(1, 1, ar=[0.3], ma=[0.2]), example(True)
+    held, slope = free.hold("ma"), eqx.filter_grad(sj.sandwich_loss)
+    gradient = slope(held, clusters, "gaussian")
+    assert_allclose(gradient.inner.raw_ma, slope(free, clusters, "gaussian").raw_ma, rtol=1e-10)
+    assert eqx.filter(gradient, held.is_tuned()).inner.raw_ma is None
 
 
 @pytest.mark.parametrize(

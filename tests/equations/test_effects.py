@@ -6,7 +6,6 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
-import rdatasets
 from numpy.testing import assert_allclose
 from reading import read
 from scipy import linalg
@@ -128,7 +127,7 @@ def test_levels_that_a_covariance_links_have_instruments_free_of_the_responses()
 @slow
 def test_the_values_of_pyfixest():
     """From pyfixest 0.60, with no adjustment for a small sample but in the F statistic."""
-    driving = rdatasets.data("wooldridge", "driving")
+    driving = pytest.importorskip("rdatasets").data("wooldridge", "driving")
     options = {"cluster": "state", "variance": "CR0"}
     counts = {"family": "poisson", "offset": "log(statepop)"}
     fit = sj.fit("totfat ~ perse + unem | state + year", driving, **options, **counts)

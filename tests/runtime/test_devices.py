@@ -11,6 +11,7 @@ import pytest
 
 import sandjax as sj
 from sandjax.numerics import loops
+from sandjax.runtime.programs import compiler_options, where_held
 from sandjax.studies import designs
 
 
@@ -65,3 +66,23 @@ def test_a_study_resumes_with_batches_of_another_width(monkeypatch, tmp_path):
     expected = run(8)
     monkeypatch.setenv("SANDJAX_BATCH_MB", "64")
     np.testing.assert_allclose(run(8, out=tmp_path).se, expected.se, rtol=1e-7)
+
+
+def test_derivatives_ask_an_accelerator_for_full_precision():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(20, 8, 6)), rng.random((20, 8)) < 0.5
+    clusters = sj.Clusters.from_balanced(y.astype(np.float32), x.astype(np.float32))
+
+    def loss(rho):
+        return sj.sandwich_loss(sj.AR1(rho), clusters, "binomial", np.eye(6)[0])
+
+    lowered = jax.export.export(jax.jit(jax.hessian(loss)), platforms=["cuda"])(np.float32(0.3))
+    products = [line for line in lowered.mlir_module().splitlines() if "dot_general %" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def test_the_arrays_device_and_not_the_machines_chooses_the_path(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert loops.batch_bytes() > 0 and not compiler_options()
+    with where_held({"y": jax.device_put(np.ones(2), jax.devices("cpu")[0])}):
+        assert loops.batch_bytes() == 0 and compiler_options(serial=True)
