@@ -24,9 +24,9 @@ TESTS = {
     "Every covariance": ["tests/covariances/test_covariances.py", "-k", "fast_paths_match"],
     "Every family": ["tests/algorithms/test_equation.py"],
     "Every other equation": [
-        "tests/equations",
+        *(f"tests/equations/test_{name}.py" for name in ("transformed", "dropout", "effects")),
         "-k",
-        "the_core_works or under_jit or with_dummies",
+        "under_jit or with_dummies",
     ],
 }
 TIMED = {

@@ -4,10 +4,31 @@ python experiments/benchmark/beside.py COMMIT [--only TEXT ...]
 """
 
 import argparse
+import contextlib
+import subprocess
 import sys
+import tempfile
 
 from cases import BALANCED, SKEWED, SPEED
-from run import checked_out, in_turns, row, seconds, table
+from run import HERE, row, run_worker, seconds, table
+
+
+@contextlib.contextmanager
+def checked_out(commit):
+    """A folder with the package as it was at a commit."""
+    archive = subprocess.check_output(["git", "archive", commit, "sandjax"], cwd=HERE.parents[1])
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield folder
+
+
+def in_turns(python, name, earlier, turns):
+    """The best cold and warm times of an earlier checkout and of this one."""
+    sources = [earlier, str(HERE.parents[1])] * turns
+    runs = [run_worker(python, "sandjax", name, PYTHONPATH=own) for own in sources]
+    return {
+        kind: [min(run[kind] for run in runs[j::2]) for j in (0, 1)] for kind in ("cold", "warm")
+    }
 
 
 def main():

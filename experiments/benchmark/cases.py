@@ -6,6 +6,9 @@ from dataclasses import dataclass, field, replace
 import data
 import numpy as np
 
+# The options that trust the mean model, as the peers do, and tune γ again in the jackknife.
+PAPER = {"method": "sandwich", "df": "clusters"}
+
 
 @dataclass(frozen=True)
 class Case:
@@ -37,8 +40,8 @@ def _bangladesh(target, **arguments):
     return Case(data.bangladesh, formula, target, "binomial", **arguments)
 
 
-def _linear_study(target, variance):
-    given = {"options": {"variance": variance}, "design": ("Linear", (100, 3.0), 16_384)}
+def _linear_study(target, variance, replicates=16_384):
+    given = {"options": {"variance": variance}, "design": ("Linear", (100, 3.0), replicates)}
     return Case(
         data.linear_replicate, "y ~ 0 + x", target, against="statsmodels", repeats=5, **given
     )
@@ -56,9 +59,15 @@ def _growth(sizes, structure="exchangeable"):
     )
 
 
-URBAN = {"target": "urban[T.Y]"}
+def _also_by_the_paper(name, case):
+    paper = replace(case, target=None, options=case.options | PAPER)
+    return {name: case, f"{name}, the paper's method": paper}
+
+
+URBAN = {"target": "urban[T.Y]"} | PAPER
 SPEED = {
     "linear study": _linear_study(150, "jackknife"),
+    "linear study of 2,000": _linear_study(150, "jackknife", 2000),
     "linear study, no variance": _linear_study(900, None),
     "binomial study": Case(
         data.binomial_replicate,
@@ -70,17 +79,21 @@ SPEED = {
         design=("BinomialARMA", (100,), 1024),
         repeats=5,
     ),
+    "Bangladesh": _bangladesh(None),
     "Bangladesh, CR3": _bangladesh(2, options=URBAN | {"variance": "CR3"}),
     "Bangladesh, jackknife": _bangladesh(5, options=URBAN, peers=("geepack-jackknife",), repeats=5),
     "Bangladesh, 241 targets": _bangladesh(
-        1 / 10, options={"variance": "CR3"}, pointwise=True, repeats=5
+        1 / 10, options=PAPER | {"variance": "CR3"}, pointwise=True, repeats=5
     ),
-    "a million rows": Case(
-        lambda: data.panel([10] * 100_000, 10),
-        data.panel_formula(10),
-        10,
-        against="statsmodels",
-        repeats=3,
+    **_also_by_the_paper(
+        "a million rows",
+        Case(
+            lambda: data.panel([10] * 100_000, 10),
+            data.panel_formula(10),
+            10,
+            against="statsmodels",
+            repeats=3,
+        ),
     ),
     "a million rows, absorbed, AR(1)": Case(
         lambda: data.panel([10] * 100_000, 10),
@@ -108,20 +121,28 @@ SPEED = {
         options={"target": "x1", "covariance": "auto", "time": "time"},
         repeats=5,
     ),
-    "three random effects": Case(
-        data.markets,
-        data.panel_formula(19),
-        1 / 100,
-        options={"target": "x1", "random": "1 + x2 + I(x2**2)"},
-        repeats=3,
+    **_also_by_the_paper(
+        "three random effects",
+        Case(
+            data.markets,
+            data.panel_formula(19),
+            1 / 3,
+            against="geepack",
+            options={"target": "x1", "random": "1 + x2 + I(x2**2)"},
+            repeats=3,
+        ),
     ),
-    "Nested, guImmun": Case(
-        data.immunization,
-        "y ~ kid2p + mom25p + rural + pcInd81",
-        family="binomial",
-        peers=("statsmodels",),
-        options={"target": "rural[T.Y]", "nested": "mom"},
-        repeats=2,
+    **_also_by_the_paper(
+        "Nested, guImmun",
+        Case(
+            data.immunization,
+            "y ~ kid2p + mom25p + rural + pcInd81",
+            1 / 5,
+            family="binomial",
+            peers=("statsmodels",),
+            options={"target": "rural[T.Y]", "nested": "mom"},
+            repeats=2,
+        ),
     ),
 }
 
@@ -145,12 +166,6 @@ COPIED = {
     "own AR1": _growth([10] * 20_000, "ar1"),
     "own RandomEffects": replace(_EFFECTS, options=_EFFECTS.options | {"random": "1 + x2"}),
 }
-# Each is timed beside the last commit before small models were padded.
-UNPADDED_COMMIT = "9adb203^"
-UNPADDED = {
-    "unpadded, 5,000 clusters": replace(_growth([10] * 5000), repeats=15),
-    "unpadded, RandomEffects": replace(COPIED["own RandomEffects"], repeats=15),
-}
 AUTO = "auto under jit, and with many columns"
 NEURAL = "a neural variance"
 EDITED = "an edited covariance"
@@ -162,7 +177,7 @@ MASKED = {
 }
 EQUATIONS = ("a nonlinear mean", "one instrument", "two instruments")
 EQUATION_CLUSTERS = (100, 2000, 20_000)
-CASES = SPEED | GROWTH | UNPADDED
+CASES = SPEED | GROWTH
 CASES["binomial study, jackknife"] = replace(
     SPEED["binomial study"], options={}, peers=(), repeats=2
 )

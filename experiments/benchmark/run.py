@@ -6,7 +6,6 @@ A peer that is not installed is skipped. The tables are printed as Markdown.
 """
 
 import argparse
-import contextlib
 import functools
 import importlib.util
 import itertools
@@ -33,8 +32,6 @@ from cases import (
     MASKED,
     SKEWED,
     SPEED,
-    UNPADDED,
-    UNPADDED_COMMIT,
 )
 
 HERE = Path(__file__).resolve().parent
@@ -50,7 +47,7 @@ IN_PYTHON = ("statsmodels", "pyfixest")
 SCRIPTS = {
     "one model, nothing cached": ("one", False, 4),
     "one model, later": ("one", True, 2),
-    "eight models, nothing cached": ("eight", False, 5),
+    "eight models, nothing cached": ("eight", False, 3.5),
     "eight other models, later": ("others", True, 2),
 }
 
@@ -71,6 +68,7 @@ def installed(peer):
     return bool(shutil.which("Rscript")) and output("Rscript", "-e", question) == "TRUE"
 
 
+@functools.cache
 def run_peer(peer, name):
     case = CASES[name]
     if peer in IN_PYTHON:
@@ -83,15 +81,6 @@ def run_peer(peer, name):
 
 def run_worker(python, package, *case, **variables):
     return json.loads(output(python, HERE / "worker.py", package, *case, **variables))
-
-
-@contextlib.contextmanager
-def checked_out(commit):
-    """A folder with the package as it was at a commit."""
-    archive = subprocess.check_output(["git", "archive", commit, "sandjax"], cwd=HERE.parents[1])
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        yield folder
 
 
 def check_agreement(name, ours, peer, theirs):
@@ -135,7 +124,8 @@ def speed(names, pythons):
     table("Work", "JAX", "Cold", "Warm", "MB", "Peers", "Ratio", "Target", "Pays from", "Agreement")
     for name in names:
         case = SPEED[name]
-        peers = {peer: run_peer(peer, name) for peer in case.peers if installed(peer)}
+        same = name.removesuffix(", the paper's method")
+        peers = {peer: run_peer(peer, same) for peer in case.peers if installed(peer)}
         theirs = ", ".join(
             f"{p} {seconds(r['warm'])} {r['megabytes']:.0f} MB" for p, r in peers.items()
         )
@@ -233,20 +223,16 @@ def auto(pythons):
             pair(name, version, *own, target)
 
 
-def in_turns(python, name, earlier, turns):
-    """The best cold and warm times of an earlier checkout and of this one."""
-    sources = [earlier, str(HERE.parents[1])] * turns
-    runs = [run_worker(python, "sandjax", name, PYTHONPATH=own) for own in sources]
-    return {
-        kind: [min(run[kind] for run in runs[j::2]) for j in (0, 1)] for kind in ("cold", "warm")
-    }
-
-
-def unpadded(names, pythons):
-    table("Warm", "JAX", "Before any padding", "Now", "Times as long", "Target")
-    with checked_out(UNPADDED_COMMIT) as earlier:
-        for name, (version, python) in itertools.product(names, pythons.items()):
-            pair(name, version, *in_turns(python, name, earlier, 3)["warm"], 1)
+def edited(python):
+    """The targets are over one fit in statsmodels: 100 times after an edit, and 5 when warm."""
+    headings = "statsmodels", "First fit", "After an edit", "Times as long", "Target", "Warm"
+    table("A dense covariance", *headings, "Times as long", "Target", "Warm, the paper's method")
+    for parameters in (3, 5):
+        peer, first, after, warm, paper = run_worker(python, "sandjax", EDITED, str(parameters))
+        cells = [f"{parameters} parameters", seconds(peer), seconds(first)]
+        for ours, target in ((after, 100), (warm, 5)):
+            cells += [seconds(ours), f"{ours / peer:.3g}", judged(target, ours <= target * peer)]
+        row(*cells, seconds(paper))
 
 
 def script_time(python, package, script, cache):
@@ -294,8 +280,6 @@ def main():
         new_process(pythons)
     if wanted([AUTO]):
         auto(pythons)
-    if names := wanted(UNPADDED):
-        unpadded(names, pythons)
     # The rest show how the time grows, for which one JAX is enough.
     pythons = dict([next(iter(pythons.items()))])
     if names := wanted(GROWTH):
@@ -304,8 +288,8 @@ def main():
         equations(names, pythons)
     if names := wanted(COPIED):
         pairs(names, pythons, ("A copy outside the package", "Built-in", "Copy"), 1.1)
-    if names := wanted([EDITED]):
-        pairs(names, pythons, ("Cold", "First fit", "After the edit"), 0.5)
+    if wanted([EDITED]):
+        edited(sys.executable)
     if names := wanted(MASKED):
         pairs(names, pythons, ("A replicate", "Balanced", "Masked"), 2)
 

@@ -39,9 +39,7 @@ MODELS = {
 def sandjax(formula, data):
     import sandjax as sj
 
-    return sj.fit(
-        formula, data, cluster="district", family="binomial", method="sandwich", df="clusters"
-    )
+    return sj.fit(formula, data, cluster="district", family="binomial")
 
 
 def statsmodels(formula, data):

@@ -92,7 +92,7 @@ class Bucket(eqx.Module):
         return Cluster(one.x, one.y, one.y, one.y, *known)
 
     def paired(self, names: Iterable[str]) -> "Bucket":
-        """With these features square, and their columns sorted, masked and padded as the rows are."""
+        """With these features square, and their columns sorted, masked and padded like the rows."""
         features, columns = dict(self.features), dict(self.pair_columns)
         for name in filter(features.__contains__, names):
             if (places := columns.pop(name, None)) is not None:

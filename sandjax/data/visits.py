@@ -25,7 +25,7 @@ _ATTENDANCE = 0.5
 
 
 class DropoutModel(NamedTuple):
-    """The logistic models of staying and of any attending. Their designs × `transform` are features.
+    """The logistic models of staying and of attending. Their designs × `transform` are features.
 
     Attributes:
         at_risk: which of the data's rows follow a visit that was seen.
@@ -109,7 +109,7 @@ class Visits(Table):
         return full[keep]
 
     def model(self, formula: str, scope: Scope, keep: Mask) -> tuple[DropoutModel, dict]:
-        """The logistic model of staying, that of attending if anyone returns, and their features."""
+        """The model of staying, that of attending if anyone returns, and their features."""
         _, may_leave, may_miss = self._risks & keep
         returns = (may_miss & ~self.seen).any()
         if self.seen[may_leave].all():

@@ -132,7 +132,7 @@ class FinalFit(WorkingFit):
 
 @jax.tree_util.register_pytree_node_class
 class LabelledFit(WorkingFit):
-    """A final fit's numbers, with the clusters in the order of the ids and β in the user's basis."""
+    """A final fit's numbers, with the clusters in their ids' order and β in the user's basis."""
 
     def __init__(self, fit: FinalFit) -> None:
         model, self.covariance, self.ridge = fit.model, fit.covariance, fit.ridge

@@ -84,7 +84,8 @@ def check_covariance(
     It checks that P has the right shape, is symmetric and positive definite, has finite
     derivatives, agrees with each optional method, and ignores padding. It notes any redundant
     parameter. Without `clusters` it makes up ragged data with gaps in time, one column for each
-    feature or a correlation matrix for one of pairs, and as few columns of x as the covariance accepts, from two or else one up to 32.
+    feature or a correlation matrix for one of pairs, and as few columns of x as the covariance
+    accepts, from two or else one up to 32.
 
     Args:
         covariance: the covariance to check.

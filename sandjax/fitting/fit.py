@@ -115,7 +115,7 @@ def fit(
             model "1 + year" for a trend too. The fit equals that with a dummy for each cluster.
         dropout: the terms of logistic models of who leaves and who misses a visit, such as
             "C(visit) + lag(y)". Each response is weighted by the inverse of its chance.
-                pairs: for each of a covariance's features of pairs, a square frame whose index and columns
+        pairs: for each of a covariance's features of pairs, a square frame whose index and columns
             are ids. The index is named after the column of `data` that holds them.
         family: a family or its name, or "ordinal" or an `Ordinal`.
         covariance: a working covariance or its name; by default `Exchangeable()`, or

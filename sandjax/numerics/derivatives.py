@@ -1,8 +1,8 @@
 """Giving a search a derivative other than that of its own steps.
 
-A custom rule sees only its arguments. So if a user's method closes over a traced value, the function
-that calls it is first converted to one that holds the value as a leaf. That costs a trace, and is
-done only where such a closure has been found.
+A custom rule sees only its arguments. So if a user's method closes over a traced value, the
+function that calls it is first converted to one that holds the value as a leaf. That costs a trace,
+and is done only where such a closure has been found.
 """
 
 import contextlib

@@ -1,7 +1,9 @@
 """A `Fit` as plain state, which names none of the library's modules and needs no pyarrow.
 
 Each value becomes a tuple of a tag and its parts. One of the library's records is only its fields
-by name, so its class may move or be renamed. Covariances, families, links, equations, objectives and variances go by their classes' names. Numbers, text, arrays and users' objects stay as they are, for pickle.
+by name, so its class may move or be renamed. Covariances, families, links, equations, objectives
+and variances go by their classes' names. Numbers, text, arrays and users' objects stay as they are,
+for pickle.
 """
 
 import dataclasses

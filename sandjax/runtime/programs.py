@@ -98,8 +98,7 @@ def run_program(
     `serial` says that a copy of it runs on every core.
     """
     leaves = jax.tree.leaves(arrays)
-    types = [(a.shape, str(a.dtype), getattr(a, "weak_type", False)) for a in leaves]
-    key = name, code, repr((types, batch_bytes()))
+    key = name, code, repr((list(map(_type_of, leaves)), batch_bytes()))
     has_callbacks = not all(isinstance(part, str) for part in code)
 
     def make() -> Callable:
@@ -115,13 +114,17 @@ def run_program(
             return jax.block_until_ready(program(arrays))
 
 
-def by_structure(function: Callable[..., R], *args: object) -> R:
-    """A result that depends only on the arguments' structure, unless they hold a user's code."""
+def by_structure(function: Callable[..., R], *args: object, name: Hashable = None) -> R:
+    """A result that depends only on the arguments' structure, unless they hold a user's code.
+
+    A function that is made anew for each call needs a `name`.
+    """
     if has_user_code(args):
         return function(*args)
     leaves, structure = jax.tree.flatten(args)
-    shapes = tuple((a.shape, a.dtype) if _is_array(a) else a for a in leaves)
-    return _kept((function, _Frame(structure, shapes)), lambda: function(*args))
+    shapes = tuple(_type_of(a) if _is_array(a) else a for a in leaves)
+    key = name or function, _Frame(structure, shapes), current_settings()
+    return _kept(key, lambda: function(*args))
 
 
 def clear_caches() -> None:
@@ -330,3 +333,7 @@ def _joined(outputs: tuple[list[Array], _Frame], inputs: list[Any]) -> PyTree:
 
 def _is_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def _type_of(array: Either) -> tuple[tuple[int, ...], str, bool]:
+    return array.shape, str(array.dtype), getattr(array, "weak_type", False)

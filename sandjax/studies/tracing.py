@@ -1,4 +1,4 @@
-"""What a study's generator and estimators compute, found by tracing them before every run."""
+"""What a study's generator and estimators compute, found by tracing them before a run."""
 
 import functools
 import inspect
@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import PyTree
 
 from ..numerics.jaxprs import Code, fingerprint
-from ..runtime.programs import has_user_code
+from ..runtime.programs import by_structure, has_user_code
 from .errors import StudyError
 
 GENERATOR = "the generator"
@@ -43,12 +43,27 @@ class Part(NamedTuple):
 def trace(
     label: str, run: Callable[..., PyTree], part: object, given: PyTree, axes: Sequence[Any]
 ) -> Part:
-    """Trace `run(part, given)`. A user's code is traced twice, to see that it does not draw."""
+    """Trace `run(part, given)`. The library's own code need not be traced for a second study."""
+    arrays, function = _split(run, part)
+    traced = functools.partial(_traced, run, label, axes)
+    return Part(function, arrays, *by_structure(traced, part, given, name=(run, tuple(axes))))
+
+
+def _split(run: Callable[..., PyTree], part: object) -> tuple[list[Any], Callable[..., PyTree]]:
     dynamic, static = eqx.partition(part, eqx.is_array)
     arrays, structure = jax.tree.flatten(dynamic)
 
     def function(arrays: list[Any], given: PyTree) -> PyTree:
         return run(eqx.combine(structure.unflatten(arrays), static), given)
+
+    return arrays, function
+
+
+def _traced(
+    run: Callable[..., PyTree], label: str, axes: Sequence[Any], part: object, given: PyTree
+) -> tuple[Code, PyTree]:
+    """The code and the result. A user's code is traced twice, to see that it does not draw."""
+    arrays, function = _split(run, part)
 
     def once() -> tuple[ClosedJaxpr, PyTree]:
         afresh = functools.partial(function)  # JAX would reuse its trace of one that it has seen
@@ -62,15 +77,15 @@ def trace(
 
     before = _random_states(named := _named_by(part))
     closed, result = once()
-    traced = Part(function, arrays, fingerprint(closed), result)
+    code = fingerprint(closed)
     if not has_user_code(part):
-        return traced
+        return code, result
     between, again = _random_states(named), fingerprint(once()[0])
     # Another thread may draw during one trace, and seeding leaves the same state after each.
     drew = any(a != b != c for a, b, c in zip(before, between, _random_states(named), strict=True))
     keyless = label == GENERATOR and _ignores_key(closed)
     names = {name for a in named if inspect.isfunction(a) for name in a.__code__.co_names}
-    if drew or again[0] != traced.code[0] or (keyless and {"random", "default_rng", "rvs"} & names):
+    if drew or again[0] != code[0] or (keyless and {"random", "default_rng", "rvs"} & names):
         raise StudyError(
             f"While it is being traced, {label} draws from NumPy, SciPy or random, or otherwise "
             f"changes. That code runs once, so all replicates would share its numbers. {_REMEDY}"
@@ -78,7 +93,7 @@ def trace(
     if keyless:
         message = f"The generator never uses its key, so all replicates are the same. {_REMEDY}"
         warnings.warn(message, stacklevel=2)
-    return traced
+    return code, result
 
 
 def _ignores_key(closed: ClosedJaxpr) -> bool:

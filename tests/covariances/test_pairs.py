@@ -52,7 +52,7 @@ def balanced(time, mask):
 
 @pytest.mark.parametrize("padding", ["compact", "none", "reusable"])
 def test_long_rows_in_any_order(padding):
-    within = np.array([np.resize(K[row, IDS == IDS[row]], 5) for row in range(N)])
+    within = np.array([np.resize(K[row, IDS[row] == IDS], 5) for row in range(N)])
     for feature in (K, within):
         options = {"time": TIME, "features": {"K": feature}, "padding": padding}
         clusters = sj.Clusters.from_long(Y, X, IDS, **options)

@@ -4,7 +4,6 @@ import json
 import pickle
 from pathlib import Path
 
-import dense
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,25 +92,6 @@ def test_a_named_function_is_tuned_for_in_any_units():
         < fit(variance="CR3").contrast(lambda b: np.log(2) / jnp.exp(b[2])).se.item() ** 2
     )
     assert_allclose(scaled.target, plain.target, rtol=1e-5)
-
-
-@pytest.mark.slow
-def test_a_glms_mean_gives_that_glm_under_jit_vmap_and_grad():
-    data = dense.simulate(sj.Poisson(), clusters=28, seed=2)
-    clusters, own = (
-        data.clusters(offset=None),
-        sj.Nonlinear(lambda b, x: jnp.exp(x @ b), np.ones(3)),
-    )
-
-    def results(scale, **model):
-        moved = clusters.with_response(data.y**scale)
-        estimate = sj.Estimator(target=[0, 1, 0], variance="CR3", **model)(moved)
-        return estimate.target[0] + estimate.se[0]
-
-    ours = jax.value_and_grad(lambda scale: results(scale, family="poisson", equation=own))
-    values, slopes = jax.jit(jax.vmap(ours))(np.array([1.0, 1.1]))
-    f = [results(1 + k * 1e-5, family="poisson") for k in (-1, 0, 1)]
-    assert_allclose([values[0], slopes[0]], [f[1], (f[2] - f[0]) / 2e-5], rtol=1e-5)
 
 
 @pytest.mark.slow

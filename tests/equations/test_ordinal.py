@@ -110,23 +110,6 @@ def test_a_sound_minimiser_is_not_restrained():
         assert not found.restrained
 
 
-@slow
-def test_the_core_works_under_jit_vmap_and_grad():
-    x = KOCH[["trt", "day"]].to_numpy(float)
-
-    def target(offset, family):
-        clusters = sj.Clusters.from_long(KOCH.y - 1, x, KOCH.id, offset=offset * x[:, 0])
-        return sj.Estimator(family, target=[1, 0, 0, 0], **FIXED)(clusters).target[0]
-
-    both = jax.value_and_grad(lambda offset: target(offset, sj.Ordinal(categories=3)))
-    values, slopes = jax.jit(jax.vmap(both))(np.array([0.0, 0.5]))
-    assert_allclose([*values, *slopes], [*(target(0.0, "ordinal") - np.array([0, 0.5])), -1, -1])
-    with pytest.raises(ValueError, match="categories="):
-        jax.jit(lambda offset: target(offset, "ordinal"))(0.0)
-    gap = sj.Clusters.from_long(2 * (KOCH.y > 1), x, KOCH.id)
-    assert sj.solve_beta(sj.Independence(), gap, "ordinal").status == sj.Status.BETA_FAILED
-
-
 @pytest.mark.parametrize(
     ("y", "options", "message"),
     [

@@ -238,7 +238,7 @@ def test_a_line_search_is_not_unrolled():
         options = {"optimizer": optax.lbfgs(), "max_steps": 3}
         return sj.tune(sj.AR1(rho), CLUSTERS, "gaussian", C, **options).loss
 
-    with pytest.raises(ValueError, match="searches along a line.*Leave out max_steps"):
+    with pytest.raises(ValueError, match=r"searches along a line.*Leave out max_steps"):
         jax.eval_shape(jax.grad(loss), 0.1)
 
 

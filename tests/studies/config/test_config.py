@@ -36,7 +36,7 @@ def test_files_saved_on_windows_mean_the_same(config):
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])
 def test_another_encoding_is_not_guessed(config, encoding):
     config.write_bytes(config.read_text("utf-8").encode(encoding))
-    with pytest.raises(ValueError, match="not UTF-8.*Save the file as UTF-8"):
+    with pytest.raises(ValueError, match=r"not UTF-8.*Save the file as UTF-8"):
         cells(config)
 
 
