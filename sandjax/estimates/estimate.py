@@ -335,11 +335,8 @@ def _has_collapsed(fit: FinalFit) -> Bool[Array, ""]:
         z = model.equation.columns(model.unweighted.beta, y, cluster)[:, : len(fit.beta)]
         return ((z @ directions.T) ** 2).sum(0)
 
-    def fewer() -> Bool[Array, ""]:
-        g = model.clusters.map_slots(variances)
-        return (few & (fit.n_effective < _LEAST_KEPT * fit.total(g) ** 2 / fit.total(g**2))).any()
-
-    return jax.lax.cond(few.any(), fewer, few.any)
+    g = model.clusters.map_slots(variances)
+    return (few & (fit.n_effective < _LEAST_KEPT * fit.total(g) ** 2 / fit.total(g**2))).any()
 
 
 def _status(

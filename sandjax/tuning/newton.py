@@ -110,12 +110,25 @@ def _propose(
     unequal = jnp.diag(blocked * jnp.arange(1, len(blocked) + 1) / len(blocked))
     hessian = jnp.where(blocked[:, None] | blocked[None, :], unequal, point.hessian)
     hessian = hessian.astype(radius.dtype)
-    step = curvature.direction(jnp.where(blocked, 0, point.gradient), hessian, radius)
-    step = jnp.where(blocked, -jnp.sign(point.gradient) * jnp.minimum(2 * FACE, radius), step)
+    push = jnp.where(blocked, -jnp.sign(point.gradient) * jnp.minimum(2 * FACE, radius), 0)
+    # The others allow for that move, or a valley that runs into a face would be left at each step.
+    gradient = point.gradient + matvec(point.hessian, space.clip(point.z + push) - point.z)
+    step = curvature.direction(jnp.where(blocked, 0, gradient), hessian, radius)
+    step = jnp.where(blocked, push, step)
     moved = space.clip(point.z + step) - point.z
+
+    def fall(move: Coordinates) -> Scalar:
+        return -(move * (point.gradient + matvec(point.hessian, move) / 2)).sum()
+
+    if len(step) > 1:  # clipping turns a step out of its valley, so it may be better cut short
+        crosses = ~blocked & (moved != 0)
+        short = step * jnp.where(crosses, moved / jnp.where(crosses, step, 1), 1).min()
+        short = space.clip(point.z + select(blocked, step, short)) - point.z
+        better = (jnp.abs(short).max() > 10 * FACE) & (fall(short) > fall(moved))
+        moved = select(better, short, moved)
     # A clipped coordinate overshoots, so that clipping puts it exactly on the face.
     step = jnp.where((moved != 0) & (jnp.abs(moved) < jnp.abs(step)), moved * (1 + 1e-6), moved)
-    return step, -(moved * (point.gradient + matvec(point.hessian, moved) / 2)).sum()
+    return step, fall(moved)
 
 
 def _resized(state: _Descent, fall: Scalar, accepted: Bool[Array, ""]) -> Scalar:

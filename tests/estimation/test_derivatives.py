@@ -244,7 +244,7 @@ def test_a_line_search_is_not_unrolled():
 
 def test_a_tuner_cannot_move_what_is_held():
     def tuner(loss, covariance, clusters):
-        gradient = eqx.filter_grad(loss)(covariance, clusters)
+        gradient = jax.grad(loss)(covariance, clusters)
         return jax.tree.map(lambda a, slope: 0.9 * a - slope, covariance, gradient)
 
     fitted = sj.Estimator(covariance=Cauchy(0.3, 2.0), folds=2, tuner=tuner)(CLUSTERS).covariance

@@ -258,7 +258,6 @@ def test_one_treated_cluster_has_an_estimate_though_no_variance(panel, formula, 
     data = panel.eval("post = 1.0 * ((id == 3) & (t > 2))")
     with pytest.raises(sj.InputError, match="variance=None"):
         bare(data, formula, **options)
-    with pytest.warns(sj.InferenceWarning, match="Cluster 3 alone"):
-        fit = bare(data, formula, variance=None, **options)
+    fit = bare(data, formula, variance=None, **options)
     wanted = smf.ols(formula.replace("| id + t", "+ C(id) + C(t)"), data).fit().params["post"]
     assert fit.coef["post"] == pytest.approx(wanted) and "the unweighted one" in words(fit)

@@ -26,7 +26,7 @@ def test_a_fit_under_the_strict_modes_is_the_usual_one():
 
 @pytest.mark.parametrize("word", ["1", "on", "True", "yes"])
 def test_a_word_for_on_is_the_usual_folder(word, monkeypatch, tmp_path):
-    monkeypatch.setattr(disk.platformdirs, "user_cache_path", lambda *_: tmp_path)
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda *_: tmp_path)
     monkeypatch.setenv("SANDJAX_CACHE", word)
     assert disk.directory() == tmp_path / "programs"
 

@@ -146,8 +146,7 @@ def test_absorb_without_its_intercept_is_said_to_be_no_year_effects():
         ("y ~ x | conty", {}, "Did you mean 'county'"),
         ("y ~ x | state[year]", {}, r"Cannot read 'state\[year\]'"),
         ("y ~ 1 | year", {}, "no other term"),
-        ("law ~ x | year", {"family": "binomial"}, "for the linear model"),
-        ("y ~ [x ~ w] | year", {}, "plain linear model"),
+        ("law ~ x | county + year", {"family": "binomial"}, "can bias every coefficient"),
         ("y ~ x | county", {"absorb": "1 + year"}, "Beside absorb="),
     ],
 )

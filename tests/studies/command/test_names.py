@@ -8,6 +8,7 @@ import pytest
 
 from sandjax.studies import cli as runner
 from sandjax.studies.cli import main, plan
+from sandjax.studies.identity import short_hash
 
 NAMES = ["cost_$5_vs_$10", "=1+1", "_hidden", "@a", "-2+3", " +1"]
 CODE = """
