@@ -34,7 +34,9 @@ def flexible(count):
         first, second = jax.random.split(key)
         x, z = jax.random.normal(first, (2, count, 5))
         design = sj.Clusters.from_balanced(0 * x, jnp.dstack([x**0, x]), features={"z": z})
-        clusters = sj.draw(second, design, [1.0, 0.5], Uneven(0.4, correlation=sj.AR1(0.5)))
+        clusters = sj.draw(
+            second, design, [1.0, 0.5], Uneven(0.4, correlation=sj.AR1(0.5)), "gaussian"
+        )
         found = sj.tune(Uneven(correlation=sj.AR1()), clusters, "gaussian", SLOPE)
         covers = jnp.abs(found.target[0] - 0.5) < 2 * found.loss**0.5
         flagged = found.status == sj.Status.DEGENERATE

@@ -80,7 +80,7 @@ def unpack(clusters: Packed, stacks: list[Stack]) -> dict[str, Any]:
     square = (name for name in widths if widths[name] == stacks[0].real.shape[1])
     columns = dict.fromkeys(square, in_turn) | rows.pop("pair_columns")
     usual = usual_pair_columns(rows["ids"], widths)
-    if unusual := {n: a for n, a in columns.items() if not np.array_equal(a, usual.get(n))}:
+    if unusual := {n: a for n, a in columns.items() if not np.array_equal(a, usual.get(n, ()))}:
         rows["pair_columns"] = unusual
     return rows
 

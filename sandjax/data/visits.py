@@ -131,7 +131,7 @@ class Visits(Table):
             blocks.append(block)
         if not returns and not self.seen[keep & (self._visit == 0)].all():  # some start late
             features[RETURNS] = np.zeros((keep.sum(), 0))
-        transform = linalg.block_diag(*blocks)
+        transform = np.asarray(linalg.block_diag(*blocks))
         return DropoutModel(formula, labels, transform, may_leave[keep], self.n_added), features
 
     def _design(self, formula: str, scope: Scope, at_risk: Mask) -> tuple[np.ndarray, list[str]]:
@@ -176,8 +176,8 @@ class Visits(Table):
                 f"There are two rows for {self._where(rows[cells.duplicated().argmax()])}, and "
                 "dropout= takes one for each visit. Make cluster= the person who may leave."
             )
-        spans = pd.Series(self._visit[self.seen]).groupby(self._cluster[self.seen]).max() + 1
-        if (share := self.seen.sum() / spans.sum()) < _ATTENDANCE:
+        last = pd.Series(self._visit[self.seen]).groupby(self._cluster[self.seen]).max()
+        if (share := self.seen.sum() / np.sum(np.asarray(last) + 1)) < _ATTENDANCE:
             raise InputError(
                 f"time= has {len(self._schedule):,} values, and up to their last visits the "
                 f"clusters were seen at only {share:.0%} of them. dropout= needs the planned "

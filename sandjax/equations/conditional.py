@@ -51,7 +51,8 @@ class PoissonEffects(Equation):
         return self._rows(beta, y, cluster).jacobian
 
     def moments(self, beta: Vector, cluster: Cluster) -> tuple[Series, Series]:
-        return (cluster.features[LEVELS][:, 1] * self.shares(beta, cluster),) * 2
+        mean = cluster.features[LEVELS][:, 1] * self.shares(beta, cluster)
+        return mean, mean
 
     def columns(self, beta: Vector, y: Series, cluster: Cluster) -> Columns:
         z, j, r = self._rows(beta, y, cluster)

@@ -124,7 +124,7 @@ class Dropout(Equation):
     def _design(self, cluster: Cluster) -> Design:
         return jnp.concatenate([cluster.features[name] for name in self._designs], axis=1)
 
-    def _models(self, alpha: Vector, cluster: Cluster) -> list[tuple[Series, Series, Series]]:
+    def _models(self, alpha: Vector, cluster: Cluster) -> list[tuple[Series, ...]]:
         """For staying, and for any attending: the outcome, who is at risk, and the log odds."""
         seen = cluster.features[self.seen][:, 0] * cluster.mask
         monotone = seen == jnp.cumprod(seen).at[0].set(1)
@@ -132,7 +132,7 @@ class Dropout(Equation):
         stays, may_leave, may_miss = risk_sets(seen > 0, cluster.size)
         design, spoilt = cluster.features[self.predictors], jnp.where(possible, 1, jnp.nan)
         first, second = jnp.split(alpha, [design.shape[1]])
-        models = [(stays * spoilt.astype(seen.dtype), may_leave, design @ first)]
+        models: list = [(stays * spoilt.astype(seen.dtype), may_leave, design @ first)]
         if self.returns is not None:
             models.append((seen, may_miss, cluster.features[self.returns] @ second))
         return models

@@ -269,7 +269,7 @@ def _made_up(covariance: Covariance, columns: int) -> Clusters:
     times = [np.sort(rng.permutation(7)[:size]) for size in (1, 3, 4, 5, 6, 6, 7, 7)]
     ids = np.repeat(np.arange(len(times)), [len(visits) for visits in times])
     x = np.column_stack([np.ones(len(ids)), rng.normal(size=(len(ids), max(columns - 1, 1)))])
-    features = {
+    features: dict = {
         name: rng.integers(3, size=len(ids)) if kind == "groups" else rng.normal(size=len(ids))
         for name, kind in feature_kinds(descendants(covariance)).items()
     }

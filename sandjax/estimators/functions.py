@@ -221,14 +221,15 @@ def working_fit(
         beta: the coefficients, with any nuisance parameters; by default β̃(γ).
 
     >>> clusters = sj.Clusters.from_balanced([[1.0], [2.0], [6.0]], jnp.ones((3, 1, 1)))
-    >>> sj.working_fit(sj.Independence(), clusters, "gaussian").score.round(3).tolist()
-    [[-2.0], [-1.0], [3.0]]
+    >>> fit = sj.working_fit(sj.Independence(), clusters, "gaussian")
+    >>> [round(float(score), 3) for score in fit.score[:, 0]]
+    [-2.0, -1.0, 3.0]
     """
     setup = set_up(as_equation(family), covariance, clusters, target)
     if beta is not None:
-        beta, wanted = namespace(beta).asarray(beta, clusters.dtype), setup.model.metric.shape[:1]
-        if np.shape(beta) != wanted:
+        if np.shape(beta) != (wanted := setup.model.metric.shape[:1]):
             raise ValueError(f"beta has shape {np.shape(beta)}, and the model's has {wanted}.")
+        beta = namespace(beta).asarray(beta, clusters.dtype)
     return setup.run(_working_fit, setup.model, setup.covariance, beta)
 
 

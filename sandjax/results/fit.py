@@ -425,10 +425,11 @@ class Fit(Exported):
         `dispersion`, and by default the one that moves most for its size.
         """
         table = self.leave_one_out_dispersion()
-        name = (table.std() / table.abs().mean()).idxmax() if parameter is None else parameter
+        name = str((table.std() / table.abs().mean()).idxmax()) if parameter is None else parameter
         if name not in table:
             raise unknown("parameter", name, list(table))
-        return plots.jackknife(table[name], flatten(self._result.dispersion)[name], ax, labelled)
+        values = table.loc[:, name]
+        return plots.jackknife(values, flatten(self._result.dispersion)[name], ax, labelled)
 
     def plot_correlation(self, ax: "Axes | None" = None) -> "Axes":
         """The working correlation and that of the Pearson residuals, by distance in time."""

@@ -348,7 +348,7 @@ def dropout_model_table(result: Result, level: float = 0.95) -> pd.DataFrame:
     model, parts = result.data.dropout, (_dropout_designs(result.data), dropout_chances(result))
     assert model is not None
     blocks = (x.T @ (x * (p * (1 - p))[:, None]) for x, p in zip(*parts, strict=True))
-    inverse = np.linalg.inv(linalg.block_diag(*blocks))
+    inverse = linalg.block_diag(*map(np.linalg.inv, blocks))
     se = np.sqrt(((model.transform @ inverse) * model.transform).sum(1))
     alpha = model.transform @ result.solution[-len(se) :]
     df = np.full(len(se), float(result.inference.residual_df))

@@ -107,7 +107,7 @@ def run_program(
         return jitted if has_callbacks else load_or_compile(jitted, arrays, (key, serial))
 
     with jax.transfer_guard_host_to_device("allow"):
-        program = _kept((key, current_settings()), make)
+        program: Any = _kept((key, current_settings()), make)
         if is_rehearsing():  # in which a result is only its shape and type
             return jax.tree.map(jnp.zeros_like, program.out_info)
         with one_blas_thread(), _global_precision() if has_callbacks else contextlib.nullcontext():

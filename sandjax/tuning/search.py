@@ -181,7 +181,7 @@ class TrustRegion(Search):
 
     def descend(self, problem: Problem, starts: Starts) -> tuple[Optimum, History]:
         order = jnp.arange(len(starts.z))
-        idle = starts.earlier > Status.STOPPED
+        idle = jnp.greater(starts.earlier, Status.STOPPED)
         # The user's count of steps is of Newton's exactly.
         measures = self.strict and (problem.space.size == 1 or self.by_bfgs)
 

@@ -237,13 +237,14 @@ class Spatial(sj.Covariance):
 
 
 @pytest.mark.slow
-def test_numbers_become_arrays_with_gradients_and_constants_have_none():
+def test_numbers_become_arrays_with_gradients_and_constants_are_not_tuned():
     clusters, distance = DATA.clusters(), np.abs(np.subtract.outer(*[np.arange(8.0)] * 2))
     covariance = Spatial(0, distance).initialize(clusters)
     gradient = eqx.filter_grad(sj.sandwich_loss)(covariance, clusters, "gaussian")
     expected = jax.grad(lambda a: sj.sandwich_loss(Damped(a), clusters, "gaussian"))(0.0)
     assert_allclose(gradient.log_range, expected, rtol=1e-10)
-    assert not gradient.distance.any()
+    # Stretching every distance is shrinking the range.
+    assert_allclose((gradient.distance * distance).sum(), -expected, rtol=1e-10)
     ranges = [
         sj.tune(Spatial(0.0, unit * distance), clusters, "gaussian", method="eqml").covariance
         for unit in (1, 2)

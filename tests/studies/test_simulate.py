@@ -194,3 +194,15 @@ assert main(["run", {str(config)!r}, "--dry-run"]) == 0
 assert state() == before
 """
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
+
+
+def test_a_second_study_of_built_in_parts_is_not_traced_again(monkeypatch):
+    def run(seed, rho):
+        estimator = sj.Estimator(covariance=sj.AR1(rho), method="fixed", variance=None)
+        return sj.simulate(Linear(6, 3.0), {"fixed": estimator}, 4, seed, progress=False)
+
+    expected = run(1, 0.6).to_frame().estimate
+    sj.clear_caches()
+    other = run(0, 0.2).to_frame().estimate
+    monkeypatch.setattr("sandjax.studies.tracing.fingerprint", None)
+    assert run(1, 0.6).to_frame().estimate.tolist() == expected.tolist() != other.tolist()

@@ -1,7 +1,8 @@
-"""Each built-in equation, and a user's, runs from a config."""
+"""Each built-in equation, and a user's with their variance, runs from a config."""
 
 import pandas as pd
 import pytest
+from scipy import stats
 
 from sandjax.studies.cli import main
 
@@ -23,6 +24,10 @@ def unchanged(loss, covariance, clusters):
 class Own(sj.Equation):
     def residuals(self, beta, y, cluster):
         return y - cluster.x @ beta
+
+class Unit(sj.Variance):
+    def vcov(self, fit):
+        return jnp.eye(len(fit.beta))
 """
 CONFIG = """
 replicates = 2
@@ -33,7 +38,7 @@ designs.only = { generator = "code.py:generate", truth = 0.0 }
 
 [estimators]
 glm = {}
-own = { equation = "code.py:Own" }
+own = { equation = "code.py:Own", variance = "code.py:Unit" }
 nonlinear = { equation = { name = "nonlinear", mean = "code.py:line", start = { slope = 1.0 } } }
 instrumented = { equation = { name = "instrumented", feature = "z" } }
 dropout = { equation = { name = "dropout", inner = "gaussian", seen = "seen", predictors = "h" } }
@@ -49,6 +54,8 @@ def test_equations_run_from_a_config(tmp_path):
     assert (
         main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out"), "--quiet"]) == 0
     )
-    bias = pd.read_csv(tmp_path / "out" / "summary.csv").set_index("estimator").bias
+    summary = pd.read_csv(tmp_path / "out" / "summary.csv").set_index("estimator")
+    bias = summary.bias
+    assert summary.width["own"] == pytest.approx(2 * stats.t.ppf(0.975, 11))
     assert bias[["own", "nonlinear", "instrumented"]].tolist() == pytest.approx([bias["glm"]] * 3)
     assert len(bias) == 7 and (bias > 0).all() and bias["ordinal"] > 2 * bias["glm"]
