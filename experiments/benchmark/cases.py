@@ -162,6 +162,7 @@ GROWTH = {
 
 _EFFECTS = _growth([10] * 500)
 COPIED = {
+    "own intercept, from the manual": _growth([10] * 20_000, "intercept"),
     "own Exchangeable": _growth([10] * 20_000),
     "own AR1": _growth([10] * 20_000, "ar1"),
     "own RandomEffects": replace(_EFFECTS, options=_EFFECTS.options | {"random": "1 + x2"}),

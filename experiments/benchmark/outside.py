@@ -6,10 +6,30 @@ import shutil
 import sys
 from pathlib import Path
 
+import jax.numpy as jnp
+
 import sandjax as sj
 
 PACKAGE = Path(sj.__file__).parent
 NAME = "outside_covariances"
+
+
+class Intercept(sj.Covariance):
+    """The manual's example of a fast path. Unlike the copies, it has no derivative rules."""
+
+    log_ratio: float
+    time_rule = None
+
+    def matrix(self, cluster):
+        return jnp.eye(len(cluster.time)) + jnp.exp(self.log_ratio)
+
+    def gram_summary(self, cluster, b):
+        return b.T @ b, b.sum(0)
+
+    def gram_and_logdet(self, cluster, summary):
+        (square, total), ratio = summary, jnp.exp(self.log_ratio)
+        shrink = ratio / (1 + cluster.size * ratio)
+        return square - shrink * jnp.outer(total, total), jnp.log1p(cluster.size * ratio)
 
 
 def copy_structures(folder):

@@ -82,15 +82,19 @@ def work_of(case):
 
 
 def copied(case):
-    from outside import copy_structures
+    from outside import Intercept, copy_structures
 
     fit, options = fit_of(case)
     random, usual = case.options.get("random"), options.pop("covariance")
-    module, name = ("random_effects", "RandomEffects") if random else OUTSIDE[usual]
-    with tempfile.TemporaryDirectory() as folder:
-        cls = getattr(copy_structures(folder)(module), name)
-    pair = usual, cls(random) if random else cls()
-    return alternate([lambda own=own: fit(covariance=own, **options) for own in pair], case.repeats)
+    if usual == "intercept":
+        pair = "exchangeable", Intercept(0.0)
+    else:
+        module, name = ("random_effects", "RandomEffects") if random else OUTSIDE[usual]
+        with tempfile.TemporaryDirectory() as folder:
+            cls = getattr(copy_structures(folder)(module), name)
+        pair = usual, cls(random) if random else cls()
+    fits = [functools.partial(fit, covariance=covariance, **options) for covariance in pair]
+    return alternate(fits, case.repeats)
 
 
 def sandjax(case):

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from ..errors import InputError, counted, listing
-from .basis import orthonormalise
+from .basis import orthonormalise, triangle_of
 
 INSTRUMENTS = "(instruments)"
 Matrix = Float[np.ndarray, "rows _"]
@@ -32,15 +32,16 @@ def instrument(
 
     Both bases start with the exogenous columns, which are those that the instruments span.
     """
-    orthonormalise(*instruments)  # which names any that are collinear
-    # Householder's basis spans its columns to rounding, even a calendar year and its square.
-    (x, names), basis = design, np.linalg.qr(instruments[0])[0] * len(design[0]) ** 0.5
-    unexplained = np.linalg.norm(x - basis @ (basis.T @ x) / len(x), axis=0)
-    endogenous = (unexplained > 1e-12 * np.linalg.norm(x, axis=0)) & ~np.isin(names, instruments[1])
+    (x, names), basis = design, orthonormalise(*instruments)[0]
+    # Householder's triangle shows what is spanned to rounding, even a calendar year and its square.
+    endogenous, width = ~np.isin(names, instruments[1]), basis.shape[1]
+    triangle = triangle_of(np.column_stack([instruments[0], x[:, endogenous]]))[:, width:]
+    unexplained = np.linalg.norm(triangle[width:], axis=0)
+    endogenous[endogenous] = unexplained > 1e-12 * np.linalg.norm(triangle, axis=0)
     excluded, chosen = [n for n in instruments[1] if n not in names], np.array(names)[endogenous]
     if not endogenous.any():
         raise InputError("The instruments hold the very terms that they are for. Remove those.")
-    if basis.shape[1] < x.shape[1]:
+    if width < x.shape[1]:
         raise InputError(
             f"{listing(chosen)} need {counted(len(chosen), 'instrument')} or more, and have "
             f"{listing(excluded) or 'none'}. Add instruments, or move terms out of the brackets."
@@ -49,10 +50,11 @@ def instrument(
     z, transform = orthonormalise(x[:, order], [names[int(j)] for j in order])
     beside = basis @ np.linalg.svd(basis.T @ z[:, :count])[0][:, count:]
     basis = np.column_stack([z[:, :count], beside])
-    root = 1 if weights is None else np.sqrt(weights)[:, None]
-    table = _strengths(
-        root * x[:, endogenous], np.linalg.qr(root * basis)[0], count, codes, absorbed
-    )
+    weighted, covariates = basis, x[:, endogenous]
+    if weights is not None:
+        root = np.sqrt(weights)[:, None]
+        weighted, covariates = orthonormalise(root * basis, instruments[1])[0], root * covariates
+    table = _strengths(covariates, weighted / len(x) ** 0.5, count, codes, absorbed)
     first = FirstStage(excluded, table.set_axis(pd.Index(chosen, name="term")))
     return z, transform[np.argsort(order)], basis, first
 

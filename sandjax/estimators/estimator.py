@@ -14,15 +14,25 @@ from ..algorithms.targets import TargetLike
 from ..clusters import Clusters
 from ..covariances import Auto, Covariance, Exchangeable, as_covariance
 from ..covariances.base import Held
+from ..covariances.hooks import is_dense
 from ..covariances.parameters import descendants
 from ..covariances.space import MOST_NEWTON_PARAMETERS, count_parameters
 from ..estimates.estimate import Estimate
 from ..estimates.unweighted import as_equation, require_family
-from ..estimates.variances import CR2, CR3, Jackknife, ModelBased, Variance, as_variance
+from ..estimates.variances import (
+    CR2,
+    CR3,
+    HeldJackknife,
+    Jackknife,
+    ModelBased,
+    Variance,
+    as_variance,
+)
 from ..families import Family, Gaussian, as_family
 from ..numerics.arrays import as_float, is_same, replace
 from ..numerics.jaxprs import Code
 from ..runtime.programs import (
+    DRAFT,
     compiled,
     has_user_code,
     is_eager,
@@ -37,7 +47,7 @@ from ..tuning.objectives import Adaptive, Likelihood, as_objective
 from ..tuning.search import GradientDescent, Search, as_search
 from .crossfit import Folds, Tuner
 from .runs import Guarding, Run, Setup, set_up
-from .user_code import code_in, objective_value, variance_code
+from .user_code import code_in, is_users, objective_value, variance_code
 
 _GAUSSIAN = Gaussian()
 
@@ -209,6 +219,9 @@ class Estimator(eqx.Module):
                 f"{MOST_NEWTON_PARAMETERS}: beyond that the loss overfits and its Hessian is "
                 "singular. Cross-fit with folds=5, which gives valid intervals."
             )
+        covariance, one_search = setup.covariance, isinstance(variance, HeldJackknife)
+        if one_search and is_users(covariance) and is_dense(covariance):  # as in a loop of edits
+            setup = setup._replace(code=(*setup.code, DRAFT))
         if self.folds is None:
             return Run.of(setup, objective, search)._replace(variance=variance)
 

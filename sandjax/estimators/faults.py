@@ -17,9 +17,10 @@ from ..covariances.parameters import descendants
 from ..covariances.space import MOST_NEWTON_PARAMETERS, count_parameters
 from ..covariances.structures.rows import first_fault
 from ..numerics.arrays import Series
+from ..numerics.jaxprs import fingerprint, trace
 from ..runtime.programs import by_structure, compiled
 from .runs import bind
-from .user_code import covariance_code, is_users
+from .user_code import is_users
 
 # Entries in one stack of dense matrices: 2 GB, of which derivatives hold several.
 MOST_DENSE_ENTRIES = 2**28
@@ -139,7 +140,9 @@ def _summary_size(covariance: Covariance, cluster: Cluster) -> int:
 def _matrix_faults(covariance: Covariance, clusters: Clusters) -> Iterator[Fault]:
     name, data = type(covariance).__name__, clusters.stripped(False)
     try:
-        results = compiled(_inspect, covariance_code(covariance, data))(covariance, data)
+        examples = [bucket.example() for bucket in data.buckets]
+        code = fingerprint(trace(lambda c, a: [_flags(c, b) for b in a], covariance, examples))
+        results = compiled(_inspect, code)(covariance, data)
     except ShapeError as error:
         yield Fault(int(clusters.stacks()[0].ids[0]), f"On cluster {{cluster}}: {error}")
         return
@@ -158,13 +161,19 @@ def _matrix_faults(covariance: Covariance, clusters: Clusters) -> Iterator[Fault
 
 def _inspect(covariance: Covariance, clusters: Clusters) -> Bool[Array, "clusters 3"]:
     def inspect(y: Series, cluster: Cluster) -> Bool[Array, " 3"]:
-        cluster = cluster.with_moments(jnp.full_like(y, mean), jnp.ones_like(y))
-        singular = ~jnp.isfinite(covariance.gram(cluster, cluster.mask[:, None] * one)[0, 0])
-        if not is_dense(covariance):
-            return jnp.array([False, False, singular])
-        matrix = padded_matrix(covariance, cluster)
-        return jnp.array([~jnp.isfinite(matrix).all(), is_skew(matrix), singular])
+        # No fit exists yet, so the mean response stands in for every fitted mean.
+        return _flags(covariance, cluster.with_moments(jnp.full_like(y, mean), jnp.ones_like(y)))
 
-    # No fit exists yet, so the mean response stands in for every fitted mean.
-    one, mean = jnp.ones((), clusters.dtype), clusters.mean_response
+    mean = clusters.mean_response
     return clusters.map(inspect)
+
+
+def _flags(covariance: Covariance, cluster: Cluster) -> Bool[Array, " 3"]:
+    """Whether P is not finite, not symmetric, and singular."""
+    cluster = cluster.with_moments(cluster.mean, cluster.variance)
+    ones = cluster.mask[:, None].astype(cluster.time.dtype)
+    singular = ~jnp.isfinite(covariance.gram(cluster, ones)[0, 0])
+    if not is_dense(covariance):
+        return jnp.array([False, False, singular])
+    matrix = padded_matrix(covariance, cluster)
+    return jnp.array([~jnp.isfinite(matrix).all(), is_skew(matrix), singular])

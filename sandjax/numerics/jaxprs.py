@@ -9,6 +9,7 @@ import hashlib
 import re
 import weakref
 from collections.abc import Callable, Hashable, Iterator
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -26,6 +27,8 @@ Code = tuple[Hashable, ...]
 CLOSES_OVER_TRACER = "closes over a tracer"
 
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
+_FIXED_FOLDERS = Path(jax.__file__).parent, Path(__file__).parent
+_FIXED_MODULES = "linalg", "other", "functions", "special"
 _hashed: weakref.WeakKeyDictionary[Jaxpr, Code] = weakref.WeakKeyDictionary()
 
 
@@ -106,8 +109,16 @@ def _equations(closed: Any) -> Iterator[Any]:
 
 def _custom_rules(closed: ClosedJaxpr) -> Iterator[str]:
     for equation in _equations(closed):
-        if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+        custom = equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+        if custom and not _is_fixed(equation.params.get("jvp_jaxpr_fun")):
             yield str(equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info)
+
+
+def _is_fixed(rule: Any) -> bool:
+    """Whether this is the rule of one of JAX's or our own functions of arrays, such as softplus."""
+    place = str(rule and rule.debug_info.func_src_info).partition(" at ")[2]
+    file = Path(place.rpartition(":")[0])
+    return file.stem in _FIXED_MODULES and any(map(file.is_relative_to, _FIXED_FOLDERS))
 
 
 def _differentiated(closed: ClosedJaxpr) -> ClosedJaxpr:

@@ -48,6 +48,9 @@ if jax.__version_info__ < (0, 10):
     _UNWANTED_PASSES += ["cse_barrier_expander", "small-while-loop-hoisting"]
 # With fewer numbers than this in the arguments, splitting operations among threads only adds work.
 _SMALL = 2**17
+# In the `Code` of a program that is seldom run twice. With tiny arguments it is not optimised,
+# which halves the time to compile it and doubles that to run it.
+DRAFT, _TINY = "draft", 2**15
 _SPLITTING_PASSES = ["tree_reduction_rewriter", "cpu-parallel-task-assigner"]
 
 _programs: OrderedDict[Hashable, Any] = OrderedDict()
@@ -102,7 +105,8 @@ def run_program(
     has_callbacks = not all(isinstance(part, str) for part in code)
 
     def make() -> Callable:
-        options = compiler_options(serial, small=sum(a.size for a in leaves) < _SMALL)
+        size = sum(a.size for a in leaves)
+        options = compiler_options(serial, size < _SMALL, size < _TINY and DRAFT in code)
         jitted = jax.jit(function, compiler_options=options)
         return jitted if has_callbacks else load_or_compile(jitted, arrays, (key, serial))
 
@@ -212,13 +216,16 @@ def with_automatic_sharding(function: Callable[..., R], *args: object) -> R:
     return _joined(automatic(arrays), [])
 
 
-def compiler_options(serial: bool = False, small: bool = False) -> dict[str, Any]:
+def compiler_options(
+    serial: bool = False, small: bool = False, draft: bool = False
+) -> dict[str, Any]:
     """The options for a top-level `jax.jit`, less any that XLA_FLAGS sets or XLA does not know."""
     if platform_in_use() != "cpu":
         return {}
     passes = _UNWANTED_PASSES + (_SPLITTING_PASSES if serial or small else [])
     options = _CPU_OPTIONS | ({"xla_disable_hlo_passes": ",".join(passes)} if passes else {})
     options |= {"xla_cpu_multi_thread_eigen": False} if serial else {}
+    options |= {"xla_backend_optimization_level": 0} if draft else {}
     flags = os.environ.get("XLA_FLAGS", "")
     return {name: a for name, a in options.items() if name not in flags and _is_known(name, a)}
 

@@ -18,6 +18,8 @@ NOW = {}
 
 exp_forward = jax.custom_jvp(jnp.exp)
 exp_forward.defjvp(lambda a, t: (exp_forward(*a), NOW["jvp"] * jnp.exp(*a) * t[0]))
+same = jax.custom_jvp(lambda a: a)
+same.defjvps(lambda t, *_: NOW["jvps"] * t)
 
 
 class Intercept(sj.Covariance):
@@ -25,7 +27,7 @@ class Intercept(sj.Covariance):
     time_rule = None
 
     def matrix(self, cluster):
-        return jnp.eye(len(cluster.time)) + NOW["matrix"] * exp_forward(self.log_ratio)
+        return jnp.eye(len(cluster.time)) + NOW["matrix"] * exp_forward(same(self.log_ratio))
 
     def gram(self, cluster, b):
         total, ratio = b.sum(0), NOW["gram"] * jnp.exp(self.log_ratio)
@@ -46,7 +48,7 @@ class Intercept(sj.Covariance):
         return {"log_ratio": (-6.0, 6.0 * NOW["bounds"])}
 
 
-PARTS = ["jvp", "matrix", "gram", "logdet", "solve_vector", "gee_moments", "bounds"]
+PARTS = ["jvp", "jvps", "matrix", "gram", "logdet", "solve_vector", "gee_moments", "bounds"]
 
 
 @pytest.fixture(autouse=True)

@@ -96,3 +96,17 @@ def test_a_dropped_programs_executable_is_freed(monkeypatch, nothing_kept):
         gc.collect()
         counts.append(len(jax.devices()[0].client.live_executables()))
     assert counts[-1] <= counts[1]
+
+
+def test_only_a_tiny_draft_is_left_unoptimised(monkeypatch, optimised):
+    levels, jit = [], jax.jit
+
+    def spy(function, compiler_options=None):
+        if compiler_options is not None:
+            levels.append(compiler_options.get("xla_backend_optimization_level") == 0)
+        return jit(function)
+
+    monkeypatch.setattr(jax, "jit", spy)
+    for code, size in [((programs.DRAFT,), 3), ((programs.DRAFT,), 2**15), ((), 3)]:
+        assert programs.compiled(lambda a: a.sum(), code)(np.ones(size)) == size
+    assert levels == [True, False, False]
