@@ -10,7 +10,7 @@ from ..covariances.space import Space
 from ..numerics.arrays import Coordinates, Scalar, Vector, all_finite, select
 from ..numerics.linalg import epsilon, matvec
 from ..status import Status, first_of
-from .curvature import FACE, Exact, Hessian, Trial, curvature_for, is_level, rounding
+from .curvature import FACE, Alternation, Exact, Hessian, Trial, curvature_for, is_level, rounding
 
 RUNNING = -1
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 4.0
@@ -120,7 +120,9 @@ def _propose(
     def fall(move: Coordinates) -> Scalar:
         return -(move * (point.gradient + matvec(point.hessian, move) / 2)).sum()
 
-    if len(step) > 1:  # clipping turns a step out of its valley, so it may be better cut short
+    # Clipping turns a step out of its valley, so it may be better cut short. An alternation's model
+    # holds β, and cannot judge that.
+    if len(step) > 1 and not isinstance(curvature, Alternation):
         crosses = ~blocked & (moved != 0)
         short = step * jnp.where(crosses, moved / jnp.where(crosses, step, 1), 1).min()
         short = space.clip(point.z + select(blocked, step, short)) - point.z
