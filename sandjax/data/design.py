@@ -80,10 +80,13 @@ def encode(parsed: Parsed, values: Mapping[int, Values], rows: int) -> Matrix:
     context = {f"\0{j}\0": _coded(entries) for j, entries in values.items()}
     try:
         with np.errstate(all="ignore"):
-            empty = pd.DataFrame(index=pd.RangeIndex(rows))
-            result: Any = PandasMaterializer(empty, context).get_model_matrix(spec)
+            materializer = PandasMaterializer(pd.DataFrame(index=pd.RangeIndex(rows)), context)
+            result: Any = materializer.get_model_matrix(spec)
     except (FormulaicError, TypeError, ValueError) as error:
         raise InputError(f"Cannot evaluate {parsed.text!r}: {error}") from None
+    # It refers to itself, so its copies of the columns would wait for the garbage collector.
+    for columns in (context, materializer.factor_cache, materializer.encoded_cache):
+        columns.clear()
     names, labels = _names(parsed, result.model_spec.column_names)
     places = result.model_spec.term_indices.values()
     members = {spell(term, labels): list(at) for term, at in zip(parsed.terms, places, strict=True)}

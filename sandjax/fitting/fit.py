@@ -186,37 +186,46 @@ def _run(
 
     A user's class may read the design, and may fail on padding or be changed by it.
     """
-    estimators = method.estimators if isinstance(method, Selector) else (method,)
+    estimators = _estimators_of(method)
     parts = [part for e in estimators for part in descendants(e.covariance)]
     equations = layers(estimators[0].equation)
     users = is_users(*parts, *equations) or any(isinstance(e, Rotated) for e in equations)
-
-    def attempt(data: Data) -> tuple[Aim, Callable[[float], Any]]:
-        with data.clusters() as clusters, progress_bar("jackknife", progress) as report:
-            for estimator in estimators:
-                _check_covariance(estimator, data, clusters)
-            reads_x = (("x" in columns_read(e.covariance, clusters)) for e in estimators)
-            if not data.shows_x and any(reads_x):
-                return attempt(dataclasses.replace(data, shows_x=True))
-            try:
-                last_step = up_to_guard(method, data, clusters, report, baseline)
-            except ValueError as error:
-                raise InputError(str(error)) from error
-
-        @functools.cache
-        def finish(z: float) -> Any:
-            with data.precision():
-                return jax.device_get(last_step(estimators[0].guard and Guarding(np.asarray(z))))
-
-        return aim._replace(data=data), finish
-
     data = dataclasses.replace(aim.data, shows_x=aim.data.shows_x or users)
     if users and data.padding != "none":
         with suppress(TypeError, ValueError):
-            if (found := attempt(data))[1](0.0).status != Status.SEES_PADDING:
-                return found
+            padded, finish = _attempt(data, method, progress, baseline)
+            if finish(0.0).status != Status.SEES_PADDING:
+                return aim._replace(data=padded), finish
         data = dataclasses.replace(data, padding="none")
-    return attempt(data)
+    data, finish = _attempt(data, method, progress, baseline)
+    return aim._replace(data=data), finish
+
+
+def _attempt(
+    data: Data, method: Estimator | Selector, progress: bool, baseline: bool
+) -> tuple[Data, Callable[[float], Any]]:
+    estimators = _estimators_of(method)
+    with data.clusters() as clusters, progress_bar("jackknife", progress) as report:
+        for estimator in estimators:
+            _check_covariance(estimator, data, clusters)
+        reads_x = (("x" in columns_read(e.covariance, clusters)) for e in estimators)
+        if not data.shows_x and any(reads_x):
+            return _attempt(dataclasses.replace(data, shows_x=True), method, progress, baseline)
+        try:
+            last_step = up_to_guard(method, data, clusters, report, baseline)
+        except ValueError as error:
+            raise InputError(str(error)) from error
+
+    @functools.cache
+    def finish(z: float) -> Any:
+        with data.precision():
+            return jax.device_get(last_step(estimators[0].guard and Guarding(np.asarray(z))))
+
+    return data, finish
+
+
+def _estimators_of(method: Estimator | Selector) -> Sequence[Estimator]:
+    return method.estimators if isinstance(method, Selector) else (method,)
 
 
 def _check_covariance(estimator: Estimator, data: Data, clusters: Clusters) -> None:
