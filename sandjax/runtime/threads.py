@@ -98,11 +98,19 @@ def count_cores() -> int:
     return cores or 1
 
 
-def threaded_map(function: Callable[[T], R], items: Sequence[T]) -> Generator[R, None, None]:
-    """The results in order, as NumPy. Only a few calls run ahead, so stopping early is quick."""
+def threaded_map(
+    function: Callable[[T], R], items: Sequence[T], sample: T | None = None
+) -> Generator[R, None, None]:
+    """The results in order, as NumPy. Only a few calls run ahead, so stopping early is quick.
+
+    One call runs alone, so that the program is compiled only once. It is on the first item, unless
+    there is a `sample` that is quicker.
+    """
     threads = count_threads()
-    # The first call runs alone, so that the program is compiled only once.
     alone = len(items) if threads == 1 else 1
+    if sample is not None and alone < len(items):
+        function(sample)
+        alone = 0
     yield from (jax.device_get(function(item)) for item in items[:alone])
     settings = current_settings()
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import warnings
 from collections.abc import Generator as Stream
 from collections.abc import Mapping, Sequence
@@ -14,7 +15,7 @@ from jax.typing import DTypeLike
 
 from ..covariances import Covariance
 from ..estimators.faults import find_fault
-from ..runtime.threads import Meter, threaded_map
+from ..runtime.threads import Meter, count_threads, threaded_map
 from ..status import Status
 from .chunks import Chunk, Outcomes, check_targets, merge, missing, split
 from .errors import StudyError, require_integer
@@ -67,7 +68,8 @@ def simulate(
         seed: A non-negative integer.
         out: A directory that receives each chunk as it finishes. The same call resumes from it,
             and one with more `replicates` or more `estimators` computes only what is new.
-        chunk_size: Replicates in each stored file, or Dask task. By default 32 batches a device.
+        chunk_size: Replicates in each stored file, or Dask task. By default 32 batches a device,
+            or fewer if that would leave a core idle.
         batch_size: Replicates fitted at once on a device, which bounds the memory used. By default
             it follows from the size of a data set and the kind of device.
         dtype: "float64", whatever JAX's global setting, or "float32".
@@ -170,8 +172,8 @@ def _complete(
     chunks = store.resume(header) if store else []
     left = sum(map(len, todo := missing(chunks, replicates)))
 
-    spans, names = split(todo, chunk_size or program.capacity), list(program.task.estimators)
-    targets, explained = {}, set()
+    spans = split(todo, chunk_size or _usual_chunk_size(program, left, client))
+    names, targets, explained = list(program.task.estimators), {}, set()
 
     def check(chunk: Chunk) -> None:
         for name, fits in zip(names, chunk.outcomes, strict=True):
@@ -196,12 +198,25 @@ def _complete(
     return Results(chunks, header)
 
 
+def _usual_chunk_size(program: Program, replicates: int, client: Scheduler) -> int:
+    """What one call of the program runs, or fewer whole batches if a thread would be left idle."""
+    threads = count_threads() if client is None and _is_threaded(program) else 1
+    batches = math.ceil(replicates / (threads * program.batch_size))
+    return min(program.capacity, batches * program.batch_size)
+
+
+def _is_threaded(program: Program) -> bool:
+    return len(program.devices) == 1 and not program.task.needs_host
+
+
 def _run(program: Program, spans: list[range], client: Scheduler) -> Stream[Made, None, None]:
-    if client is not None and spans:
+    if not spans:
+        return
+    if client is not None:
         yield from run_remotely(program, spans, client)
         return
-    alone = len(program.devices) > 1 or program.task.needs_host
-    chunks = (map if alone else threaded_map)(program, spans)
+    threaded = _is_threaded(program)
+    chunks = threaded_map(program, spans, spans[0][:1]) if threaded else map(program, spans)
     yield from ((chunk, versions()) for chunk in chunks)
 
 

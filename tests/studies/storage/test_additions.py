@@ -36,6 +36,7 @@ def ran(monkeypatch):
         seen.append((list(self.task.estimators), span))
         return call(self, span)
 
+    monkeypatch.setenv("SANDJAX_THREADS", "1")
     monkeypatch.setattr(Program, "__call__", watch)
     return seen
 
