@@ -36,7 +36,7 @@ def test_an_accelerator_is_checked_against_the_cpu_and_its_lowering_is_read():
     assert (
         last_row("accelerator.py", "fits", "--rehearse", "--only", "Bangladesh, jack")[-1] == "yes"
     )
-    _, steps, nest, *_ = last_row("lowering.py", "no variance")
+    _, steps, nest, *_ = last_row("lowering.py", "CR3")
     assert int(steps) > int(nest) > 1
 
 

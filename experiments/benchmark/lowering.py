@@ -4,6 +4,7 @@ python experiments/benchmark/lowering.py [TEXT ...]
 """
 
 import contextlib
+import importlib
 import math
 import os
 import statistics
@@ -16,7 +17,6 @@ from cases import SPEED
 from run import row, table
 from worker import fit_of, study_of, work_of
 
-from sandjax.fitting import fit as fitting
 from sandjax.numerics.loops import batch_share
 from sandjax.results import predict as pointwise
 from sandjax.runtime.programs import compiler_options
@@ -24,7 +24,7 @@ from sandjax.runtime.programs import compiler_options
 # The operations that end a fused kernel. Elementwise ones are fused into these.
 KERNELS = {"dot_general", "reduce", "reduce_window", "custom_call", "cholesky", "triangular_solve"}
 KERNELS |= {"sort", "top_k", "scatter", "dynamic_update_slice", "optimization_barrier"}
-# The replicates in a batch. On a real device a study times a few sizes.
+# The replicates in a batch.
 REPLICATES = 256
 
 
@@ -55,7 +55,8 @@ def program_of(case):
         with inputs.clusters() as clusters:
             return lambda data: pointwise._batch(estimator, data, targets)[:2], clusters  # noqa: SLF001
     fit, options = fit_of(case)
-    estimator, clusters, *_ = caught(fitting, "fit_padded", lambda: fit(**options))
+    fitting = importlib.import_module("sandjax.fitting.fit")
+    estimator, _, clusters, *_ = caught(fitting, "up_to_guard", lambda: fit(**options))
     return lambda data: numbers(estimator(data)), clusters
 
 
@@ -127,5 +128,5 @@ if __name__ == "__main__":
     sizes = "Kernels in a step: median, most", "Numbers in a kernel: median; most"
     table("Work", "Sequential steps", "Deepest nest of loops", *sizes)
     for name, case in SPEED.items():
-        if any(text in name for text in sys.argv[1:] or [""]):
+        if any(text in name for text in sys.argv[1:] or [""]) and "2,000" not in name:
             row(name, *describe(case))
