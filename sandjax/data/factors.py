@@ -116,7 +116,7 @@ class NestedEffects:
 
     def __init__(self, factors: list[Codes], clusters: Codes, weights: np.ndarray) -> None:
         first, *rest = sorted(factors, key=np.max, reverse=True)
-        self._weights, self._clusters, count = weights, clusters, clusters.max() + 1
+        self._weights, count = weights, clusters.max() + 1
         totals = np.bincount(first, weights)
         self._place, self._height = _places(first, clusters), totals[first] ** -0.5
         self._first = _dummies([first], self._height, len(totals))
