@@ -23,7 +23,7 @@ def read():
 
 if __name__ == "__main__":
     times = read()
-    figure = Figure(figsize=(8, 3.6), dpi=120, layout="constrained")
+    figure = Figure(figsize=(8, 5), dpi=120, layout="constrained")
     panel, places = figure.subplots(), range(len(times))
     cold, warm, peer = zip(*times.values(), strict=True)
     panel.hlines(places, warm, peer, color="0.8", zorder=0)
