@@ -1,14 +1,16 @@
-"""The errors and warnings of `sj.fit`, and the phrases that they share."""
+"""Errors and warnings, the checks of names and numbers that raise them, and their phrases."""
 
 import difflib
 import inspect
 import math
+import numbers
 import os
+import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 _PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
@@ -32,6 +34,10 @@ class FitError(RuntimeError):
     >>> issubclass(sj.FitError, RuntimeError), issubclass(sj.FitError, sj.InputError)
     (True, False)
     """
+
+
+class StudyError(ValueError):
+    """A study cannot run or load as asked. The message says what to change."""
 
 
 class SandjaxWarning(UserWarning):
@@ -97,19 +103,6 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def unknown(kind: str, name: object, choices: Iterable[object], hint: str = "") -> InputError:
-    """The error for a name that is not among the choices, which suggests the nearest."""
-    choices = list(choices)
-    folded = {str(choice).casefold(): choice for choice in choices}
-    wanted = str(name).casefold()
-    near = [key for key in folded if key == wanted or key.startswith(f"{wanted}[")]
-    near = near or difflib.get_close_matches(wanted, folded, n=1, cutoff=0.5)
-    suggestion = f" Did you mean {listing(folded[key] for key in near)}?" if near else ""
-    return InputError(
-        f"Unknown {kind} {quote(name)}.{suggestion} The choices are {listing(choices, 12)}.{hint}"
-    )
-
-
 class LeftBehind:
     """In a pickled fit, what stands for a lambda or a local class. Any use of it says so."""
 
@@ -151,3 +144,53 @@ def number(value: float, digits: int = 4) -> str:
     if 10 ** (digits - 1) <= abs(value) < 1e7:
         return f"{value:.0f}"
     return f"{value:#.{digits}g}"
+
+
+def unknown(kind: str, name: object, choices: Iterable[object], hint: str = "") -> InputError:
+    """The error for a name that is not among the choices, which suggests the nearest."""
+    choices = list(choices)
+    folded = {str(choice).casefold(): choice for choice in choices}
+    wanted = str(name).casefold()
+    near = [key for key in folded if key == wanted or key.startswith(f"{wanted}[")]
+    near = near or difflib.get_close_matches(wanted, folded, n=1, cutoff=0.5)
+    suggestion = f" Did you mean {listing(folded[key] for key in near)}?" if near else ""
+    known = f"The choices are {listing(choices, 24)}." if choices else "There are none."
+    return InputError(f"Unknown {kind} {quote(name)}.{suggestion} {known}{hint}")
+
+
+def choose(name: object, known: Collection[str], what: str) -> str:
+    """`name`, if it is known."""
+    if isinstance(name, str) and name in known:
+        return name
+    raise unknown(what, name, known)
+
+
+def require_known(names: Iterable[object], known: Iterable[str], what: str) -> None:
+    """Refuse a study for the first of `names` that is not `known`."""
+    known = list(known)
+    for name in (name for name in names if name not in known):
+        raise StudyError(*unknown(what, name, known).args)
+
+
+def instance(given: object, base: type[T], known: Mapping[str, type[T]], what: str) -> T:
+    """`given` if it is a `base`, and otherwise the default of the class that it names."""
+    if isinstance(given, base):
+        return given
+    if isinstance(given, type):
+        raise TypeError(f"Pass the {what} itself, not its class: {given.__name__}().")
+    joined = {name.replace("_", ""): name for name in known}
+    return known[choose(joined.get(str(given), given), known, what)]()
+
+
+def snake_case(cls: type) -> str:
+    """The lower-case name of a class."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", cls.__name__).lower()
+
+
+def require_integer(name: str, value: Any, least: int = 1, below: int = 2**31) -> int:
+    """Return `value` as an int, if it is a whole number in [least, below)."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise StudyError(f"{name} must be an integer, not {value!r}.")
+    if not least <= int(value) < below:
+        raise StudyError(f"{name} must lie between {least} and {below - 1}, not {value}.")
+    return int(value)

@@ -18,7 +18,7 @@ import sandjax as sj
 PACKAGE = Path(sj.__file__).parent
 TREES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
 LAYERS = [
-    {"names", "status", "datasets", "errors"},
+    {"status", "datasets", "errors"},
     {"numerics", "limits"},
     {"clusters", "families"},
     {"covariances"},

@@ -13,8 +13,8 @@ import pytest
 from released import programs
 
 import sandjax as sj
+from sandjax.errors import StudyError
 from sandjax.studies.cli import main
-from sandjax.studies.errors import StudyError
 
 STORED = Path(__file__).parent / "released"
 EXPECTED = {

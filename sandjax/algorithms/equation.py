@@ -23,7 +23,7 @@ from jaxtyping import Array, Bool, Float, Shaped
 from ..clusters import Cluster, Clusters
 from ..clusters.bucket import Stream
 from ..covariances import Covariance
-from ..covariances.hooks import evaluate
+from ..covariances.base import evaluate
 from ..numerics.arrays import Columns, Either, Scalar, Series, Square, Vector, replace
 from ..numerics.linalg import (
     Inverter,

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..clusters import Cluster
 from ..covariances import Covariance
-from ..names import snake_case
+from ..errors import snake_case
 from ..numerics.arrays import Scalar, Series, Square, Vector
 from ..numerics.linalg import Inverter, solve, weighted_sum
 from .equation import Gram, Terms

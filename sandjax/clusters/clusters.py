@@ -11,10 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from ..numerics.arrays import is_traced, namespace, replace
-from .layout import LANDMARKS, ROUNDED
-from .packed import Packed
-from .packing import Parts, gather_columns, pack, per_cluster, read_mask, stack
-from .rearranging import as_frame, outline, padded, shard, take, unpack, with_response
+from .packed import Packed, as_frame, outline, padded, shard, take, unpack, with_response
+from .packing import LANDMARKS, ROUNDED, Parts, gather_columns, pack, per_cluster, read_mask, stack
 from .view import Stack
 
 if TYPE_CHECKING:

@@ -1,8 +1,7 @@
 """Working covariances."""
 
-from .base import Covariance, Product, Sum
+from .base import Covariance, Fault, Product, Sum
 from .builtin import COVARIANCES, as_covariance
-from .hooks import Fault
 from .space import Axis, Survey
 from .structures.ar1 import AR1, ContinuousAR1
 from .structures.arma import ARMA

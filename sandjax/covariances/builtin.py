@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..names import instance
+from ..errors import instance
 from ..numerics.arrays import Parameter, replace
 from .base import Covariance, Held, Product, Sum
 from .parameters import names_in

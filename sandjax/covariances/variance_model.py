@@ -9,8 +9,7 @@ from jaxtyping import Array, Float
 from ..clusters import Cluster
 from ..numerics.arrays import Columns, Gram, Scalar, Series
 from . import dense
-from .base import Covariance
-from .hooks import evaluate
+from .base import Covariance, evaluate
 from .structures.exchangeable import Independence
 
 

@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError, counted, listing
 from ..runtime.threads import one_blas_thread
-from .columns import Mask
 from .design import Design, Draft
+from .table import Mask
 
 _BLOCK_ENTRIES = 4096
 COLLINEAR = 1e-11

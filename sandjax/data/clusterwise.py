@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from .. import limits
 from ..errors import InputError, quote
-from .columns import absent, is_text, match_levels, plain
+from .table import absent, is_text, match_levels, plain
 from .text import check_factor
 
 # Columns that no formula can name: each row's cluster as a code, −1 for none, and its weight.

@@ -25,10 +25,9 @@ from ..estimators.user_code import is_users
 from ..families import Family
 from ..numerics.arrays import replace
 from ..runtime.programs import usual_rules
-from .absorbed import Absorption, sweep
+from .absorbed import Absorption, FactorCells, Factors, NestedEffects, sweep
 from .basis import Identification
 from .design import Design
-from .factors import FactorCells, Factors, NestedEffects
 from .instruments import INSTRUMENTS, FirstStage
 from .quantities import Affine, Differentiable, coefficients, read_quantities
 from .table import Quantities

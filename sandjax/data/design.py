@@ -20,21 +20,24 @@ from jaxtyping import Float
 from .. import limits
 from ..errors import InputError, LeftBehind, available, listing, quote
 from .clusterwise import CODES, SHARES
-from .columns import (
+from .evaluation import Memory, Values, evaluate, rows_of
+from .scope import Inputs, Scope, cluster_functions, inputs_of, resolve
+from .syntax import Parsed, Term, spell
+from .table import (
+    FINITE_REMEDY,
     Mask,
+    Table,
     absent,
     conform,
     is_rounded,
     is_text,
     match_levels,
     plain,
+    refuse_dates,
+    refuse_rows,
     template_of,
     wide,
 )
-from .evaluation import Memory, Values, evaluate, rows_of
-from .scope import Inputs, Scope, cluster_functions, inputs_of, resolve
-from .syntax import Parsed, Term, spell
-from .table import FINITE_REMEDY, Table, refuse_dates, refuse_rows
 from .text import check_factor
 
 # Gives each row's cluster, should a term need it before the rows are chosen.

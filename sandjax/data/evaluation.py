@@ -21,9 +21,9 @@ from formulaic.materializers.types.factor_values import FactorValuesMetadata
 from .. import limits
 from ..errors import InputError
 from .clusterwise import CLUSTERWISE, by_cluster
-from .columns import Mask, absent, wide
 from .scope import FUNCTIONS, Inputs, Scope, inputs_of
 from .syntax import Factor
+from .table import Mask, absent, wide
 from .text import is_numeric_text, refuse_text
 
 # What each transform, such as bs(x, df=4), has learnt from the fit's data, by its place among

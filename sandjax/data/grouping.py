@@ -10,8 +10,7 @@ from jaxtyping import Bool, Float, Int
 from pandas.api import types
 
 from ..errors import DataWarning, InputError, listing, quote, warn
-from .columns import plain
-from .table import Table, numbers, refuse_dates, refuse_rows
+from .table import Table, numbers, plain, refuse_dates, refuse_rows
 from .text import check_ids, check_spacing, decoded
 
 Codes = Int[np.ndarray, " _"]

@@ -13,7 +13,7 @@ import pandas as pd
 from .. import limits
 from ..algorithms.equation import Equation
 from ..covariances import Covariance, Independence
-from ..covariances.hooks import feature_kinds
+from ..covariances.base import feature_kinds
 from ..covariances.parameters import descendants
 from ..equations import GLM, Ordinal
 from ..equations.conditional import LEVELS
@@ -22,6 +22,7 @@ from ..estimates.variances import CR2, ExactJackknife, Refit
 from ..estimators.estimator import Estimator
 from ..families.links import Identity
 from .absorbed import (
+    FactorColumns,
     absorb,
     check_family,
     check_request,
@@ -31,19 +32,16 @@ from .absorbed import (
     warn_of_implicit_intercept,
     with_events,
 )
-from .arguments import Argument, Feature, read_categories, read_response, source_name
+from .arguments import Argument, Feature, Pairs, read_categories, read_response, source_name
 from .basis import COLLINEAR, Identification, check_rounding, identify, orthonormalise
-from .columns import Mask
 from .data import ROW_ORDER, Data
 from .design import Draft
 from .evaluation import calls_in
-from .factors import FactorColumns
 from .grouping import Codes, by_group, id_columns, positions, read_clusters, read_time, renumber
 from .instruments import INSTRUMENTS, instrument
-from .pairs import Pairs
 from .scope import Scope, inputs_of
 from .syntax import Factor, endogenous_terms, parse_model, split_factors, split_instruments
-from .table import ClusterIds, Column, Frame, Table, numbers, refuse_rows
+from .table import ClusterIds, Column, Frame, Mask, Table, numbers, refuse_rows
 from .visits import Visits
 
 

@@ -13,11 +13,10 @@ from ..equations.dropout import risk_sets
 from ..errors import InputError, counted, quote
 from .arguments import Argument, Feature
 from .basis import independent, orthonormalise
-from .columns import Mask, absent, wide
 from .design import Draft
 from .grouping import read_clusters, read_time
 from .scope import Scope
-from .table import Table
+from .table import Mask, Table, absent, wide
 
 SEEN, HISTORY, RETURNS = "(seen)", "(history)", "(returns)"
 # The least share of the visits between people's first and last that they attend.

@@ -20,8 +20,8 @@ from ..algorithms.equation import Equation, Gram, Terms
 from ..clusters import Cluster, Clusters
 from ..clusters.bucket import Bucket
 from ..covariances import Covariance, Independence
+from ..covariances.base import evaluate
 from ..covariances.dense import reads
-from ..covariances.hooks import evaluate
 from ..numerics.arrays import Columns, Scalar, Series, Square, Vector, replace
 from ..numerics.linalg import beside, cross, epsilon, matvec, whiten
 from ..numerics.loops import while_loop

@@ -20,7 +20,7 @@ from ..clusters.bucket import (
     spare_slots,
 )
 from ..covariances import Covariance
-from ..covariances.hooks import from_summary
+from ..covariances.base import from_summary
 from ..numerics.arrays import Series, Vector, replace
 from ..numerics.jaxprs import fingerprint, pruned, trace
 from .wrappers import Wrapper

@@ -1,16 +1,19 @@
-"""CR2 as clubSandwich defines it, and what its degrees of freedom and those of CR3 need.
+"""CR2, and Satterthwaite's degrees of freedom for it and CR3, as clubSandwich defines them.
 
 With working covariance Θ = LLᵀ, whitened derivative D̃ = L⁻¹D and M = ΣD̃ᵀD̃, each cluster's
 whitened residual is multiplied by Ã = (K(I − H)K)^-½ K, where K = LᵀL and H = D̃M⁻¹D̃ᵀ. The
 sandwich is then unbiased if Θ is right. γ is held fixed, and a cluster of n rows costs O(n³).
+
+The degrees of freedom take NumPy or JAX arrays, so that a single fit need not compile them.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..algorithms.equation import Equation
@@ -21,13 +24,142 @@ from ..clusters.bucket import Bucket, join
 from ..covariances import Covariance
 from ..covariances.dense import padded_matrix
 from ..equations.absorbed import basis_of, orthonormal
-from ..numerics.arrays import Scalar, Series, Square, Vector
+from ..numerics.arrays import Either, Scalar, Series, Square, Vector, namespace
 from ..numerics.linalg import epsilon, restrict, weighted_sum
-from .satterthwaite import Grams, Satterthwaite
+
+_BATCH_ENTRIES = 2_000_000
+# The degrees of freedom of CR3 take this many clusters exactly, and a sample of the others.
+_LEAST_EXACT, _EXACT_PER_COEFFICIENT = 1024, 64
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 T = TypeVar("T")
 
-_BATCH_ENTRIES = 2_000_000
+
+class Satterthwaite(NamedTuple):
+    """All that the degrees of freedom of any contrast need.
+
+    With T = M⁻¹D̃ᵀÃ for each cluster, `spread` is TTᵀ and `overlap` is S = TD̃M^-½. If P is right,
+    two clusters' adjusted terms have the covariance −SᵢSⱼᵀ, and one has the variance TTᵀ − SSᵀ.
+    """
+
+    weights: Either
+    spread: Either
+    overlap: Either
+
+    def df(self, contrasts: Either) -> Either:
+        """Satterthwaite's degrees of freedom for each row of a (k, p) matrix."""
+        xp, (count, p, _) = namespace(self, contrasts), self.spread.shape
+        # Predictions are as many as the rows, and must not each cost a pass over the clusters.
+        many = min(len(contrasts), count) > p**2
+        moments = self._by_quartic_form() if many else self._by_cluster
+        step = max(_BATCH_ENTRIES // (p * (p if many else count + p)), 1)
+        parts = np.split(contrasts, range(step, len(contrasts), step)) if xp is np else [contrasts]
+        return xp.concatenate([mean**2 / scatter for mean, scatter in map(moments, parts)])
+
+    def joint_df(self, constraints: Either) -> Either:
+        """Those of Hotelling's T² for the rows C of a (q, p) matrix together.
+
+        They match the total variance of CV̂Cᵀ to a Wishart's.
+        """
+        xp, q = namespace(self, constraints), len(constraints)
+
+        def squares(a: Either) -> Either:
+            return ((a**2).sum((1, 2)) + xp.trace(a, axis1=1, axis2=2) ** 2) @ self.weights
+
+        def terms(c: Either) -> tuple[Either, Either]:
+            shared = c[None] @ self.overlap
+            return c[None] @ self.spread @ c.T[None] - shared @ shared.mT, shared
+
+        mean = xp.tensordot(self.weights, terms(constraints)[0], 1)
+        variances, shared = terms(xp.linalg.solve(xp.linalg.cholesky(mean), constraints))
+        pairs = self._second_moment(shared).reshape(2 * shared.shape[1:])
+        across = (pairs * (pairs + pairs.swapaxes(0, 2))).sum()
+        return q * (q + 1) / (squares(variances) + across - squares(shared @ shared.mT))
+
+    def _by_cluster(self, c: Either) -> tuple[Either, Either]:
+        """The mean of cᵀV̂c and half its variance, for each row c."""
+        shared = namespace(self, c).tensordot(c, self.overlap, (1, 1))
+        lengths = (shared**2).sum(2)
+        variances = _products(c) @ self.spread.reshape(len(self.weights), -1).T - lengths
+        across = (((self.weights[None, :, None] * shared).mT @ shared) ** 2).sum((1, 2))
+        return variances @ self.weights, (variances**2 - lengths**2) @ self.weights + across
+
+    def _by_quartic_form(self) -> Callable[[Either], tuple[Either, Either]]:
+        """The same as a function of ccᵀ, with the sums over the clusters taken beforehand."""
+        squares, p = self.overlap @ self.overlap.mT, self.spread.shape[1]
+        variances = (self.spread - squares).reshape(-1, p**2)
+        pairs = self._second_moment(self.overlap).reshape(2 * self.overlap.shape[1:])
+        pairs, mean = pairs.swapaxes(1, 2).reshape(p**2, -1), self.weights @ variances
+        form = self._second_moment(variances) - self._second_moment(squares) + pairs @ pairs.T
+
+        def moments(c: Either) -> tuple[Either, Either]:
+            return (products := _products(c)) @ mean, (products @ form * products).sum(1)
+
+        return moments
+
+    def _second_moment(self, a: Either) -> Either:
+        flat = a.reshape(len(a), -1)
+        return (self.weights[:, None] * flat).T @ flat
+
+
+class Grams(NamedTuple):
+    """Each cluster's Mᵢ, which for CR3 is all that is needed, since its Ã is (I − H)⁻¹.
+
+    `root` is M^-½, and `steps` takes the coordinates that it gives to the coefficients.
+    """
+
+    weights: Either
+    grams: Either
+    root: Either
+    steps: Either
+
+    def adjusted(self) -> Satterthwaite:
+        """With T = (M − Mᵢ)⁻¹D̃ᵀ. A direction that one cluster fits exactly contributes nothing."""
+        xp, (weights, grams) = namespace(self), self._thinned()
+        hats = self.root.T[None] @ grams @ self.root[None]
+        rest = (eye := xp.eye(len(self.root), dtype=hats.dtype)[None]) - hats
+        steps = self.steps[None] @ xp.linalg.solve(rest @ rest + epsilon(hats, 0.9) * eye, rest)
+        return Satterthwaite(weights, (overlap := steps @ hats) @ steps.mT, overlap)
+
+    def _thinned(self) -> tuple[Either, Either]:
+        """Of thousands of clusters, those of most leverage, and as many to stand for the rest.
+
+        A contrast that the rest decide has so many degrees of freedom that their number hardly
+        matters.
+        """
+        xp, (weights, grams, root, _) = namespace(self), self
+        if len(grams) <= 2 * (count := max(_LEAST_EXACT, _EXACT_PER_COEFFICIENT * len(root))):
+            return weights, grams
+        order = xp.argsort(xp.where(weights > 0, -xp.tensordot(grams, root @ root.T), np.inf))
+        stride, first = xp.maximum(((weights > 0).sum() - count) / count, 1), np.arange(count)
+        # An uneven place in each stride, so that no pattern in the ids lines up with the sample.
+        places = (first * stride + first * _GOLDEN_RATIO % 1 * (stride - 1)).astype(np.int32)
+        chosen = order[xp.concatenate([first, count + places])]
+        stands_for = xp.where(np.arange(2 * count) < count, 1, stride).astype(weights.dtype)
+        return weights[chosen] * stands_for, grams[chosen]
+
+
+class Blend(NamedTuple):
+    """The guard's degrees of freedom. Their reciprocal moves between two fits' as V̂ does."""
+
+    plain: Satterthwaite
+    tuned: Satterthwaite
+    weight: Either
+
+    def df(self, contrasts: Either) -> Either:
+        """Those for each row of a (k, p) matrix."""
+        return self._between(self.plain.df(contrasts), self.tuned.df(contrasts))
+
+    def joint_df(self, constraints: Either) -> Either:
+        """Those of Hotelling's T² for the rows of a (q, p) matrix together."""
+        return self._between(self.plain.joint_df(constraints), self.tuned.joint_df(constraints))
+
+    def _between(self, plain: Either, tuned: Either) -> Either:
+        return 1 / ((1 - self.weight) / plain + self.weight / tuned)
+
+
+def _products(c: Either) -> Either:
+    return (c[:, :, None] * c[:, None, :]).reshape(len(c), c.shape[1] ** 2)
 
 
 def cr2(

@@ -17,7 +17,7 @@ from ..algorithms.root import Model
 from ..algorithms.targets import Changes
 from ..clusters import Cluster
 from ..covariances import Covariance, Independence
-from ..covariances.hooks import is_dense, pairs_in
+from ..covariances.base import is_dense, pairs_in
 from ..covariances.parameters import descendants, leaves
 from ..equations.absorbed import Absorbed
 from ..equations.wrappers import Estimable, layers
@@ -37,7 +37,7 @@ from ..numerics.linalg import epsilon
 from ..status import Status, first_of, is_ok
 from ..tuning.objectives import Likelihood, log_likelihood
 from ..tuning.restraint import Restrained
-from .satterthwaite import Blend, Grams, Satterthwaite
+from .cr2 import Blend, Grams, Satterthwaite
 from .variances import Deletions, FinalFit, ModelBased, Variance
 
 # The rows of a cluster from which the mean of P's diagonal is taken, unless P is formed anyway.

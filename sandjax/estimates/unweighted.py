@@ -18,8 +18,8 @@ from ..covariances.space import Space
 from ..equations import GLM, Ordinal
 from ..equations.linearised import linearised
 from ..equations.wrappers import Estimable, layers, name_of
+from ..errors import instance
 from ..families import FAMILIES, Family
-from ..names import instance
 from ..numerics.arrays import Scalar, Square, Vector, all_finite
 from ..numerics.derivatives import constant
 from ..numerics.linalg import epsilon, matvec, weighted_sum

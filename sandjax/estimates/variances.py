@@ -25,16 +25,15 @@ from ..algorithms.loss import PerCluster, WorkingFit
 from ..algorithms.problem import Optimum, Problem
 from ..algorithms.root import Model
 from ..algorithms.targets import Changes
-from ..clusters.layout import LANDMARKS
+from ..clusters.packing import LANDMARKS
 from ..covariances import Covariance
 from ..equations.wrappers import Estimable
-from ..names import choose, snake_case
+from ..errors import choose, snake_case
 from ..numerics.arrays import Coordinates, Scalar, Square, Vector, replace
 from ..numerics.derivatives import constant, differentiable_as
 from ..numerics.linalg import epsilon
 from ..tuning.search import FromScratch, Search, Tuned
-from .cr2 import cr2, cr3
-from .satterthwaite import Grams, Satterthwaite
+from .cr2 import Grams, Satterthwaite, cr2, cr3
 
 _MOST_EXACT_IF_QUADRATIC, _, _MOST_EXACT_CLUSTERS = LANDMARKS
 # The linear-time jackknife treats this many clusters exactly, at most: those whose leverage

@@ -13,8 +13,7 @@ from ..algorithms.loss import Objective, Sandwich
 from ..algorithms.targets import TargetLike
 from ..clusters import Clusters
 from ..covariances import Auto, Covariance, Exchangeable, as_covariance
-from ..covariances.base import Held
-from ..covariances.hooks import is_dense
+from ..covariances.base import Held, is_dense
 from ..covariances.parameters import descendants
 from ..covariances.space import MOST_NEWTON_PARAMETERS, count_parameters
 from ..estimates.estimate import Estimate

@@ -23,8 +23,8 @@ from ..algorithms.root import Model
 from ..algorithms.targets import Leading, TargetLike, as_target, of_vector
 from ..clusters import Clusters
 from ..covariances import Covariance
+from ..covariances.base import overrides, pairs_in, uses_grid
 from ..covariances.dense import reads
-from ..covariances.hooks import overrides, pairs_in, uses_grid
 from ..covariances.parameters import descendants, with_dtype
 from ..equations.absorbed import with_absorbed
 from ..equations.wrappers import layers

@@ -16,15 +16,15 @@ from ..algorithms.loss import WorkingFit
 from ..algorithms.problem import Optimum, Problem
 from ..algorithms.targets import Target
 from ..clusters import Cluster, Clusters
-from ..clusters.layout import LANDMARKS
+from ..clusters.packing import LANDMARKS
 from ..covariances import Covariance, Independence
 from ..covariances.builtin import embed
 from ..covariances.space import Space, count_parameters
 from ..equations.linearised import without_summaries
+from ..errors import choose
 from ..estimates.estimate import Estimate, leave_one_out
 from ..estimates.unweighted import has_family, require_family
 from ..estimates.variances import ExactJackknife, Jackknife, LinearJackknife
-from ..names import choose
 from ..numerics.arrays import (
     Scalar,
     Series,

@@ -19,8 +19,8 @@ from ..algorithms.loss import Objective, WorkingFit
 from ..algorithms.root import Model
 from ..clusters import Cluster, Clusters
 from ..covariances import Covariance, Independence, Survey
+from ..covariances.base import evaluate, is_dense, overrides, pairs_in
 from ..covariances.dense import is_skew, padded_matrix
-from ..covariances.hooks import evaluate, is_dense, overrides, pairs_in
 from ..covariances.parameters import descendants, leaves, names_in
 from ..covariances.space import Space
 from ..equations.wrappers import given_equation, innermost, layers, name_of

@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array, Bool, Shaped
 
-from ..names import instance, snake_case
+from ..errors import instance, snake_case
 from ..numerics.arrays import Either, is_traced, nan_unless
 from ..numerics.linalg import inverse_root, reciprocal
 from .links import Elementwise, Link, as_link

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, Float
 
-from ..names import instance, snake_case
+from ..errors import instance, snake_case
 
 Elementwise = Float[Array, "*rows"]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..algorithms.targets import Contrasts
 from ..clusters import Clusters
-from ..covariances.hooks import uses_grid
+from ..covariances.base import uses_grid
 from ..covariances.space import count_parameters
 from ..data.data import Data
 from ..equations import GLM

@@ -25,7 +25,7 @@ from ..results.result import Result, dropout_chances, dropout_weights
 from ..results.rowwise import moments, predictions
 from ..runtime.programs import compiled
 from ..status import Status
-from .targets import who_identifies
+from .options import who_identifies
 
 _EXTREME = 1e-6
 _SUSPECTS, _FEW_CLUSTERS = 3, 5

@@ -31,8 +31,8 @@ from ..errors import ConvergenceWarning, InputError, as_input_error, quote, warn
 from ..estimates.estimate import Estimate
 from ..estimates.unweighted import has_family
 from ..estimates.variances import Variance
+from ..estimators.checking import find_fault
 from ..estimators.estimator import Estimator
-from ..estimators.faults import find_fault
 from ..estimators.runs import Guarding, columns_read
 from ..estimators.selection import Selection, Selector
 from ..estimators.user_code import is_users
@@ -60,6 +60,7 @@ from .options import (
     NO_LOSS,
     NO_ROOT,
     UNWEIGHTED,
+    Aim,
     Options,
     covariance_beside_effects,
     fold_labels,
@@ -68,7 +69,6 @@ from .options import (
     reason_for_no_guard,
     with_defaults,
 )
-from .targets import Aim
 
 
 def fit(

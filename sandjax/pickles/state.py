@@ -22,19 +22,18 @@ from pandas.api.extensions import ExtensionArray
 from ..algorithms.equation import Equation
 from ..algorithms.loss import Objective
 from ..covariances import Covariance
-from ..data.absorbed import Absorption
+from ..data.absorbed import Absorption, FactorCells, Factors
 from ..data.basis import Identification
 from ..data.data import Data
 from ..data.design import Design
-from ..data.factors import FactorCells, Factors
 from ..data.instruments import FirstStage
 from ..data.quantities import Affine, Averaged, Differentiable
 from ..data.syntax import Factor, Parsed
 from ..data.visits import DropoutModel
 from ..equations.averages import Average
 from ..errors import LeftBehind
+from ..estimates.cr2 import Blend, Satterthwaite
 from ..estimates.estimate import Estimate
-from ..estimates.satterthwaite import Blend, Satterthwaite
 from ..estimates.variances import Variance
 from ..families import Family, Link
 from ..results.result import LeaveOneOut, Result

@@ -18,7 +18,7 @@ from ..data.design import Design
 from ..data.grouping import by_group
 from ..data.quantities import Affine, Averaged
 from ..equations.averages import ARMS, KINDS, OBSERVED, Average
-from ..errors import InferenceWarning, InputError, listing, quote, unknown, warn
+from ..errors import InferenceWarning, InputError, choose, listing, quote, unknown, warn
 from ..families import Binomial
 from .inference import interval, tabulate
 from .result import LeaveOneOut, Result, average_leave_one_out
@@ -89,8 +89,7 @@ def read_effect(
     """The effect under one of its conditions, and the data with the features that it needs."""
     if effect.kind not in (None, *KINDS):
         raise unknown("kind of effect", effect.kind, KINDS)
-    if effect.over not in _OVER:
-        raise unknown("value of over", effect.over, _OVER)
+    choose(effect.over, _OVER, "value of over")
     scenarios, name = Scenarios(data), effect.variable
     held = {other: value for other, value in condition.items() if other in (effect.at or {})}
     observed, weights = scenarios.observed(name), _row_weights(effect.over, data)

@@ -10,18 +10,17 @@ from numpy.typing import ArrayLike
 from ..covariances import Covariance
 from ..data.quantities import Affine
 from ..data.table import Column, Frame, Quantities
-from ..errors import InputError, unknown
+from ..errors import InputError, choose, unknown
 from ..numerics.scales import flatten
 from . import plots
 from .bias import shift_table
-from .draws import wild_bootstrap
+from .draws import permutation_test, wild_bootstrap
 from .effects import AverageEffect, average_effect
 from .icc import icc
 from .inference import WaldTest
 from .means import MarginalMeans, MeansOptions, marginal_means
-from .permutation import permutation_test
 from .predict import predict, predict_pointwise, read_rows
-from .record import Exported
+from .record import Record
 from .resampling import Resampler, resampler
 from .summary import Summary, summarise
 from .working import correlogram, leave_one_out_dispersion, profile, working_covariance
@@ -30,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Fit(Exported):
+class Fit(Record):
     """A fitted model, as `fit` returns it. It holds the rows that it used, and can be pickled.
 
     Attributes:
@@ -311,8 +310,7 @@ class Fit(Exported):
 
     def residuals(self, kind: str = "response") -> pd.Series:
         """y − μ, or for "pearson" (y − μ)/√(v(μ)/w), on the input's index."""
-        if kind not in ("response", "pearson"):
-            raise unknown("kind of residual", kind, ("response", "pearson"))
+        choose(kind, ("response", "pearson"), "kind of residual")
         return self._by_row(self._result.residuals(kind == "pearson"), "residual")
 
     def influence(self) -> pd.DataFrame:

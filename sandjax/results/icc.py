@@ -28,7 +28,7 @@ from ..covariances import (
 from ..covariances.parameters import descendants
 from ..equations.linearised import linearised
 from ..errors import FitError, InputError, as_input_error, available
-from ..estimators.faults import find_fault
+from ..estimators.checking import find_fault
 from ..estimators.runs import set_up
 from ..families import Binomial
 from ..numerics.arrays import replace

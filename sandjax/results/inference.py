@@ -11,7 +11,7 @@ from scipy import special
 from ..data.basis import Identification
 from ..data.quantities import Affine
 from ..errors import InputError, listing
-from ..estimates.satterthwaite import Blend, Satterthwaite
+from ..estimates.cr2 import Blend, Satterthwaite
 
 
 class WaldTest(NamedTuple):

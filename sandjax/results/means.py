@@ -11,13 +11,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from .. import limits
-from ..data.columns import plain
 from ..data.data import Data
 from ..data.design import Matrix
 from ..data.evaluation import Values
 from ..data.quantities import Affine
-from ..data.table import Table
-from ..errors import InferenceWarning, InputError, listing, quote, unknown, warn
+from ..data.table import Table, plain
+from ..errors import InferenceWarning, InputError, choose, listing, quote, unknown, warn
 from . import multiplicity
 from .inference import critical_value, with_scale
 from .multiplicity import ADJUSTMENTS, Rows
@@ -110,8 +109,7 @@ def read_means(request: MarginalMeans, data: Data) -> MeansGrid:
     """The grid, in the order of `by` and then of the variable."""
     if data.categories is None:
         data.mean_family()
-    if request.weights not in ("equal", "proportional"):
-        raise unknown("weights", request.weights, ("equal", "proportional"))
+    choose(request.weights, ("equal", "proportional"), "weights")
     scenarios, name = Scenarios(data), request.variable
     by, at = read_conditions(scenarios, request.by, request.at)
     scenarios.observed(name)

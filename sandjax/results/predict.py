@@ -14,11 +14,10 @@ from ..clusters import Clusters
 from ..covariances.base import natural_scale
 from ..data.arguments import Argument, read_again
 from ..data.checks import check_model
-from ..data.columns import absent
 from ..data.data import Data
 from ..data.grouping import match_clusters
-from ..data.table import Column, Frame, Table, numbers, refuse_rows
-from ..errors import ConvergenceWarning, InferenceWarning, InputError, counted, quote, unknown, warn
+from ..data.table import Column, Frame, Table, absent, numbers, refuse_rows
+from ..errors import ConvergenceWarning, InferenceWarning, InputError, choose, counted, quote, warn
 from ..estimators.estimator import Estimator
 from ..families import Binomial, Family
 from ..numerics.arrays import Vector, replace
@@ -135,8 +134,7 @@ def _by_delta_method(
 
 def wants_mean(scale: str) -> bool:
     """Whether `scale` asks for the response's scale rather than the link's."""
-    if scale not in ("response", "link"):
-        raise unknown("scale", scale, ("response", "link"))
+    choose(scale, ("response", "link"), "scale")
     return scale == "response"
 
 

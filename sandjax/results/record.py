@@ -139,34 +139,7 @@ class Record:
         vars(twin).update(vars(self))
         return twin
 
-
-def to_latex(table: Any, **options: Any) -> str:
-    """A table of the package maketables as LaTeX, in which names such as `log_sales` stay text.
-
-    The table's own `make` takes its labels and cells for LaTeX. Here only the caption and
-    the notes are left as they are.
-
-    Args:
-        table: a table from maketables.
-        **options: passed on to its method `make`.
-
-    >>> import maketables
-    >>> options = {"cluster": "Subject", "method": "fixed", "variance": "CR3"}
-    >>> fit = sj.fit("Reaction ~ Days", sj.datasets.sleepstudy(), **options)
-    >>> "tabular" in sj.to_latex(maketables.ETable([fit]))
-    True
-    """
-
-    def escape(value: object) -> object:
-        return value.translate(_LATEX) if isinstance(value, str) else value
-
-    escaped = copy.copy(table)
-    escaped.df = table.df.rename(index=escape, columns=escape).map(escape)
-    return escaped.make(type="tex", **options)
-
-
-class Exported(Record):
-    """A fit that `maketables.ETable` can set beside others."""
+    # With the rest, `maketables.ETable` can set a fit beside others.
 
     __maketables_stat_labels__: ClassVar[dict[str, str]] = {
         "family": "Family",
@@ -218,3 +191,28 @@ class Exported(Record):
     @property
     def _ids(self) -> str:
         return ":".join(str(name or "cluster") for name in self._data.labels.names)
+
+
+def to_latex(table: Any, **options: Any) -> str:
+    """A table of the package maketables as LaTeX, in which names such as `log_sales` stay text.
+
+    The table's own `make` takes its labels and cells for LaTeX. Here only the caption and
+    the notes are left as they are.
+
+    Args:
+        table: a table from maketables.
+        **options: passed on to its method `make`.
+
+    >>> import maketables
+    >>> options = {"cluster": "Subject", "method": "fixed", "variance": "CR3"}
+    >>> fit = sj.fit("Reaction ~ Days", sj.datasets.sleepstudy(), **options)
+    >>> "tabular" in sj.to_latex(maketables.ETable([fit]))
+    True
+    """
+
+    def escape(value: object) -> object:
+        return value.translate(_LATEX) if isinstance(value, str) else value
+
+    escaped = copy.copy(table)
+    escaped.df = table.df.rename(index=escape, columns=escape).map(escape)
+    return escaped.make(type="tex", **options)

@@ -1,4 +1,8 @@
-"""Simulated data sets made of a fit's own clusters."""
+"""Simulated data sets made of a fit's own clusters.
+
+A binary, count or positive response is moved to another mean at random, so that each row's new
+response has the expectation `kept` · y + `added`.
+"""
 
 import dataclasses
 import numbers
@@ -15,7 +19,7 @@ from numpy.typing import ArrayLike
 from ..clusters import Clusters
 from ..clusters.view import Timing
 from ..covariances import Independence
-from ..covariances.hooks import pairs_in
+from ..covariances.base import pairs_in
 from ..covariances.parameters import descendants, is_covariance
 from ..data.data import Data
 from ..data.grouping import positions
@@ -24,10 +28,12 @@ from ..errors import FitError, InferenceWarning, InputError, unknown, warn
 from ..estimators.functions import solve_beta
 from ..families import Binomial, Family, Gaussian
 from ..numerics.arrays import Either, replace
-from ..sampling import moving
 from ..sampling.margins import FIXED_SCALE
 from .result import Result
 from .rowwise import mean_range, moments
+
+Rows = Float[np.ndarray, " rows"]
+Padded = Float[Array, "clusters n"]
 
 
 class Resampler(eqx.Module):
@@ -68,8 +74,8 @@ class Resampler(eqx.Module):
 
 
 def _moved(key: PRNGKeyArray, y: Array, kept: Array, **rest: Array) -> Array:
-    move = moving.move_binary if "shared" in rest else moving.move_proportion
-    return move(key, y, kept, **rest) if rest else moving.move_count(key, y, kept)
+    move = move_binary if "shared" in rest else move_proportion
+    return move(key, y, kept, **rest) if rest else move_count(key, y, kept)
 
 
 def resampler(
@@ -143,7 +149,7 @@ def _change(data: Data, family: Family, old: np.ndarray, new: np.ndarray) -> dic
 
     def score(theta: np.ndarray) -> np.ndarray:
         after = moments(family, data.predictor(theta))[0]
-        kept, added = moving.kept_and_added(before, after, binomial)
+        kept, added = kept_and_added(before, after, binomial)
         return (weights * slope / variance * (kept * y + added - wanted)) @ data.z / len(y)
 
     # The real residuals, scaled row by row, no longer cancel, so the aim is a little to one side.
@@ -156,7 +162,7 @@ def _change(data: Data, family: Family, old: np.ndarray, new: np.ndarray) -> dic
             f"These {family.name} responses cannot be moved to the means of beta=. Choose one "
             "nearer the fit's."
         )
-    (kept, added), events = moving.kept_and_added(before, after, binomial), y * weights
+    (kept, added), events = kept_and_added(before, after, binomial), y * weights
     if not binomial:
         counts = isinstance(family, FIXED_SCALE) and (y == y.round()).all()
         return {"change": {"kept": kept}} if counts else {"y": kept * y}
@@ -169,7 +175,7 @@ def _change(data: Data, family: Family, old: np.ndarray, new: np.ndarray) -> dic
     r, sizes = (y - before) / np.sqrt(spread), np.bincount(data.codes)
     products = (np.bincount(data.codes, r) ** 2).sum() - r @ r
     correlation = np.clip(products / max(sizes @ (sizes - 1), 1) / np.mean(r**2), 0, 1)
-    shared = moving.sharing(before, after, correlation)
+    shared = sharing(before, after, correlation)
     return {"change": {"kept": kept, "added": added, "shared": shared}}
 
 
@@ -193,3 +199,39 @@ def _columns(data: Data, names: Sequence[str]) -> Float[np.ndarray, "rows k"]:
         if name not in data.names:
             raise unknown("coefficient", name, data.names)
     return data.x[:, [data.names.index(name) for name in names]]
+
+
+def kept_and_added(old: Rows, new: Rows, binomial: bool) -> tuple[Rows, Rows]:
+    """A higher risk turns some failures into events. Any other change scales the response."""
+    if not binomial:
+        return new / old, np.zeros_like(old)
+    added = np.maximum(new - old, 0) / (1 - old)
+    return np.minimum(new / old, 1) - added, added
+
+
+def sharing(old: Rows, new: Rows, correlation: float) -> Rows:
+    """How often a binary row must take its cluster's coin, to keep the correlation as it was."""
+    changing = np.where(new < old, old, 1 - old)
+    return np.sqrt(correlation / (changing + correlation * (1 - changing)))
+
+
+def move_binary(
+    key: PRNGKeyArray, y: Padded, kept: Padded, added: Padded, shared: Padded
+) -> Padded:
+    """Each row is an event if a uniform coin falls below its expectation."""
+    separate, common, choice = jax.random.uniform(key, (3, *y.shape), y.dtype)
+    return (jnp.where(choice < shared, common[:, :1], separate) < kept * y + added).astype(y.dtype)
+
+
+def move_proportion(
+    key: PRNGKeyArray, y: Padded, kept: Padded, added: Padded, trials: Padded
+) -> Padded:
+    """The same for each trial, with a coin of its own."""
+    counts = jnp.round(jnp.stack([y, 1 - y]) * trials[None])
+    chances = jnp.clip(jnp.stack([kept + added, added]), 0, 1)
+    return jax.random.binomial(key, counts, chances, dtype=y.dtype).sum(0) / trials
+
+
+def move_count(key: PRNGKeyArray, y: Padded, kept: Padded) -> Padded:
+    """Each event is repeated ⌊kept⌋ times, and once more by chance."""
+    return jnp.floor(kept) * y + jax.random.binomial(key, y, kept % 1, dtype=y.dtype)

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..data.columns import conform, plain, wide
 from ..data.data import Data
 from ..data.evaluation import Values, rows_of
 from ..data.scope import Inputs, inputs_of
 from ..data.syntax import spell
+from ..data.table import conform, plain, wide
 from ..errors import InputError, unknown
 
 Matrix = Float[np.ndarray, "rows p"]

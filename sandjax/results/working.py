@@ -16,9 +16,8 @@ from ..algorithms.root import Model
 from ..algorithms.targets import TargetLike
 from ..clusters import Cluster, Clusters
 from ..covariances import Covariance
-from ..covariances.base import natural_scale
+from ..covariances.base import natural_scale, pairs_in
 from ..covariances.dense import checked_matrix
-from ..covariances.hooks import pairs_in
 from ..covariances.parameters import descendants
 from ..covariances.space import count_parameters
 from ..data.quantities import Affine

@@ -16,10 +16,10 @@ from ..clusters import Cluster, Clusters
 from ..covariances import Covariance, as_covariance
 from ..covariances.dense import is_skew, padded_matrix
 from ..equations import GLM
-from ..estimators.faults import find_fault
+from ..errors import choose
+from ..estimators.checking import find_fault
 from ..estimators.runs import at_beta
 from ..families import Family, Gaussian, as_family
-from ..names import choose
 from ..numerics.arrays import Scalar, Series, Vector, as_float, is_traced, nan_unless, replace
 from ..numerics.linalg import epsilon, outer
 from ..numerics.loops import fori_loop, scan

@@ -14,15 +14,13 @@ import numpy as np
 
 from ..clusters import Clusters
 from ..clusters.view import Timing
+from ..errors import StudyError
 from ..numerics.arrays import replace
 from ..runtime.threads import threaded_map
 from ..status import Status
-from .chunks import Chunk, Outcomes, check_targets, join
-from .errors import StudyError
-from .program import Program
-from .recording import outcomes_of, read_result
+from .outcomes import Chunk, Outcomes, check_targets, join, outcomes_of, read_result
+from .program import Part, Program
 from .task import OnHost, Task, apply, data_of, key_of, seeded
-from .tracing import Part
 
 # How many data sets are held at once, and the most numbers in them.
 _HELD_REPLICATES, _HELD_NUMBERS = 64, 2**24

@@ -21,15 +21,14 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
+from ..errors import StudyError
 from ..estimators.estimator import Estimator
 from ..estimators.user_code import is_users
 from ..numerics.jaxprs import fingerprint
 from ..runtime.disk import machine
-from .chunks import Chunk
-from .errors import StudyError
-from .program import Program
+from .outcomes import Chunk
+from .program import GENERATOR, Program
 from .task import OnHost
-from .tracing import GENERATOR
 
 Identity = dict[str, Any]
 Replay = Callable[[], tuple[Chunk, Chunk]]

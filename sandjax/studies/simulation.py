@@ -14,13 +14,13 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from ..covariances import Covariance
-from ..estimators.faults import find_fault
+from ..errors import StudyError, require_integer
+from ..estimators.checking import find_fault
 from ..runtime.threads import Meter, count_threads, threaded_map
 from ..status import Status
-from .chunks import Chunk, Outcomes, check_targets, merge, missing, split
-from .errors import StudyError, require_integer
 from .hosted import program_for
 from .identity import Identity, check_identity, guarded_otherwise, identity_of, refuse, versions
+from .outcomes import Chunk, Outcomes, check_targets, merge, missing, split
 from .program import Program
 from .store import Results, Store, make_header, paired
 from .study import Study

@@ -19,9 +19,9 @@ from typing import Any, NamedTuple
 import filelock
 import numpy as np
 
-from .chunks import Chunk, Outcomes, join, merge
-from .errors import StudyError
+from ..errors import StudyError
 from .identity import Identity, check_addition, differences, refuse, versions
+from .outcomes import Chunk, Outcomes, join, merge
 
 FORMAT_VERSION = 2
 # What version 1 has of each estimator. It is read as having no messages and no extras.

@@ -10,10 +10,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy import special
 
+from ..errors import StudyError, require_known
 from ..status import Status
-from .chunks import Chunk, Outcomes, missing
-from .errors import StudyError, require_known
 from .figures import measure_figure, parameters_figure
+from .outcomes import Chunk, Outcomes, missing
 from .store import Header, Store, paired
 
 if TYPE_CHECKING:

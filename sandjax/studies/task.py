@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree, UInt32
 
 from ..clusters import Clusters
+from ..errors import StudyError, require_integer, require_known
 from ..numerics.arrays import Either
-from .errors import StudyError, require_integer, require_known
 
 # Other people's code is seldom safe in threads, and the global random state never is.
 _one_at_a_time = threading.RLock()

@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 
+from ..errors import StudyError
 from ..runtime.threads import applied, current_settings
-from .chunks import Chunk
-from .errors import StudyError
 from .hosted import program_for
 from .identity import changed_parts, differences, identity_of, versions
+from .outcomes import Chunk
 from .program import Program
 from .task import Task
 

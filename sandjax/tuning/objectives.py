@@ -9,7 +9,7 @@ from ..algorithms.problem import Problem
 from ..algorithms.root import Model
 from ..clusters import Cluster
 from ..covariances.space import Space, count_parameters
-from ..names import choose, instance, snake_case
+from ..errors import choose, instance, snake_case
 from ..numerics.arrays import Scalar
 
 

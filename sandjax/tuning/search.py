@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..algorithms.problem import Optimum, Problem
 from ..covariances.space import MOST_NEWTON_PARAMETERS
-from ..names import choose
+from ..errors import choose
 from ..numerics.arrays import Coordinates, Either, select
 from ..numerics.derivatives import constant, differentiable_as
 from ..numerics.loops import while_loop

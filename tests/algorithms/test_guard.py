@@ -13,7 +13,7 @@ import sandjax as sj
 from sandjax.algorithms.guard import Guard
 from sandjax.algorithms.targets import Target
 from sandjax.studies import designs
-from sandjax.studies.objects import build_estimator
+from sandjax.studies.config import build_estimator
 
 C = np.array([0.0, 1.0, 0.0])
 

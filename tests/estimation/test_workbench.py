@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sandjax as sj
-from sandjax.estimators.faults import find_fault
+from sandjax.estimators.checking import find_fault
 
 C = np.array([0.0, 1.0, 0.0])
 DATA = dense.simulate(sj.Gaussian(), clusters=28, seed=2)

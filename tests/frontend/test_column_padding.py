@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sandjax as sj
-from sandjax.clusters import layout as classes
+from sandjax.clusters import packing
 from sandjax.fitting import column_padding
 
 
@@ -44,7 +44,7 @@ def test_a_class_of_size_holds_the_same_rows(seed):
         sj.Clusters.from_long(y, x[:, None], ids, padding=kind, **given)
         for kind in ("none", "coarse")
     )
-    assert [bucket.y.shape for bucket in moved.buckets] in classes._COARSE
+    assert [bucket.y.shape for bucket in moved.buckets] in packing._COARSE
     np.testing.assert_equal(moved.to_long(), clusters.to_long())
 
 

@@ -6,7 +6,7 @@ from matplotlib import pyplot
 from studies import toys
 
 import sandjax as sj
-from sandjax.studies.errors import StudyError
+from sandjax.errors import StudyError
 
 TRUTH = {"ols": 1.0, "doubled": [1.0, 2.0]}
 

@@ -211,5 +211,5 @@ def test_a_second_study_of_built_in_parts_is_not_traced_again(monkeypatch):
     expected = run(1, 0.6).to_frame().estimate
     sj.clear_caches()
     other = run(0, 0.2).to_frame().estimate
-    monkeypatch.setattr("sandjax.studies.tracing.fingerprint", None)
+    monkeypatch.setattr("sandjax.studies.program.fingerprint", None)
     assert run(1, 0.6).to_frame().estimate.tolist() == expected.tolist() != other.tolist()

@@ -10,8 +10,7 @@ from ...clusters import Cluster, Clusters
 from ...numerics.arrays import Columns, Dispersion, Gram, Labels, Parameter, Scalar
 from ...numerics.linalg import cross, outer, reciprocal
 from ...numerics.scales import checked, from_raw, number, to_raw
-from ..base import Covariance
-from ..hooks import Fault
+from ..base import Covariance, Fault
 from ..space import Axis, Survey
 from .rows import first_fault
 

@@ -21,8 +21,7 @@ from ...numerics.arrays import (
     unset,
 )
 from ...numerics.scales import batched
-from ..base import Covariance
-from ..hooks import Fault
+from ..base import Covariance, Fault
 from ..space import Axis, Survey
 from . import coordinates as free
 from .rows import feature_width, first_fault, has_repeats

@@ -32,8 +32,7 @@ from ...numerics.arrays import (
 )
 from ...numerics.linalg import cross, whiten
 from ...numerics.scales import checked, number, to_root
-from ..base import Covariance
-from ..hooks import Fault
+from ..base import Covariance, Fault
 from ..space import Axis, Survey
 from .coordinates import DecayAxis, DeviationAxis, from_logit, to_logit
 from .nested import group_sums, leaders_of

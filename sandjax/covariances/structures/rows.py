@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from ...clusters import Clusters, Stack
 from ...numerics.arrays import Either, Labels
-from ..hooks import Fault
+from ..base import Fault
 
 
 def row_mean(

@@ -24,8 +24,7 @@ from ...numerics.arrays import (
 )
 from ...numerics.loops import scan
 from ...numerics.scales import batched, checked, from_raw, to_log, to_raw
-from ..base import Covariance
-from ..hooks import Fault
+from ..base import Covariance, Fault
 from ..space import Axis, Survey
 from .rows import feature_width, first_fault, has_repeats
 

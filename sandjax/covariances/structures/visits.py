@@ -12,8 +12,7 @@ from jaxtyping import Array, Float
 from ...clusters import Cluster, Clusters
 from ...numerics.arrays import Dispersion, Given, Labels, Parameter, is_set, replace, unset
 from ...numerics.scales import batched, from_raw, to_raw
-from ..base import Covariance
-from ..hooks import Fault
+from ..base import Covariance, Fault
 from ..space import Axis, Survey
 from . import coordinates as free
 from . import series as pacf

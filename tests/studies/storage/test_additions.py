@@ -10,10 +10,10 @@ import pytest
 from studies import toys
 
 import sandjax as sj
+from sandjax.errors import StudyError
 from sandjax.estimates import cr2
 from sandjax.studies import designs, identity
 from sandjax.studies.cli import main
-from sandjax.studies.errors import StudyError
 from sandjax.studies.program import Program
 
 FIRST = {"ols": toys.OLS}
