@@ -10,9 +10,15 @@ import jaxtyping
 import pytest
 
 # Nearly all of the tests' time is compiling, and their data are too small to repay optimising.
+# The passes over loops take a fifth of that time, and XLA_FLAGS replaces the library's own list.
+PASSES = "while-loop-invariant-code-motion,simplify-while-loops,tree_reduction_rewriter"
+PASSES += ",cpu-parallel-task-assigner"
 FLAGS = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
 FLAGS += ["--xla_cpu_parallel_codegen_split_count=1"]
-FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 10))
+if jax.__version_info__ < (0, 10):
+    PASSES += ",cse_barrier_expander,small-while-loop-hoisting"
+    FLAGS += ["--xla_cpu_use_fusion_emitters=false"]
+FLAGS += [f"--xla_disable_hlo_passes={PASSES}"]
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 # The workers share a cache of programs that starts empty, and the user's is left alone.
 if "PYTEST_XDIST_WORKER" not in os.environ and os.environ.get("SANDJAX_CACHE") != "off":
@@ -31,7 +37,18 @@ if "CHECK_SHAPES" in os.environ:
 
 
 def pytest_collection_finish():
+    from sandjax.runtime import programs
+
+    # Compiled as above, a program holds a fifth of the usual memory maps.
+    programs.MOST_PROGRAMS = 400
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def threads(request, monkeypatch):
+    """The workers fill the cores already. The manual and the runtime's tests have their threads."""
+    if request.path.name != "test_docs.py" and request.path.parent.name != "runtime":
+        monkeypatch.setenv("SANDJAX_THREADS", "1")
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -20,6 +20,7 @@ def worker(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.experiment
 def test_the_command_prints_a_table_and_checks_the_peers():
     command = [sys.executable, FOLDER / "run.py", "--only", "Bangladesh, CR3"]
     headings, _, row = subprocess.check_output(command, text=True).strip().splitlines()
@@ -28,6 +29,7 @@ def test_the_command_prints_a_table_and_checks_the_peers():
 
 
 @pytest.mark.slow
+@pytest.mark.experiment
 def test_an_accelerator_is_checked_against_the_cpu_and_its_lowering_is_read():
     def last_row(script, *flags):
         lines = subprocess.check_output([sys.executable, FOLDER / script, *flags], text=True)
@@ -46,6 +48,7 @@ def test_every_case_has_its_data(worker):
 
 
 @pytest.mark.slow
+@pytest.mark.experiment
 def test_a_study_and_a_copied_covariance_are_timed(worker):
     study = dataclasses.replace(
         worker.CASES["linear study, no variance"], design=("Linear", (10,), 8), peers=()

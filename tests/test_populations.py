@@ -88,6 +88,7 @@ def test_the_default_fit_is_the_unweighted_one_where_its_weights_leave_no_root(l
 
 
 @pytest.mark.slow
+@pytest.mark.experiment
 def test_the_study_of_the_default_fit_runs(load, monkeypatch):
     monkeypatch.syspath_prepend(FOLDER.with_name("default"))
     real, population = load("real"), load("populations").POPULATIONS[0]

@@ -42,7 +42,8 @@ def replicates():
         divided = jax.jit(jax.shard_map(fit, mesh=MESH, in_specs=EACH, out_specs=EACH))
         found = divided(jax.device_put(keys, NamedSharding(MESH, EACH)))
         assert len(found[0].devices()) == 3
-        assert_same(found, jax.jit(fit)(keys))
+        alone = [numbers(estimator(generate(key, family))) for key in keys]
+        assert_same(found, [np.stack(column) for column in zip(*alone, strict=True)])
 
 
 def clusters():

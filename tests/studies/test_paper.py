@@ -23,6 +23,7 @@ def test_figure2(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.experiment
 def test_table1_finds_both_optima_of_the_likelihood(tmp_path):
     table1.main(["--quick", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "table1.csv", index_col="fit")
@@ -71,6 +72,7 @@ def test_proposition1s_ratio_grows_while_the_law_stays_near_homoscedastic(curvat
 
 
 @pytest.mark.slow
+@pytest.mark.experiment
 @pytest.mark.usefixtures("optimised")
 def test_proposition1s_fits_agree_with_its_quadrature(tmp_path):
     proposition1.main(["--quick", "--out", str(tmp_path)])
@@ -103,6 +105,7 @@ def panel(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.experiment
 @pytest.mark.usefixtures("optimised")
 def test_table2_on_a_synthetic_file(panel, tmp_path, capsys):
     path, kept = panel

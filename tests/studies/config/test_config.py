@@ -176,6 +176,7 @@ SMOKED = [path for path in CONFIGS if path.stem not in ("figure2", "proposition1
 
 
 @pytest.mark.slow
+@pytest.mark.experiment
 @pytest.mark.parametrize("path", SMOKED, ids=lambda path: path.name)
 def test_the_shipped_configs_run(path, capsys, tmp_path, monkeypatch):
     monkeypatch.setattr("sandjax.studies.program.usual_batch_size", lambda *_: 1)
