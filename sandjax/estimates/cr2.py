@@ -25,7 +25,7 @@ from ..covariances import Covariance
 from ..covariances.dense import padded_matrix
 from ..equations.absorbed import basis_of, orthonormal
 from ..numerics.arrays import Either, Scalar, Series, Square, Vector, namespace
-from ..numerics.linalg import epsilon, restrict, weighted_sum
+from ..numerics.linalg import epsilon, full_precision, restrict, weighted_sum
 
 _BATCH_ENTRIES = 2_000_000
 # The degrees of freedom of CR3 take this many clusters exactly, and a sample of the others.
@@ -33,6 +33,7 @@ _LEAST_EXACT, _EXACT_PER_COEFFICIENT = 1024, 64
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 T = TypeVar("T")
+Rows = Float[Array, "n n"]
 
 
 class Satterthwaite(NamedTuple):
@@ -245,16 +246,68 @@ def _adjusted(
     With S = (I − H)^½, Ã is the polar factor of KS times S⁺, which avoids squaring K.
     """
     scaled = derivative @ root
-    vectors, singular, _ = _svd(jnp.concatenate([scaled, absorbed], axis=1))
-    kept = 1 - singular**2 > epsilon(singular, 0.6)
-    values = jnp.sqrt(jnp.where(kept, 1 - singular**2, 1))
-
-    def times_spectrum(a: Array, spectrum: Array) -> Array:
-        return a + (a @ vectors * (jnp.where(kept, spectrum, 0) - 1)[None, :]) @ vectors.T
-
-    left, _, right = _svd(times_spectrum(factor.T @ factor, values))
-    influence = times_spectrum(root @ scaled.T @ left @ right, 1 / values)
+    half, inverse = _residual_roots(jnp.concatenate([scaled, absorbed], axis=1))
+    polar = _polar(factor.T @ factor @ half, _null(half, inverse))
+    influence = root @ scaled.T @ polar @ inverse
     return influence @ residual, influence @ influence.T, influence @ scaled
+
+
+# Singular vectors have no derivative where their values repeat, as they do under independence or
+# equal correlation. The next two functions of them have one, so each has a rule of its own.
+
+
+@jax.custom_jvp
+def _residual_roots(u: Float[Array, "n k"]) -> tuple[Rows, Rows]:
+    """S = (I − UUᵀ)^½ and its pseudo-inverse."""
+    vectors, singular, _ = _svd(u)
+    kept = 1 - singular**2 > epsilon(singular, 0.6)
+    values, eye = jnp.sqrt(jnp.where(kept, 1 - singular**2, 1)), jnp.eye(len(u), dtype=u.dtype)
+    changes = (jnp.where(kept, spectrum, 0) - 1 for spectrum in (values, 1 / values))
+    half, inverse = (eye + (vectors * change[None, :]) @ vectors.T for change in changes)
+    return half, inverse
+
+
+@_residual_roots.defjvp
+def _residual_roots_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    with full_precision(primals):
+        (half, inverse), cross = _residual_roots(*primals), primals[0] @ tangents[0].T
+        change = _sylvester(half, null := _null(half, inverse), -cross - cross.T)
+        turn = inverse @ inverse @ change @ null
+        return (half, inverse), (change, turn + turn.T - inverse @ change @ inverse)
+
+
+@jax.custom_jvp
+def _polar(a: Rows, null: Rows) -> Rows:
+    """The orthogonal Q for which Qᵀa is positive semidefinite. `null` projects on a's kernel."""
+    left, _, right = _svd(a)
+    return left @ right
+
+
+@_polar.defjvp
+def _polar_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    with full_precision(primals):
+        (a, null), change = primals, (q := _polar(*primals)).T @ tangents[0]
+        return q, q @ _sylvester(q.T @ a, null, change - change.T)
+
+
+def _null(half: Rows, inverse: Rows) -> Rows:
+    return jnp.eye(len(half), dtype=half.dtype) - half @ inverse
+
+
+def _sylvester(p: Rows, null: Rows, c: Rows) -> Rows:
+    """X such that PX + XP + NXN = C, where N projects on the kernel of a semidefinite P."""
+    scale = jax.lax.stop_gradient(jnp.where(jnp.trace(null) < len(p) - 0.5, jnp.trace(p), 1))
+    p, c = p / scale, c / scale
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(p - null))
+    kernel, values = values < -0.5, jnp.maximum(values, 0)
+    sums = values[:, None] + values[None, :] + (kernel[:, None] & kernel[None, :])
+
+    def solve(_: Callable, c: Rows) -> Rows:
+        return vectors @ (vectors.T @ c @ vectors / sums) @ vectors.T
+
+    return jax.lax.custom_linear_solve(
+        lambda x: p @ x + x @ p + null @ x @ null, c, solve, symmetric=True
+    )
 
 
 def _svd(a: Float[Array, "n k"]) -> tuple[Array, Array, Array]:

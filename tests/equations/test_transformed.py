@@ -20,7 +20,7 @@ def test_a_glms_mean_gives_that_glm_under_jit_vmap_and_grad():
 
     def results(scale, **model):
         moved = clusters.with_response(data.y**scale)
-        estimate = sj.Estimator(target=[0, 1, 0], variance="CR3", **model)(moved)
+        estimate = sj.Estimator(target=[0, 1, 0], variance="CR3", search="local", **model)(moved)
         return estimate.target[0] + estimate.se[0]
 
     ours = jax.value_and_grad(lambda scale: results(scale, family="poisson", equation=own))

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sandjax as sj
+from sandjax.estimates.cr2 import cr2
 
 pytestmark = pytest.mark.slow
 
@@ -28,6 +29,13 @@ class Cauchy(sj.Covariance):
     def matrix(self, cluster):
         lag = jnp.abs(cluster.time[:, None] - cluster.time[None, :])
         return (1 + lag * jnp.exp(self.log_rate)) ** -self.shape
+
+
+class Free(Cauchy):
+    untuned = ()
+
+    def bounds(self):
+        return {"shape": (0.1, 5.0)}
 
 
 def assert_derivatives(function, at, second=False, step=1e-4):
@@ -206,7 +214,7 @@ def test_a_learning_rate_and_a_start_can_be_learnt():
 @pytest.mark.parametrize(
     "options",
     [
-        {"covariance": sj.ARMA(1, 1), "max_steps": 2, "search": "local", "variance": "CR3"},
+        {"covariance": Free(0.0), "max_steps": 2, "search": "local", "variance": "CR3"},
         {"max_steps": 1, "variance": "CR2"},
         {"steps": 1},
     ],
@@ -214,11 +222,28 @@ def test_a_learning_rate_and_a_start_can_be_learnt():
 )
 def test_newtons_steps_are_unrolled(options):
     def estimate(t):
-        estimator = sj.Estimator(**{"covariance": "ar1", "target": C} | options)
+        estimator = sj.Estimator(**{"covariance": "exchangeable", "target": C} | options)
         found = estimator(sj.Clusters.from_balanced(Y + t[0] * MOVE, X))
         return jnp.hstack([found.target, found.se, found.df, found.status])
 
     assert_derivatives(estimate, 0.0, step=1e-3)
+
+
+@pytest.mark.parametrize("dummy", [False, True], ids=["full rank", "a direction fitted exactly"])
+def test_cr2_where_its_singular_values_repeat(dummy):
+    """Under equal correlation, with a cluster of one row and so with filler."""
+    x = np.dstack([X, (np.arange(16) == 1)[:, None] * (2 + Z)]) if dummy else X
+    mask = np.arange(4) < np.r_[1, [4] * 15][:, None]
+
+    def variance(t):
+        clusters = sj.Clusters.from_balanced(
+            Y + t[0] * MOVE, x + t[1] * x * MOVE[..., None], mask=mask
+        )
+        covariance = sj.Exchangeable(t[2]).initialize(clusters)
+        vcov, adjustment = cr2(np.ones(x.shape[2]), covariance, clusters, sj.GLM())
+        return jnp.log(vcov[1, 1]) + adjustment.df(np.eye(x.shape[2])[[1]])[0] / 10
+
+    assert_derivatives(variance, [0.0, 0.0, 0.3], second=True)
 
 
 def test_unrolling_keeps_a_root_of_the_steps():

@@ -436,16 +436,6 @@ def test_an_explicit_search_is_obeyed_or_refused():
         sj.Estimator(search="global", variance="CR3").search.settled(101, quadratic=False)
 
 
-@pytest.mark.slow
-def test_a_global_search_under_auto_does_no_worse():
-    local, scanned = (
-        sj.Estimator(covariance="auto", target=C, variance=None, search=own)(LINEAR.clusters())
-        for own in (None, "global")
-    )
-    assert scanned.ok
-    assert_allclose(scanned.beta, local.beta, 1e-4)
-
-
 @pytest.mark.parametrize("count", [29, 30, 31, 290, 300, 301])
 @pytest.mark.parametrize("covariance", ["exchangeable", "auto"])
 def test_padding_does_not_choose_the_jackknife(count, covariance):

@@ -70,6 +70,26 @@ def test_it_serves_every_covariance_and_equation(panel, options):
     check(panel.assign(z=panel.x + noise, grade=np.digitize(panel.y, [1, 2])), **options)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"folds": 3},
+        {"guard": True},
+        {"formula": "y ~ arm + t + [x ~ z]"},
+        {"formula": "grade ~ arm", "family": "ordinal"},
+    ],
+    ids=str,
+)
+def test_two_treated_clusters_leave_about_one_degree_of_freedom_and_no_warning(panel, options):
+    noise = np.random.default_rng(0).normal(size=len(panel))
+    grade = np.digitize(np.sin(panel.y * 9), [-0.5, 0.5])
+    data = panel.assign(arm=1 * panel.id.isin([3, 7]), z=panel.x + noise, grade=grade)
+    usual = {"formula": "y ~ arm + x + t", "variance": "CR3", "guard": False}
+    assert 1 <= bare(data, **usual | options).df["arm"] < 1.6
+
+
 def test_the_summary_has_three_estimates_and_no_verdict(panel):
     guarded, tuned, plain = check(panel, variance="CR3", target="x")
     cells = [f"{own:#.4g}" for fit in (guarded, tuned, plain) for own in fit.tidy().loc["x"][:2]]

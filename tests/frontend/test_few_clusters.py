@@ -63,28 +63,6 @@ def test_satterthwaite_under_a_correlation_in_a_glm_and_for_the_jackknife():
     assert_allclose(fit.df, R["logistic_df"], rtol=1e-6)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"folds": 2},
-        {"guard": True},
-        {"formula": "y ~ arm + [x ~ t]"},
-        {"formula": "grade ~ arm", "family": "ordinal"},
-    ],
-    ids=str,
-)
-@pytest.mark.filterwarnings("ignore:The instruments are weak")
-def test_two_treated_clusters_leave_about_one_degree_of_freedom_and_no_warning(options):
-    data = trial(30).assign(
-        arm=lambda d: 1 * (d.id < 2),
-        x=lambda d: d.x + d.t,
-        grade=lambda d: np.digitize(np.sin(d.y * 9), [-0.5, 0.5]),
-    )
-    assert 1 <= fit_of(data, df="satterthwaite", **options).df["arm"] < 1.6
-
-
 def test_satterthwaite_needs_a_variance_that_it_suits():
     with pytest.raises(sj.InputError, match="is for the jackknife"):
         fit_of(trial(), df="satterthwaite", variance="CR0")

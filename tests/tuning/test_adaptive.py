@@ -167,6 +167,14 @@ def test_autos_linear_time_jackknife_is_near_the_exact_one(automatic):
 
 
 @pytest.mark.slow
+def test_a_global_search_under_auto_does_no_worse(automatic):
+    data, _, local = automatic
+    scanned = sj.tune(sj.Auto(), data.clusters(), data.family, C, search="global")
+    assert scanned.ok
+    assert_allclose(scanned.beta, local.beta, 1e-4)
+
+
+@pytest.mark.slow
 def test_a_fitted_auto_keeps_its_values_on_other_data(automatic):
     data, _, estimate = automatic
     rest = data.without(0).clusters()
