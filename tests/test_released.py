@@ -107,6 +107,7 @@ def test_a_stored_study_loads_and_resumes(release, name, tmp_path):
     np.testing.assert_array_equal(longer.query("replicate < 12").estimate, stored.estimate)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Since .* was begun")
 def test_a_study_of_the_first_guard_opens_and_takes_an_estimator_but_no_replicates(tmp_path):
     out = shutil.copytree(STORED / "1fab567" / "guarded", tmp_path / "guarded")

@@ -15,6 +15,7 @@ CR3 = sj.Estimator(target=C, variance="CR3")
 slow = pytest.mark.slow
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "variance",
     [

@@ -65,6 +65,7 @@ def test_it_matches_its_definition(family, target):
     np.testing.assert_allclose(found.tuned_beta, dense.solve(data, dense.exchangeable(0.4), beta))
 
 
+@pytest.mark.slow
 def test_the_estimate_is_the_same_under_every_variance_which_lies_between_the_two_fits():
     clusters = dense.simulate(sj.Gaussian(), 21).clusters()
     bare = estimator(variance=None)(clusters)
@@ -100,6 +101,7 @@ def test_in_the_normal_limit_no_bias_takes_coverage_below_90_percent(ratio):
     assert se[0] @ density < 0.96
 
 
+@pytest.mark.slow
 def test_a_wrong_mean_model_gets_the_unweighted_estimate():
     rng = np.random.default_rng(0)
     between, within = rng.normal(size=(200, 1)), rng.normal(size=(200, 5))

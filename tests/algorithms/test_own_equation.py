@@ -152,6 +152,7 @@ def test_residuals_alone_are_enough():
     assert_allclose(found.value, expected.x, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_front_door_gives_the_cores_fit_and_pickles_it(monkeypatch):
     options = {"covariance": sj.AR1(0.4), "method": "fixed", "variance": "CR3"}
     fit = sj.fit("y ~ x + w", FRAME, cluster="id", time="t", equation=Instrumented(), **options)

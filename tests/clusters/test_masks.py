@@ -66,6 +66,7 @@ def test_a_traced_mask_gives_the_rows_that_are_left(name):
     assert_allclose(masked(mask), loss(left(given, mask)), rtol=1e-10, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_tuning_and_the_jackknife_pass_over_an_empty_cluster():
     (given, mask), estimator = arrays(), sj.Estimator(method="eqml")
     masked = estimator(sj.Clusters.from_balanced(**given, time=TIME, mask=mask))

@@ -65,6 +65,7 @@ def solve(data):
     return np.r_[root.x, alpha]
 
 
+@pytest.mark.slow
 def test_the_fit_its_weights_and_each_deletion_follow_the_definition():
     found, theta = fit(), solve(DATA)
     assert_allclose(found.coef, theta[:4], rtol=1e-6)

@@ -39,6 +39,7 @@ def fit(data=PINES, start=START, mean=growth, formula="height ~ 0 + age", **opti
     return sj.fit(formula, data, equation=sj.Nonlinear(mean, start), **options)
 
 
+@pytest.mark.slow
 def test_under_independence_it_is_least_squares_and_so_is_each_deletion():
     found = fit()
     assert list(found.coef.index) == list(START)

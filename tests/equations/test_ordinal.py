@@ -31,6 +31,7 @@ def chances(coef, x):
     return np.diff(below, prepend=0, append=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "link", ["logit", *(pytest.param(own, marks=slow) for own in ("probit", "cloglog"))]
 )

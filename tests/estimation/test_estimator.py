@@ -251,6 +251,7 @@ def test_a_slope_beside_cluster_dummies():
     assert_allclose(estimate.leave_one_out[0, 0], slope_of(data.without(0), rho), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_cross_fitting_solves_one_pooled_equation():
     estimate = sj.Estimator(target=C, folds=2)(LINEAR.clusters())
     pieces = []

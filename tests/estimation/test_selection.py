@@ -29,6 +29,7 @@ def test_the_post_selection_jackknife_repeats_the_choice():
     assert_allclose(selection.vcov, 27 / 28 * changes.T @ changes, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_information_criteria():
     clusters, family, target = cases.load("dietox")
     estimator = sj.Estimator(family, sj.AR1(), target, "gee", "CR0")

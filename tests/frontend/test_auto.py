@@ -56,6 +56,7 @@ def test_without_a_time_dropped_rows_bring_no_serial_part(fanning):
     assert not fit.resampler(20).timing.given
 
 
+@pytest.mark.slow
 def test_the_shift_check_applies(fanning):
     level = fanning.groupby("id").x.transform("mean")
     with pytest.warns(sj.InferenceWarning, match="changed what is estimated"):

@@ -36,6 +36,7 @@ def check(data, formula="y ~ x + g", **options):
     return guarded, tuned, plain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", ["jackknife", "CR3", "CR2"])
 def test_contrasts_predictions_and_effects_agree_with_the_coefficients(panel, variance):
     fit = check(panel, variance=variance)[0]
@@ -158,6 +159,7 @@ def test_no_origin_or_unit_changes_the_fit(panel, formula, options):
     assert_allclose(*(fit.guard_weight for fit in fits), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_default_target_is_the_slopes_or_else_the_intercept(panel):
     assert_allclose(bare(panel).tidy(), bare(panel, target=np.eye(4)[1:]).tidy(), rtol=1e-9)
     assert list(bare(panel, "y ~ 1").target.index) == ["Intercept"]
@@ -175,6 +177,7 @@ def test_predictions_have_the_degrees_of_freedom_of_their_contrasts(panel):
     assert_allclose(together.iloc[[0, 50, 131]], pd.concat(alone), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_degrees_of_freedom_are_satterthwaites_where_they_can_be(panel, monkeypatch):
     data = panel.assign(arm=1 * (panel.id < 2))
     assert bare(data, "y ~ arm + x").df["arm"] < 1.5
@@ -210,6 +213,7 @@ def trial(slope, count=280):
     return pd.DataFrame({name: own[leaves.cumsum(1) == leaves] for name, own in columns.items()})
 
 
+@pytest.mark.slow
 def test_the_guard_lets_go_under_dropout_however_the_visits_are_given():
     data = trial(1.5)
     weeks = data.assign(t=data.t.map({0: "start", 1: "week 2", 2: "week 6", 3: "week 12"}))
@@ -234,6 +238,7 @@ def test_dropout_excuses_no_larger_shift_than_it_could_cause():
     assert 0 < row.estimate - row.unweighted_estimate < shift / 20
 
 
+@pytest.mark.slow
 def test_it_holds_on_under_dropout_at_random_or_with_weights_for_dropout():
     assert "dropout" not in words(bare(trial(0.0), "y ~ arm * C(t)", time="t"))
     weighted = bare(trial(1.0), "y ~ arm * t", time="t", dropout="arm * lag(y)", variance="CR3")

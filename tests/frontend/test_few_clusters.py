@@ -68,6 +68,7 @@ def test_satterthwaite_needs_a_variance_that_it_suits():
         fit_of(trial(), df="satterthwaite", variance="CR0")
 
 
+@pytest.mark.slow
 def test_the_permutation_test_is_that_of_tuning_each_assignment_and_inverts_to_its_interval():
     data = trial()
     fit, sets = fit_of(data), [(1, 3, 5, 7), *itertools.combinations(range(8), 4)]
@@ -152,6 +153,7 @@ def test_the_wild_bootstrap_agrees_with_wildboottest():
     assert_allclose(row["t"], PEERS["wild"]["t"], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_wild_bootstrap_tunes_again_about_the_restricted_fit():
     data = trial(6)
     fit = fit_of(data, target="x")

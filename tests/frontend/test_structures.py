@@ -106,6 +106,7 @@ def test_unsuitable_data_are_named(covariance, data, message):
         fit(covariance, data)
 
 
+@pytest.mark.slow
 def test_a_resampler_flips_the_residuals_of_distinct_clusters():
     result = fit(sj.Exchangeable(0.2), method="fixed", target="treated")
     generate = result.resampler(6, features={"slope": ["Intercept", "period"]})

@@ -105,6 +105,7 @@ def test_changing_what_is_stored_takes_a_new_version():
     assert {name: now.get(name) for name in promised["named"]} == promised["named"]
 
 
+@pytest.mark.slow
 def test_the_state_names_no_record_and_only_an_old_fit_loads_the_old_reader():
     fit = pickle.loads(gzip.decompress((STORED / "1fab567" / "factors.pickle.gz").read_bytes()))
     texts = {arg for _, arg, _ in pickletools.genops(pickle.dumps(fit)) if isinstance(arg, str)}

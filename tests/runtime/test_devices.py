@@ -68,6 +68,7 @@ def test_a_study_resumes_with_batches_of_another_width(monkeypatch, tmp_path):
     np.testing.assert_allclose(run(8, out=tmp_path).se, expected.se, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_ask_an_accelerator_for_full_precision():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(20, 8, 6)), rng.random((20, 8)) < 0.5

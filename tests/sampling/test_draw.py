@@ -44,6 +44,7 @@ def test_margins_are_exact(uniform, family, scale, law, divisor):
     assert_allclose(drawn(family, scale=scale), law.ppf(uniform) / divisor, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_tweedie_margin_is_a_poisson_sum_of_gammas(uniform):
     y, dispersion = drawn(sj.Tweedie(1.5), scale=2.0), 2 / W
     rate, counts = 2 * np.sqrt(MEAN) / dispersion, np.arange(1, 1000)[:, None]

@@ -31,6 +31,7 @@ def test_binary_responses_get_the_bivariate_normals_correlation(means, wanted):
     assert_allclose(found, wanted, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family",
     [sj.Binomial(), sj.Poisson(), pytest.param(sj.Gamma("log"), marks=pytest.mark.slow)],
@@ -56,6 +57,7 @@ def test_a_correlation_that_the_means_rule_out_is_an_error():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "formula", "options", "beta"),
     [
@@ -89,6 +91,7 @@ def test_a_resampler_moves_real_responses_to_the_given_coefficients(name, formul
     assert_allclose(events, events.round(), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_moving_a_binary_response_keeps_its_correlation():
     fit = sj.fit(
         "use ~ 1",

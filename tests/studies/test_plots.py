@@ -29,6 +29,7 @@ def test_a_measure_is_drawn_with_two_standard_errors_and_a_panel_for_each_target
     np.testing.assert_allclose(np.ptp(ends, axis=1), 4 * table.mse_mcse)
 
 
+@pytest.mark.slow
 def test_gamma_is_drawn_about_its_median():
     study = sj.simulate(
         toys.generate, {"gee": sj.Estimator(method="gee", variance=None)}, 20, progress=False

@@ -203,6 +203,7 @@ assert state() == before
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
 
 
+@pytest.mark.slow
 def test_a_second_study_of_built_in_parts_is_not_traced_again(monkeypatch):
     def run(seed, rho):
         estimator = sj.Estimator(covariance=sj.AR1(rho), method="fixed", variance=None)

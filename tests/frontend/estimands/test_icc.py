@@ -28,6 +28,7 @@ def deviance(data, rho):
     return (len(data) - 2) * np.log(r @ w @ r) + logdets
 
 
+@pytest.mark.slow
 def test_it_is_lme4s_whatever_was_tuned():
     data = sj.datasets.sleepstudy()
     tables = [
@@ -83,11 +84,13 @@ def test_nested_groups_and_a_cohort_agree_with_lme4():
     assert list(fit.icc(covariance="exponential_decay").index) == ["icc", "cac", "icc_between"]
 
 
+@pytest.mark.slow
 def test_a_binary_response_has_the_icc_of_its_zeros_and_ones(run, logistic, panel):
     fits = (own(panel, "b ~ 1", target=None) for own in (logistic, run))
     pd.testing.assert_frame_equal(*(fit.icc() for fit in fits), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_what_has_no_icc_is_refused(run, clean, logistic, panel):
     with pytest.raises(sj.InputError, match="Absorbed effects"):
         run(panel, "y ~ x", absorb="1", target="x").icc()

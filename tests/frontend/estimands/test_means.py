@@ -92,6 +92,7 @@ def test_a_number_that_is_also_a_factor_is_averaged_over_its_values(run, panel):
     )
 
 
+@pytest.mark.slow
 def test_an_offset_is_at_its_mean_unless_it_is_given(run, panel):
     fit = run(panel, offset="t")
     rise = fit.marginal_means("g")["estimate"] - fit.marginal_means("g", offset=0)["estimate"]
@@ -221,6 +222,7 @@ def test_average_effects_within_groups_and_at_values(women):
     assert_allclose(at["se"], means["se"].iloc[[0, 2]] * (59 / 60) ** 0.5, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_an_average_slope_at_a_value_is_a_contrast_and_a_target(run, panel):
     fit = run(panel, "y ~ x * t", target=sj.AverageEffect("x", at={"t": 2}))
     assert list(fit.target.index) == ["x: slope, t = 2"]

@@ -114,6 +114,7 @@ def test_a_right_model_raises_no_alarm():
         assert "Note" not in sj.fit(formula, data, cluster="id", time="t", **FIXED).summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jitter", [0.0, 0.4], ids=["on a schedule", "at any times"])
 def test_dropout_that_follows_the_response_is_warned_of(jitter):
     rng, count = np.random.default_rng(0), 400

@@ -27,6 +27,7 @@ def counties(states=10, each=3):
     return data.sample(frac=0.9, random_state=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [name for name in PEER if name != "wild"])
 def test_it_agrees_with_pyfixest(case):
     data = rdatasets.data("wooldridge", "countymurders").query("statefips < 20 and year > 1990")
@@ -38,6 +39,7 @@ def test_it_agrees_with_pyfixest(case):
     assert_allclose([fit.coef, fit.se], [PEER[case]["coef"], PEER[case]["CR0"]], rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -6,6 +6,7 @@ import pytest
 import sandjax as sj
 
 
+@pytest.mark.slow
 def test_fits_go_side_by_side_in_maketables(panel, clean):
     absorbed = sj.fit("y ~ x + g", panel, cluster="id", absorb="1", variance="CR0")
     table = maketables.ETable([clean, absorbed], coef_fmt="b:.4f [ci95l:.4f]").df

@@ -144,6 +144,7 @@ def test_predict_refuses_unseen_levels(run, clean, panel):
         run(panel.assign(k=panel.t % 3), "y ~ x + C(k)").predict({"x": [0], "k": [7]})
 
 
+@pytest.mark.slow
 def test_pointwise_equals_one_fit_for_each_row(run, clean, panel):
     new = pd.DataFrame({"x": [-2, np.nan, 0.5, 3], "g": ["a", "a", "b", "a"]}, index=list("pqrs"))
     table = clean.pointwise(new)

@@ -63,6 +63,7 @@ def test_labels_stay_text(run, panel, ax):
     fit.plot_influence(ax).figure.draw_without_rendering()
 
 
+@pytest.mark.slow
 def test_pickle(panel):
     knot = 0.5  # noqa: F841
     options = {"cluster": "id", "time": "t", "covariance": "ar1", "variance": "CR3"}
@@ -95,6 +96,7 @@ def test_only_long_jackknives_show_progress(run, panel, capsys, monkeypatch):
     assert "jackknife" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_plot_loss(clean, panel, design, dense, ax):
     assert clean.plot_loss(ax, methods=["gee"]) is ax
     curve, *marks = ax.lines

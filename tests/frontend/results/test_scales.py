@@ -36,6 +36,7 @@ def test_a_table_without_a_scale_is_drawn_without_a_null(clean):
     assert np.isnan(sj.plot_estimates(table, Figure().subplots()).lines[0].get_ydata()[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("link", "inverse"), [("logit", special.expit), ("probit", special.ndtr)])
 def test_predictions_are_pooled_as_their_contrasts_are(logistic, panel, link, inverse):
     options = {"family": sj.Binomial(link), "variance": "CR3", "df": "satterthwaite"}

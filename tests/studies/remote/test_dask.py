@@ -108,6 +108,7 @@ def test_parts_on_the_host_run_on_the_workers(client):
     toys.assert_same(here, there)
 
 
+@pytest.mark.slow
 def test_workers_in_this_process_give_the_same_results():
     options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "n_workers": 1}
     options["dashboard_address"] = None

@@ -101,6 +101,7 @@ def test_a_change_of_shape_is_named_and_loses_no_chunk(tmp_path):
         assert sj.load_study(tmp_path / name, partial=True).replicates == 4
 
 
+@pytest.mark.slow
 def test_random_times_on_the_host():
     @sj.on_host
     def generate(rng):
