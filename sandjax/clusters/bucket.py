@@ -195,7 +195,8 @@ class Stream:
 
     @cached_property
     def _kept(self) -> PyTree:
-        return join(map(self._values, self._buckets, self._stored), axis=-1)
+        values = join(map(self._values, self._buckets, self._stored), axis=-1)
+        return jax.tree.map(lambda a: a[..., : self._count], values) if self._count else values
 
     def _values(self, bucket: Bucket, stored: PyTree) -> PyTree:
         return bucket.map(self._function, from_blocks(stored), out_axes=-1)

@@ -20,9 +20,10 @@ class Counting(sj.Exchangeable):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [30, 2101])
+@pytest.mark.parametrize(("count", "megabytes"), [(30, "0"), (2101, "0"), (2101, "2048")])
 @pytest.mark.parametrize(("kind", "passes"), [(sj.Exchangeable, 1), (Counting, 2)])
-def test_the_terms_are_those_of_the_definition(count, kind, passes):
+def test_the_terms_are_those_of_the_definition(monkeypatch, count, megabytes, kind, passes):
+    monkeypatch.setenv("SANDJAX_BATCH_MB", megabytes)  # an accelerator takes all the blocks at once
     rng, sizes = np.random.default_rng(0), [*[2] * count, 150, 140]
     ids = np.repeat(np.arange(len(sizes)), sizes)
     x, y = rng.normal(size=(len(ids), 2)), rng.normal(size=len(ids))
