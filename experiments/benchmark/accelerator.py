@@ -19,7 +19,7 @@ from cases import NEURAL
 from run import ENVIRONMENT, output, run_worker, seconds
 
 ROOT = Path(__file__).resolve().parents[2]
-WORKERS = str(min(8, os.cpu_count()))
+WORKERS = str(min(16, os.cpu_count()))
 TESTS = {
     "Every covariance": ["tests/covariances/test_covariances.py", "-k", "fast_paths_match"],
     "Every family": ["tests/algorithms/test_equation.py"],
@@ -66,6 +66,7 @@ def timed(write, variables, names):
     write("Work", *headings, "Difference, in standard errors", "Agrees")
     write(*["---"] * 8)
     on_cpu = variables | {"JAX_PLATFORMS": "cpu", "SANDJAX_BATCH_MB": ""}
+    on_cpu |= {"SANDJAX_THREADS": str(os.cpu_count())}
     for name in names:
         cpu, device = (
             run_worker(sys.executable, "sandjax", name, **a) for a in (on_cpu, variables)

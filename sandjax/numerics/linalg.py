@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .arrays import Either
-from .loops import fori_loop, varying_like
+from .loops import batch_bytes, fori_loop, varying_like
 
 _UNROLLED_PIVOTS = 2
 # In a fused product XLA computes each factor's entries again for every column of the other.
@@ -191,8 +191,11 @@ def whiten(
 
 
 def materialised(a: Entries) -> Entries:
-    """The array, whose entries and their derivatives are computed once and not at each use."""
-    return jax.lax.optimization_barrier(a)
+    """The array, whose entries and their derivatives are computed once and not at each use.
+
+    In the wide batches of an accelerator, computing them again is quicker than storing them.
+    """
+    return a if batch_bytes() else jax.lax.optimization_barrier(a)
 
 
 @jax.custom_jvp

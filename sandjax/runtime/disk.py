@@ -70,7 +70,7 @@ def load_or_compile(jitted: Any, arrays: PyTree, name: object) -> Callable:
     """A jitted function's program for these arrays, under a name that determines it."""
     settings = jax.config.values
     debugging = any(settings[f"jax_{mode}"] for mode in ("disable_jit", "debug_nans", "debug_infs"))
-    if debugging or platform_in_use() != "cpu" or jax.device_count() > 1:
+    if debugging or jax.device_count() > 1:
         return jitted
     flags = sorted(item for item in os.environ.items() if item[0].startswith("XLA_"))
     label, folder = _to_bytes((name, machine(), repr(sorted(settings.items())), flags)), directory()
@@ -98,9 +98,9 @@ def _compile_and_store(folder: Path, key: str, lowered: Any) -> Callable:
 
 
 def directory() -> Path | None:
-    """The directory, made if need be. None if it is turned off, or others could write there."""
+    """The directory, made if need be. None if it is off, as on a GPU, or others can write there."""
     given = os.environ.get("SANDJAX_CACHE", "on").strip()
-    if given.lower() in _OFF or _replaced.is_set():
+    if given.lower() in _OFF or _replaced.is_set() or platform_in_use() != "cpu":
         return None
     import platformdirs  # which, like diskcache, is not needed where the cache is off
 

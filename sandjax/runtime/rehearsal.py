@@ -37,11 +37,11 @@ class _Pending(NamedTuple):
 
 def rehearsed(compute: Callable[[], R], finish: Callable[[R], object]) -> R:
     """`compute()`, which must be pure. The rehearsal also covers what `finish` does with it."""
-    if _stage.get() or count_threads() == 1 or jax.device_count() > 1:
+    if _stage.get() or (threads := count_threads(compiling=True)) == 1 or jax.device_count() > 1:
         return compute()
     with contextlib.suppress(_Missing), _at(time.monotonic() + _MOST_REPEATED_SECONDS):
         return compute()
-    pool = ThreadPoolExecutor(count_threads(), "sandjax-compile")
+    pool = ThreadPoolExecutor(threads, "sandjax-compile")
     # The fit itself will raise any error again, with concrete values for its message.
     with contextlib.suppress(Exception), _at(pool):
         jax.eval_shape(lambda: finish(compute()) and None)

@@ -78,9 +78,12 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def count_threads() -> int:
-    """SANDJAX_THREADS if it is set, or else the cores that this process may use, up to 8."""
-    if getattr(_local, "busy", False) or platform_in_use() != "cpu":
+def count_threads(compiling: bool = False) -> int:
+    """SANDJAX_THREADS if it is set, or else the cores that this process may use, up to 8.
+
+    An accelerator runs one program at a time, though several can be compiled for it at once.
+    """
+    if getattr(_local, "busy", False) or not (compiling or platform_in_use() == "cpu"):
         return 1
     if given := os.environ.get("SANDJAX_THREADS"):
         if not given.isdigit() or int(given) < 1:

@@ -49,7 +49,7 @@ _BATCHES_PER_CALL = 32
 _CPU_BATCH = (32, 2**15)
 # Outside the linear model every step of γ has its own loop for β, and batches wait at each.
 _CPU_BATCH_ITERATIVE = (32, 2**9)
-_ACCELERATOR_BATCH = (1024, 2**21)
+_ACCELERATOR_BATCH = (4096, 2**22)
 
 
 class Part(NamedTuple):

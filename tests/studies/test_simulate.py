@@ -37,7 +37,8 @@ def test_how_work_is_divided_changes_nothing(options):
 
 def test_a_short_study_gives_every_thread_a_chunk(monkeypatch, tmp_path):
     monkeypatch.setenv("SANDJAX_THREADS", "3")
-    study = toys.run(50, batch_size=1, out=tmp_path)
+    with jax.default_device("cpu"):
+        study = toys.run(50, batch_size=1, out=tmp_path)
     assert len(list(tmp_path.glob("*.npz"))) == 3
     toys.assert_same(study, toys.run(50))
 
