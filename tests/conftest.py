@@ -44,6 +44,21 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+def pytest_runtest_protocol(item, nextitem):
+    """Run each test inside one very large frame, which saves a tenth of the time.
+
+    CPython keeps frames in blocks of 16 kB, which it maps and unmaps whenever a call crosses the
+    end of one, as tracing does all the time. A large frame gets a block with a megabyte to spare.
+    """
+
+    def run():
+        runner = item.config.pluginmanager.get_plugin("runner")
+        return runner.pytest_runtest_protocol(item, nextitem)
+
+    run.__code__ = run.__code__.replace(co_stacksize=2**17)
+    return run()
+
+
 @pytest.fixture(autouse=True)
 def threads(request, monkeypatch):
     """The workers fill the cores already. The manual and the runtime's tests have their threads."""
