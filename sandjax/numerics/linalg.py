@@ -114,6 +114,7 @@ def with_rank(a: Array, rank: int) -> Array:
     return a.reshape(a.shape + (1,) * (rank - a.ndim))
 
 
+@jax.jit  # so that the programs of a fit share its trace
 def _by_sweeps(
     a: Float[Array, "p p *batch"], floor: Float[Array, "p ..."], fill: Float[Array, "p ..."]
 ) -> Float[Array, "p p *batch"]:
@@ -121,9 +122,12 @@ def _by_sweeps(
     index = np.arange(len(a), dtype=np.uint32).reshape(-1, *[1] * (a.ndim - 2))
 
     def eliminate(k: Any, a: Array) -> Array:
-        row, column, here = a[k], a[:, k], index == k
-        row = jnp.where(here, 1, row) * jnp.where(row[k] > floor[k], 1 / row[k], fill[k])[None]
-        rest = jnp.where(here[None], 0, a) - column[:, None] * row[None]
+        def kth(b: Array, axis: int = 0) -> Array:
+            return jax.lax.dynamic_slice_in_dim(b, k, 1, axis, allow_negative_indices=False)
+
+        here, pivot = index == k, kth(row := kth(a), 1)[0]
+        row = jnp.where(here, 1, row[0]) * jnp.where(pivot > kth(floor), 1 / pivot, kth(fill))
+        rest = jnp.where(here[None], 0, a) - kth(a, 1) * row[None]
         return jnp.where(here[:, None], row[None], rest)
 
     if len(a) > _UNROLLED_PIVOTS:
