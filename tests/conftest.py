@@ -27,6 +27,7 @@ if "PYTEST_XDIST_WORKER" not in os.environ and os.environ.get("SANDJAX_CACHE") !
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # for the processes that tests start
 # Tracing makes millions of objects, which the collector would otherwise visit again and again.
 gc.set_threshold(100_000, 20, 20)
 # Checking every shape doubles the time to trace, so one test does it, in a process of its own.
@@ -44,19 +45,21 @@ def pytest_collection_finish():
     gc.freeze()
 
 
-def pytest_runtest_protocol(item, nextitem):
-    """Run each test inside one very large frame, which saves a tenth of the time.
+def in_large_frame(function, *arguments):
+    """Call a function from a very large frame, which saves a tenth of the time to trace.
 
     CPython keeps frames in blocks of 16 kB, which it maps and unmaps whenever a call crosses the
     end of one, as tracing does all the time. A large frame gets a block with a megabyte to spare.
     """
+    return function(*arguments)
 
-    def run():
-        runner = item.config.pluginmanager.get_plugin("runner")
-        return runner.pytest_runtest_protocol(item, nextitem)
 
-    run.__code__ = run.__code__.replace(co_stacksize=2**17)
-    return run()
+in_large_frame.__code__ = in_large_frame.__code__.replace(co_stacksize=2**17)
+
+
+def pytest_runtest_protocol(item, nextitem):
+    runner = item.config.pluginmanager.get_plugin("runner")
+    return in_large_frame(runner.pytest_runtest_protocol, item, nextitem)
 
 
 @pytest.fixture(autouse=True)

@@ -5,11 +5,11 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+from conftest import in_large_frame
 from jax.sharding import NamedSharding, PartitionSpec
 
 import sandjax as sj
 
-jax.config.update("jax_enable_x64", True)
 MESH = jax.make_mesh((3,), ("devices",))
 EACH = PartitionSpec("devices")
 
@@ -75,5 +75,5 @@ def explicit():
         assert_same(fit(*jax.device_put((bucket.y, bucket.x), EACH)), expected)
 
 
-globals()[sys.argv[1]]()
+in_large_frame(globals()[sys.argv[1]])
 print("agreed")

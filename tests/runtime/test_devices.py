@@ -19,9 +19,9 @@ from sandjax.studies import designs
 @pytest.mark.parametrize("divided", ["replicates", "clusters", "explicit"])
 def test_three_devices_agree_with_one(divided):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=3"
-    command = [sys.executable, Path(__file__).with_name("on_devices.py"), divided]
-    output = subprocess.check_output(command, text=True, env=os.environ | {"XLA_FLAGS": flags})
-    assert output == "agreed\n"
+    command = [sys.executable, "-m", "runtime.on_devices", divided]
+    options = {"cwd": Path(__file__).parents[1], "env": os.environ | {"XLA_FLAGS": flags}}
+    assert subprocess.check_output(command, text=True, **options) == "agreed\n"
 
 
 @pytest.mark.parametrize(("megabytes", "width"), [("0", 1), ("1", 5), ("100", 13)])
