@@ -39,28 +39,37 @@ class Free(Cauchy):
 
 
 def assert_derivatives(function, at, second=False, step=1e-4):
-    """Of a function from k numbers to some, in both modes; or in reverse, and then forward."""
+    """Of a function from k numbers to some, whose value is returned; or to `second` order, to one.
+
+    The Jacobian comes from reverse mode, which transposes the rules of forward mode and so tests
+    both. The Hessian is forward over reverse.
+    """
     at = np.atleast_1d(at) * 1.0
 
-    def first(t, along):
-        value, linear = jax.linearize(function, t)
-        mixture = jnp.cos(jnp.arange(value.size)).reshape(value.shape)
-        (reverse,) = jax.linear_transpose(linear, t)(mixture)
-        return (value, (mixture * value).sum()), (linear(along), reverse @ along)
+    @jax.jit
+    def row(t, j):
+        value, pull = jax.vjp(lambda t: jnp.ravel(function(t)), t)
+        return value, pull(1.0 * (jnp.arange(len(value)) == j))[0]
 
+    @jax.jit
     def with_hessian(t, along):
         (value, slope), (_, bend) = jax.jvp(jax.value_and_grad(function), (t,), (along,))
         return (value, slope), (slope @ along, bend)
 
-    program = jax.jit(with_hessian if second else first)
+    def values(t):
+        return with_hessian(t, t)[0] if second else row(t, 0)[:1]
+
+    jacobian = None if second else np.array([row(at, j)[1] for j in range(len(values(at)[0]))])
     for along in np.eye(len(at)):
-        above, below = (program(at + sign * step * along, along)[0] for sign in (1, -1))
-        for up, down, found in zip(above, below, program(at, along)[1], strict=True):
+        above, below = (values(at + sign * step * along) for sign in (1, -1))
+        derivatives = with_hessian(at, along)[1] if second else [jacobian @ along]
+        for up, down, found in zip(above, below, derivatives, strict=True):
             differences = (up - down) / (2 * step)
             assert np.abs(differences).max() > 1e-7, along
             assert_allclose(
                 found, differences, 2e-4, 2e-5 * np.abs(differences).max(), err_msg=along
             )
+    return values(at)[0]
 
 
 def parts(t, linear=False):
@@ -193,7 +202,7 @@ def test_a_learning_rate_and_a_start_can_be_learnt():
         found = sj.tune(sj.AR1(t[1]), clusters, "poisson", C, optimizer=optimizer, max_steps=5)
         return jnp.hstack([found.covariance.raw_rho, found.target, found.history[-1]])
 
-    assert_derivatives(after_five_steps, [0.1, 0.1, 0.0])
+    reached = assert_derivatives(after_five_steps, [0.1, 0.1, 0.0])[0]
 
     gamma, velocity = sj.AR1(0.1).raw_rho, 0.0
     slope = jax.jit(
@@ -208,7 +217,7 @@ def test_a_learning_rate_and_a_start_can_be_learnt():
     for _ in range(5):
         velocity = 0.5 * velocity + slope(gamma)
         gamma -= 0.1 * velocity
-    assert_allclose(jax.jit(after_five_steps)(np.array([0.1, 0.1, 0.0]))[0], gamma, rtol=1e-7)
+    assert_allclose(reached, gamma, rtol=1e-7)
 
 
 @pytest.mark.parametrize(
