@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import linalg, optimize, special, stats
 
 import sandjax as sj
 
@@ -118,6 +118,29 @@ def least_squares(data, matrix, beta):
     _, _, r, p = zip(*terms(data, matrix, beta), strict=True)
     phi = sum(ri @ ri for ri in r) / sum(map(np.trace, p))
     return sum(((np.outer(ri, ri) - phi * pi) ** 2).sum() for ri, pi in zip(r, p, strict=True))
+
+
+def adaptive(data, c, matrices, parameters, ridge, strength=1.0):
+    """log L + w(REML + ridge / I), in the model made linear at the unweighted fit."""
+    pilot = solve(data, exchangeable(0), [data.y.mean() - 1, 0, 0])
+    inverse, slope = LINKS[data.family.link.name]
+    eta = data.x @ pilot + data.offset
+    sd = np.sqrt(VARIANCES[data.family.name](inverse(eta)) / data.weights)
+    x, y = data.x * (slope(eta) / sd)[:, None], (data.y - inverse(eta)) / sd
+    whole = linalg.block_diag(*matrices)
+    w = np.linalg.inv(whole)
+
+    def estimate(rows):
+        weighted = x[rows].T @ w[np.ix_(rows, rows)]
+        return np.linalg.solve(weighted @ x[rows], weighted @ y[rows])
+
+    beta, count, (n, p) = estimate(data.ids >= 0), len(matrices), x.shape
+    loss = sum((c @ (estimate(data.ids != i) - beta)) ** 2 for i in np.unique(data.ids))
+    r = y - x @ beta
+    logdets = np.linalg.slogdet(whole)[1] + np.linalg.slogdet(x.T @ w @ x)[1]
+    reml = ((n - p) * np.log(r @ w @ r) + logdets) / n
+    weight = strength * (parameters * (90 / count) ** 2 + 2 * np.sqrt(parameters**3 / count))
+    return np.log(loss) + weight * (reml + ridge / count)
 
 
 def minimise(function, low, high):

@@ -64,7 +64,11 @@ def test_output_agrees_only_to_its_last_decimal():
 @pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=name_of)
 def test_examples_print_what_they_show(page, tmp_path):
-    for printed, (code, shown) in zip(TOOL["run"](page, tmp_path), examples(page), strict=True):
+    # A page with no JAX of its own keeps the tests' strict setting, and so shares their programs.
+    uses_jax = any("import jax" in code for code, _ in examples(page))
+    with jax.numpy_rank_promotion("allow" if uses_jax else "raise"):
+        outputs = TOOL["run"](page, tmp_path)
+    for printed, (code, shown) in zip(outputs, examples(page), strict=True):
         assert agree(printed, shown), f"{code}\nprints\n\n{printed}\nand not\n\n{shown}"
 
 

@@ -19,6 +19,7 @@ def study(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.experiment
 def test_dropout_is_found(study):
     assert study["alarms"]("Dropout", 400, 2) == [["Dropout", 400, 2, "100.00"]]
 

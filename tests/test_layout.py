@@ -85,13 +85,14 @@ def test_jaxs_private_names_are_not_used():
 def test_only_the_entry_compiles_and_the_loss_never_climbs_back():
     """Once a call has reached the plain functions, none of them calls the runtime or the entry."""
     above, climbs, stack = {"runtime", "estimators"}, [], []
+    rooms = {str(path): room(path) for path in TREES}
 
     def watch(frame, event, _):
-        if (path := Path(frame.f_code.co_filename)) in TREES and event == "call":
-            if room(path) in above and not set(stack) <= above:
+        if (entered := rooms.get(frame.f_code.co_filename)) and event == "call":
+            if entered in above and not set(stack) <= above:
                 climbs.append(frame.f_code.co_name)
-            stack.append(room(path))
-        elif path in TREES and event == "return":
+            stack.append(entered)
+        elif entered and event == "return":
             stack.pop()
 
     clusters = sj.Clusters.from_balanced(np.eye(7, 3), np.ones((7, 3, 1)))

@@ -54,6 +54,7 @@ def test_the_worlds_share_their_clusters_and_differ_by_signs(load):
 
 
 @pytest.mark.slow
+@pytest.mark.experiment
 def test_the_report_matches_least_squares_on_the_samples(load):
     fits, report, population = load("fits"), load("report"), load("populations").POPULATIONS[0]
     results = {}

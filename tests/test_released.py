@@ -121,6 +121,7 @@ def test_a_study_of_the_first_guard_opens_and_takes_an_estimator_but_no_replicat
     np.testing.assert_allclose(both[["estimate", "se"]][::2], expected, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Since .* was begun")
 @pytest.mark.parametrize("release", EXPECTED)
 def test_an_estimator_is_added_to_a_stored_study(release, tmp_path):

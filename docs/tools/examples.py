@@ -39,7 +39,6 @@ def run(page, folder):
         contextlib.chdir(folder),
         contextlib.ExitStack() as stack,
         warnings.catch_warnings(),
-        jax.numpy_rank_promotion("allow"),
         pd.option_context("display.width", 100, "display.max_columns", 20),
     ):
         sys.modules["manual"] = module

@@ -115,6 +115,7 @@ def test_a_wrong_mean_model_gets_the_unweighted_estimate():
     assert abs(fits[1].target[0] - 2) < 2 * fits[1].se[0] < abs(fits[1].tuned_beta[1] - 2)
 
 
+@pytest.mark.slow
 def test_weights_that_change_nothing_are_given_no_share():
     y = np.random.default_rng(1).normal(size=(12, 4))
     x = np.broadcast_to(np.stack([np.ones(4), np.arange(4.0)], axis=1), (12, 4, 2))
@@ -159,6 +160,7 @@ def test_what_it_cannot_vouch_for_is_refused():
         sj.Selector({"one": estimator(), "other": estimator(guard=False)})
 
 
+@pytest.mark.slow
 def test_a_coefficient_that_one_cluster_identifies_is_a_failure_and_no_silent_nan():
     data = dense.simulate(sj.Gaussian(), 21)
     data = dataclasses.replace(data, x=np.column_stack([data.x[:, :2], data.ids == 0]))

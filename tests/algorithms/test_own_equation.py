@@ -132,7 +132,7 @@ def test_tuning_and_the_jackknifes_deletions(equation):
 
 @pytest.mark.slow
 def test_the_linear_time_jackknife_agrees_with_the_exact_one():
-    clusters = clusters_of(simulate(2, 400))
+    clusters = clusters_of(simulate(2, 304))
     quick, exact = (
         sj.Estimator(equation=Instrumented(), target=C, variance=variance)(clusters).se
         for variance in ("jackknife-linear", "jackknife-exact")

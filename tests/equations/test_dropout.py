@@ -79,6 +79,7 @@ def test_the_fit_its_weights_and_each_deletion_follow_the_definition():
     assert pickle.loads(pickle.dumps(found)).summary() == found.summary()
 
 
+@pytest.mark.slow
 def test_absent_rows_are_rows_without_a_response():
     whole = fit()
     absent = DATA.dropna().sample(frac=1, random_state=0)

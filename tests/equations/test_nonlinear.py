@@ -47,6 +47,7 @@ def test_under_independence_it_is_least_squares_and_so_is_each_deletion():
     assert_allclose(found.leave_one_out.loc[301], least_squares(PINES[PINES.Seed != 301]), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [(1.0, 1.0, 0.0), (500.0, 30.0, -5.0), (0.0, 0.0, -3.0)])
 def test_poor_starts_reach_the_same_root(start):
     found = fit(start=dict(zip(START, start, strict=True)))

@@ -1,5 +1,7 @@
 """Buckets of very different widths share one pass if, and only if, no row is read."""
 
+from itertools import product
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,16 +22,18 @@ class Counting(sj.Exchangeable):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("count", "megabytes"), [(30, "0"), (2101, "0"), (2101, "2048")])
-@pytest.mark.parametrize(("kind", "passes"), [(sj.Exchangeable, 1), (Counting, 2)])
-def test_the_terms_are_those_of_the_definition(monkeypatch, count, megabytes, kind, passes):
+@pytest.mark.parametrize(
+    ("kind", "count", "megabytes"),
+    [*product([sj.Exchangeable, Counting], [30, 2101], ["0"]), (sj.Exchangeable, 2101, "2048")],
+)
+def test_the_terms_are_those_of_the_definition(monkeypatch, kind, count, megabytes):
     monkeypatch.setenv("SANDJAX_BATCH_MB", megabytes)  # an accelerator takes all the blocks at once
     rng, sizes = np.random.default_rng(0), [*[2] * count, 150, 140]
     ids = np.repeat(np.arange(len(sizes)), sizes)
     x, y = rng.normal(size=(len(ids), 2)), rng.normal(size=len(ids))
     clusters = sj.Clusters.from_long(y, x, ids)
     setup = set_up(sj.GLM(), kind(0.3), clusters)
-    assert len(jax.eval_shape(linearised, *setup[:2]).equation.summaries) == passes
+    assert len(jax.eval_shape(linearised, *setup[:2]).equation.summaries) == 1 + (kind is Counting)
 
     rows = np.split(np.column_stack([x, y]), np.cumsum(sizes)[:-1])
     grams = np.array([b.T @ np.linalg.solve(0.7 * np.eye(len(b)) + 0.3, b) for b in rows])

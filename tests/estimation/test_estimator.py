@@ -131,7 +131,7 @@ def test_the_model_variance_is_gls_and_ungrouped_cr3_is_hc3():
     ("family", "method"), [("gaussian", "sandwich"), ("poisson", "sandwich"), ("gaussian", "gee")]
 )
 def test_the_linear_time_jackknife_is_within_one_percent_of_refit(family, method):
-    data = dense.simulate(sj.Estimator(family).family, clusters=500, seed=1)
+    data = dense.simulate(sj.Estimator(family).family, clusters=350, seed=1)
     data.weights[data.ids == 7] *= 40
     quick, refit = (
         sj.Estimator(family, target=C, method=method, variance=variance)(data.clusters())

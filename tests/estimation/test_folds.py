@@ -28,6 +28,7 @@ def fit(**options):
     return sj.fit("y ~ u + v", FRAME, target="u", **columns | options)
 
 
+@pytest.mark.slow
 def test_each_labelled_fold_is_weighted_by_what_the_others_chose():
     estimate = sj.Estimator(target=C, folds=LABELS)(DATA.clusters())
     for label, covariance in zip("ab", estimate.covariance.folds, strict=True):

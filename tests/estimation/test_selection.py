@@ -74,6 +74,7 @@ def test_a_nested_covariance_is_embedded_exactly(small, large):
     assert embed(large, small) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("other", [[0, 0, 1], np.eye(3), None, lambda beta: beta[2]])
 def test_different_targets_are_refused(other):
     options = {"covariance": "independence", "method": "fixed", "variance": "CR3"}

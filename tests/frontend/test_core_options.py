@@ -80,6 +80,7 @@ class Misleading(sj.Objective):
         return 2 * jax.lax.stop_gradient(fit.log_loss) - fit.log_loss
 
 
+@pytest.mark.slow
 def test_failed_tuning_warns_and_keeps_the_estimates(run, panel, design, dense):
     with pytest.warns(sj.ConvergenceWarning, match="search for gamma did not converge"):
         fit = run(panel, method=Misleading(), search="local")

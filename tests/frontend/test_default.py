@@ -165,6 +165,7 @@ def test_the_default_target_is_the_slopes_or_else_the_intercept(panel):
     assert list(bare(panel, "y ~ 1").target.index) == ["Intercept"]
 
 
+@pytest.mark.slow
 def test_a_factor_after_the_bar_is_one_with_dummies(panel):
     fits = [bare(panel, own, target="x") for own in ("y ~ x | g", "y ~ C(g) + x")]
     assert_allclose(*(fit.target for fit in fits), rtol=1e-7)
@@ -227,6 +228,7 @@ def test_the_guard_lets_go_under_dropout_however_the_visits_are_given():
         assert fit.shift()["difference"].min() < -0.2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Residuals predict dropout")
 def test_dropout_excuses_no_larger_shift_than_it_could_cause():
     data = trial(1.5)

@@ -87,6 +87,7 @@ def test_a_rare_reference_level(run, panel):
     assert np.isfinite(fit.contrast("g[T.b] - g[T.c]").se.item())
 
 
+@pytest.mark.slow
 def test_cluster_dummies_leave_the_within_slope(panel):
     data = panel[panel.id < 8]
     with pytest.warns(sj.InferenceWarning, match="5 other clusters"):

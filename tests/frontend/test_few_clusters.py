@@ -87,6 +87,7 @@ def test_the_permutation_test_is_that_of_tuning_each_assignment_and_inverts_to_i
         assert beyond <= 0.1 < within
 
 
+@pytest.mark.slow
 def test_strata_keep_their_numbers_treated_and_too_few_cases_give_no_interval():
     data = trial()
     halves = (itertools.combinations(range(start, start + 4), 2) for start in (0, 4))
@@ -99,6 +100,7 @@ def test_strata_keep_their_numbers_treated_and_too_few_cases_give_no_interval():
     )
 
 
+@pytest.mark.slow
 def test_random_draws_follow_the_seed_and_not_the_order_of_the_rows():
     data = trial()
     fits = fit_of(data), fit_of(data.sample(frac=1, random_state=0))
@@ -192,6 +194,7 @@ def test_a_treatment_given_by_row_is_not_taken_for_a_stepped_wedge():
         fit_of(data, time="t").permutation_test("arm")
 
 
+@pytest.mark.slow
 def test_the_arms_means_are_not_effects_but_their_difference_is():
     means = fit_of(trial(), "y ~ 0 + C(arm) + x", target="C(arm)[1] - C(arm)[0]")
     with pytest.raises(sj.InputError, match="is not a difference between values of 'arm'"):

@@ -45,6 +45,7 @@ def test_margins_are_exact(uniform, family, scale, law, divisor):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_the_tweedie_margin_is_a_poisson_sum_of_gammas(uniform):
     y, dispersion = drawn(sj.Tweedie(1.5), scale=2.0), 2 / W
     rate, counts = 2 * np.sqrt(MEAN) / dispersion, np.arange(1, 1000)[:, None]

@@ -34,9 +34,10 @@ def test_binary_responses_get_the_bivariate_normals_correlation(means, wanted):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "family",
-    [sj.Binomial(), sj.Poisson(), pytest.param(sj.Gamma("log"), marks=pytest.mark.slow)],
+    [sj.Binomial(), sj.Poisson(), sj.Gamma("log")],
     ids=repr,
 )
+@pytest.mark.usefixtures("optimised")
 def test_the_responses_have_the_correlation_that_was_asked_for(family):
     count = 6000
     design = sj.Clusters.from_balanced(np.zeros((count, 3)), np.ones((count, 3, 1)))

@@ -12,6 +12,7 @@ from sandjax.studies.designs import Longitudinal
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.experiment
 def test_figure2(tmp_path):
     figure2.main(["--quick", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "comparison.csv")

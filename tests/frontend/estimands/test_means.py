@@ -55,6 +55,7 @@ def test_the_multivariate_t_agrees_with_emmeans_up_to_their_integration(pigs):
     assert_allclose(table["p_value"], np.array(R["mvt"])[:, -1], rtol=0, atol=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [

@@ -41,6 +41,7 @@ def test_the_means_are_those_of_the_rows_used(data):
     assert result.wald_test("within(x) = between(x)").p_value == pytest.approx(mundlak)
 
 
+@pytest.mark.slow
 def test_a_factors_within_slopes_are_the_absorbed_fits(data):
     result = fit("y ~ within(x) + within(g)", data, weights="w")
     absorbed = fit("y ~ x + g", data, weights="w", absorb="1")

@@ -67,6 +67,7 @@ def test_it_equals_the_fit_with_dummies(options):
     assert fit.absorbed.index.name == "county"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "covariance", ["independence", pytest.param(sj.LogLinearVariance("w"), marks=pytest.mark.slow)]
 )

@@ -76,6 +76,7 @@ def test_pickle(panel):
     pd.testing.assert_frame_equal(copy.influence(), fit.influence())
 
 
+@pytest.mark.slow
 def test_pickle_leaves_a_lambda_behind_and_says_so(panel):
     square = lambda x: x**2  # noqa: E731, F841
     options = {"cluster": "id", "time": "t", "covariance": "ar1", "variance": "CR3"}

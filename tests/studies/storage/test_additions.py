@@ -105,6 +105,7 @@ def test_the_first_call_still_runs_and_leaves_an_addition_alone(tmp_path):
     assert files(tmp_path / "added-1") == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("libraries", ["the same", "others"])
 def test_an_addition_from_another_design_is_refused(tmp_path, monkeypatch, libraries):
     run(FIRST, 8, designs.Linear(10, 0.0), out=tmp_path / "ours")
