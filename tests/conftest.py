@@ -18,8 +18,6 @@ FLAGS += ["--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 10):
     PASSES += ",cse_barrier_expander,small-while-loop-hoisting"
     FLAGS += ["--xla_cpu_use_fusion_emitters=false"]
-    # This release lowers `where` as a function for each shape, which takes a twentieth of the time.
-    jax._src.numpy.util._where = jax.jit(jax._src.numpy.util._where.__wrapped__, inline=True)
 FLAGS += [f"--xla_disable_hlo_passes={PASSES}"]
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 # The workers share a cache of programs that starts empty, and the user's is left alone.

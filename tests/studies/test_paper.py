@@ -43,6 +43,7 @@ def test_table1s_large_sample_variance():
 
 
 @pytest.mark.slow
+@pytest.mark.experiment
 def test_figure3(tmp_path):
     figure3.main(["--quick", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "figure3.csv", index_col=["method", "age"])
